@@ -1,0 +1,72 @@
+"""Derivatives of users' functions in whichever mode they allow, and rules attached to known values."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+Scalar = Callable[[Array], Array]
+Push = Callable[[Callable[..., Any]], Any]
+
+
+def value_and_gradient(function: Scalar, x: Array) -> tuple[Array, Array]:
+    """Reverse mode, or forward mode for a function with a ``while_loop``, which has no reverse."""
+    try:
+        return jax.value_and_grad(function)(x)
+    except ValueError as error:
+        if "Reverse-mode" not in str(error):
+            raise
+    gradient, value = jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)(x)
+    return value, gradient
+
+
+def gradient(function: Scalar, x: Array) -> Array:
+    """The gradient alone."""
+    return value_and_gradient(function, x)[1]
+
+
+def hessian_operator(function: Scalar, x: Array) -> Callable[[Array], Array]:
+    """``v -> H v``. The work that does not depend on ``v`` is done once."""
+    slope = functools.partial(gradient, function)
+    try:
+        product = jax.linearize(slope, x)[1]
+        jax.eval_shape(lambda v: jax.jvp(product, (v,), (v,)), x)
+    except TypeError as error:  # a custom_vjp has no forward mode; H is symmetric, so reverse serves
+        if "custom_vjp" not in str(error):
+            raise
+        pull_back = jax.vjp(slope, x)[1]
+        return lambda v: pull_back(v)[0]
+    return product
+
+
+def with_derivative(value: Any, rule: Callable[..., Any], *args: Any) -> Any:
+    """Make ``value``, which was computed from ``args`` out of autodiff's sight, differentiable in them.
+
+    ``rule(value, push, *args)`` gives its tangent, where ``push(f)`` is the tangent of ``f(*args)``.
+    The rule is itself differentiated for higher orders.
+    """
+    leaves, structure = jax.tree.flatten(args)
+
+    @jax.custom_jvp
+    def attached(value: Any, leaves: list[Any]) -> Any:
+        return value
+
+    @functools.partial(attached.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Any, list[Any]], tangents: tuple[Any, list[Any]]) -> tuple[Any, Any]:
+        leaves = primals[1]
+        # Fixed leaves are left out: a zero tangent times an infinite partial derivative would be NaN.
+        dots = {i: dot for i, dot in enumerate(tangents[1]) if not isinstance(dot, SymbolicZero)}
+
+        def push(function: Callable[..., Any]) -> Any:
+            def of_moving(moving: dict[int, Any]) -> Any:
+                return function(*structure.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+            return jax.jvp(of_moving, ({i: leaves[i] for i in dots},), (dots,))[1]
+
+        value = attached(*primals)
+        return value, rule(value, push, *structure.unflatten(leaves))
+
+    return attached(value, leaves)

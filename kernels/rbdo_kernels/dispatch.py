@@ -1,0 +1,67 @@
+"""How compiled work reaches the machine: compiler options and host threads."""
+
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Other back ends ignore it.
+_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+with core.take_current_trace(), jax.core.eval_context():
+    _NO_TRANSFORMATION = core.get_opaque_trace_state()
+
+
+def is_ordinary_code() -> bool:
+    """Whether the caller runs outside ``jit``, ``vmap``, ``grad`` and every other transformation."""
+    return bool(core.get_opaque_trace_state() == _NO_TRANSFORMATION)
+
+
+def tuned_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
+    """``jax.jit`` with wide vectors, except under a transformation, where JAX refuses the option."""
+    outermost = jax.jit(function, static_argnames=static_argnames, compiler_options=_COMPILER_OPTIONS)
+    nested = jax.jit(function, static_argnames=static_argnames)
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> R:
+        return (outermost if is_ordinary_code() else nested)(*args, **kwargs)
+
+    return run
+
+
+def worker_count() -> int:
+    """Host threads that keep the back end busy. A compiled loop occupies only one CPU core."""
+    if jax.default_backend() != "cpu":
+        return 2  # one to compute while the other transfers
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def threaded_map(function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
+    """``map`` on host threads, in order, with few tasks in flight so that Ctrl-C acts at once."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(task: T) -> R:
+        with jax.default_device(device):  # the setting is local to a thread
+            return jax.block_until_ready(function(task))
+
+    tasks = iter(tasks)
+    for first in tasks:  # alone, so that it compiles once
+        yield run(first)
+        break
+    workers = worker_count()
+    pending: deque[Future[R]] = deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for task in tasks:
+            pending.append(pool.submit(run, task))
+            if len(pending) >= 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -1,0 +1,54 @@
+"""A counter-based stream of standard normal numbers.
+
+Philox4x32-10 (Salmon et al., 2011) feeds the Box-Muller transform. Component ``j`` of sample ``i``
+depends only on the key, ``i`` and ``j``, so a result never depends on how the work is divided.
+``jax.random.normal`` is several times slower because it does not fuse with the code that uses it.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rbdo_kernels.elementary import log_of_positive, small_sine_cosine
+
+_LOW = np.uint64(0xFFFFFFFF)
+_HALF = np.uint64(32)
+_MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
+_KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
+_ONE_BITS = np.uint64(0x3FF0000000000000)
+
+
+def philox4x32(counter: Sequence[ArrayLike], key: Array) -> tuple[Array, Array, Array, Array]:
+    """Encrypt four 32-bit words with two. Words sit in uint64 lanes, which hold a whole product."""
+    c0, c1, c2, c3 = (jnp.asarray(word, jnp.uint64) for word in counter)
+    k0, k1 = key[0].astype(jnp.uint64), key[1].astype(jnp.uint64)
+    for _ in range(10):
+        # The masks change nothing, but let the compiler choose the fast 32 x 32 bit multiply.
+        p0, p1 = _MULTIPLIERS[0] * (c0 & _LOW), _MULTIPLIERS[1] * (c2 & _LOW)
+        c0, c1, c2, c3 = (p1 >> _HALF) ^ c1 ^ k0, p1 & _LOW, (p0 >> _HALF) ^ c3 ^ k1, p0 & _LOW
+        k0, k1 = (k0 + _KEY_STEPS[0]) & _LOW, (k1 + _KEY_STEPS[1]) & _LOW
+    return c0, c1, c2, c3
+
+
+def _between_one_and_two(high: Array, low: Array) -> Array:
+    mantissa = (high << np.uint64(20)) | (low >> np.uint64(12))
+    return lax.bitcast_convert_type(mantissa | _ONE_BITS, jnp.float64)
+
+
+@jax.jit
+def normal_pair(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array]:
+    """Components ``2 * pair`` and ``2 * pair + 1`` of the given samples. None exceeds 8.5 in size."""
+    sample = sample.astype(jnp.uint64)
+    w0, w1, w2, w3 = philox4x32((sample & _LOW, sample >> _HALF, pair, 0), key)
+    radius = jnp.sqrt(-2.0 * log_of_positive(2.0 - _between_one_and_two(w0, w1)))
+    # An angle in one quadrant; two bits that the mantissa left over move it to any of the four.
+    angle = (_between_one_and_two(w2, w3) - 1.5) * (math.pi / 2)
+    sine, cosine = small_sine_cosine(angle)
+    swap, flip = (w3 & np.uint64(1)) == 0, (w3 & np.uint64(2)) == 0
+    radius = jnp.where(flip, -radius, radius)
+    return radius * jnp.where(swap, sine, cosine), radius * jnp.where(swap, cosine, sine)

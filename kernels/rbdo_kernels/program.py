@@ -1,0 +1,114 @@
+"""A traced function as data: a graph that is compared by structure, and the numbers that it uses.
+
+``jax.jit`` recognises a function by identity and bakes in whatever it closes over. A ``Program``
+passed to a jitted function instead reuses the compiled code of any function of the same form, and
+exposes closed-over values as leaves, where custom derivative rules can reach them.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from rbdo_kernels.pytree import Struct, static
+
+# Past this many, the literals are a table in an unrolled loop, and lifting them slows compilation.
+_MAX_LIFTED = 256
+
+
+class Graph:
+    """A jaxpr without constants, equal to any other that has the same equations."""
+
+    def __init__(self, jaxpr: core.Jaxpr, out_tree: Any) -> None:
+        self.jaxpr, self.out_tree = jaxpr, out_tree
+        labels: dict[core.Var, int] = {}
+
+        def label(atom: Any) -> Any:
+            if isinstance(atom, core.Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, labels.setdefault(atom, len(labels))
+
+        inputs = tuple(map(label, jaxpr.invars))
+        # Nested jaxprs and callbacks in the parameters compare by identity, which errs on the safe side.
+        equations = tuple(
+            (eqn.primitive, tuple(eqn.params.items()), tuple(map(label, [*eqn.invars, *eqn.outvars])))
+            for eqn in jaxpr.eqns
+        )
+        self._form = (inputs, equations, tuple(map(label, jaxpr.outvars)), out_tree)
+        self._hash = hash((inputs, tuple((primitive, atoms) for primitive, _, atoms in equations)))
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        return max([1, *_sizes(self.jaxpr)])
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Graph) and self._form == other._form)
+
+
+class Program(Struct):
+    """Call it like the function that was traced, with arguments of the same shapes."""
+
+    graph: Graph = static()
+    scalars: Any
+    arrays: list[Any]
+
+    def __call__(self, *args: Any) -> Any:
+        scalars = [self.scalars[i] for i in range(len(self.scalars))]
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.graph.jaxpr, ()))
+        return jax.tree.unflatten(self.graph.out_tree, run(*scalars, *self.arrays, *jax.tree.leaves(args)))
+
+    def output_shapes(self) -> Any:
+        """The output, with a shape and type in place of each value."""
+        shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.graph.jaxpr.outvars)
+        return jax.tree.unflatten(self.graph.out_tree, shapes)
+
+    def largest_array(self) -> int:
+        """The number of elements in the largest value that the program computes."""
+        return self.graph.largest_array
+
+
+def trace(function: Callable[..., Any], *args: Any) -> Program:
+    """Trace ``function`` on arguments with the shapes of ``args``."""
+    # The wrapper is new each time, which keeps JAX from answering from its own cache.
+    closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    jaxpr = closed.jaxpr
+    lifted: dict[core.Var, float] = {}
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype != np.float64:
+            return atom
+        variable = core.Var(atom.aval)
+        lifted[variable] = float(atom.val)
+        return variable
+
+    # A constant exponent stays: the compiler turns it into something far cheaper than a power.
+    equations = [
+        eqn if eqn.primitive is core.primitives.pow_p else eqn.replace(invars=[*map(lift, eqn.invars)])
+        for eqn in jaxpr.eqns
+    ]
+    outvars = [*map(lift, jaxpr.outvars)]
+    if len(lifted) > _MAX_LIFTED:
+        equations, outvars, lifted = jaxpr.eqns, jaxpr.outvars, {}
+    invars = [*lifted, *jaxpr.constvars, *jaxpr.invars]
+    jaxpr = jaxpr.replace(constvars=[], invars=invars, outvars=outvars, eqns=equations)
+    graph = _shared(Graph(jaxpr, jax.tree.structure(outputs)))
+    return Program(graph, np.array([*lifted.values()], np.float64), list(closed.consts))
+
+
+@functools.lru_cache(maxsize=1024)
+def _shared(graph: Graph) -> Graph:
+    """The first of all equal graphs, so that later comparisons end at identity."""
+    return graph
+
+
+def _sizes(jaxpr: core.Jaxpr) -> Iterator[int]:
+    for eqn in jaxpr.eqns:
+        yield from (getattr(variable.aval, "size", 1) for variable in eqn.outvars)
+    for inner in core.subjaxprs(jaxpr):
+        yield from _sizes(inner)

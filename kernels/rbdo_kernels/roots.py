@@ -1,0 +1,47 @@
+"""Roots of increasing functions, for every element of an array at once."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_MAX_STEPS = 200
+# Newton's method squares the error, so a step this small leaves only rounding.
+_LAST_STEP = 1e-11
+
+
+def bracketed_newton(
+    value_and_slope: Callable[[Array], tuple[Array, Array]], guess: Array, lower: ArrayLike, upper: ArrayLike
+) -> Array:
+    """Newton's method, bisecting when a step leaves the bracket. NaN if it fails. Not differentiable."""
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, done, x, low, high = state
+        value, slope = value_and_slope(x)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        newton = jnp.where(value == 0, x, x - value / slope)
+        small = jnp.minimum(jnp.abs(newton - x), high - low) <= _LAST_STEP * jnp.maximum(1, jnp.abs(x))
+        inside = (newton > low) & (newton < high)
+        moved = jnp.where(inside, newton, jnp.where(small, x, 0.5 * (low + high)))
+        moved = jnp.where(jnp.isnan(value), jnp.nan, moved)
+        return count + 1, done | small | jnp.isnan(moved), jnp.where(done, x, moved), low, high
+
+    bracket = (jnp.full_like(guess, bound) for bound in (lower, upper))
+    start: tuple[Array, ...] = (jnp.array(0), jnp.zeros(guess.shape, bool), guess, *bracket)
+    _, done, root, _, _ = lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[1].all(), step, start)
+    return jnp.where(done, root, jnp.nan)
+
+
+def increasing_root(
+    function: Callable[[Array], Array], guess: Array, lower: ArrayLike, upper: ArrayLike
+) -> Array:
+    """The root of an elementwise function, differentiable in whatever the function closes over."""
+
+    def solve(f: Callable[[Array], Array], start: Array) -> Array:
+        return bracketed_newton(lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),)), start, lower, upper)
+
+    return lax.custom_root(
+        function, lax.stop_gradient(guess), solve, lambda linear, y: y / linear(jnp.ones_like(y))
+    )

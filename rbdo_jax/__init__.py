@@ -1,0 +1,28 @@
+"""Structural reliability and reliability-based design optimisation in JAX.
+
+Importing the package turns on JAX's 64-bit mode, unless ``JAX_ENABLE_X64`` says otherwise.
+"""
+
+import os as _os
+
+import jax as _jax
+
+from rbdo_jax.approximation.form import FormResult, form
+from rbdo_jax.approximation.inverse_form import InverseFormResult, inverse_form
+from rbdo_jax.core.errors import ConvergenceError, ModelError
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.status import Status
+from rbdo_jax.execution.grid import grid
+from rbdo_jax.execution.sweep import sweep
+from rbdo_jax.probability.basic import Exponential, LogNormal, Normal, Uniform
+from rbdo_jax.probability.distribution import Distribution
+from rbdo_jax.probability.extreme import Frechet, Gumbel, GumbelMin, Weibull
+from rbdo_jax.probability.gamma_beta import Beta, Gamma
+from rbdo_jax.probability.scipy_adapter import from_scipy
+from rbdo_jax.probability.truncated import Truncated
+from rbdo_jax.sampling.monte_carlo import MonteCarloResult, monte_carlo
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
+
+__version__ = "0.1.0"

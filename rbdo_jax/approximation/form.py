@@ -1,0 +1,108 @@
+"""The first-order reliability method."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rbdo_jax.approximation import implicit
+from rbdo_jax.approximation.iteration import Solver
+from rbdo_jax.approximation.nearest_point import index_of, nearest_point
+from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits, read_limits, read_start
+from rbdo_jax.approximation.solvers import auto
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.result import Result, blank_if_failed
+from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
+from rbdo_jax.core.status import Status
+from rbdo_jax.probability.checks import choose
+from rbdo_kernels.dispatch import tuned_jit
+from rbdo_kernels.normal import ndtr
+
+SOLVERS: dict[str, Solver] = {"auto": auto}
+
+
+class FormResult(Result):
+    """What ``form`` returns.
+
+    Attributes:
+        beta: The reliability index, negative when the inputs' medians fail.
+        pf: ``Φ(-beta)``.
+        u: The design point in standard normal space: the random inputs' elements, in order.
+        x: The design point by input name.
+        alpha: The unit vector towards failure, with ``u = beta * alpha``.
+        importance: Each input's share of the variance of the linearised limit state. They sum to 1.
+    """
+
+    _title = "FORM"
+    _summary = ("beta", "pf", "x", "importance")
+
+    beta: Array
+    pf: Array
+    u: Array
+    x: dict[str, Array]
+    alpha: Array
+    importance: dict[str, Array]
+
+
+def form(
+    model: Model,
+    design: Any = None,
+    *,
+    solver: str = "auto",
+    u0: ArrayLike | None = None,
+    tol: ArrayLike = TOL,
+    max_iter: ArrayLike = MAX_ITER,
+    throw: bool = True,
+) -> FormResult:
+    """The reliability index of one failure mode (Hasofer and Lind, 1974).
+
+    Solves ``β = min |u|`` subject to ``g(u) = 0``, and gives ``Pf = Φ(-β)``. That is exact for a limit
+    state that is linear in ``u``; check others with ``monte_carlo``.
+
+    The answer has passed a second-order check, so it is a true local minimum of the distance, and no
+    point seen on the way is known to be better. The search is still local: a separate, nearer failure
+    region can escape it. A design point on a kink of ``g`` is reported as not converged.
+
+    Args:
+        model: A model with one mode.
+        design: The values that the model's functions receive.
+        solver: The method of search.
+        u0: A start in standard normal space. The default is the origin.
+        tol: The residual of the optimality conditions, as a distance in ``u`` relative to ``max(1, β)``.
+        max_iter: The most steps, each one call with its gradient, over all restarts.
+        throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
+
+    >>> import jax, rbdo_jax as rb
+    >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["capacity"] - x["load"])
+    >>> float(jax.grad(lambda d: rb.form(model, d).beta)({"capacity": 10.0})["capacity"])
+    0.5
+    """
+    bound = bind(model, design)
+    require_one_mode(bound.layout, "form")
+    limits, start = read_limits(tol, max_iter), read_start(u0, bound.layout)
+    result = _form(bound, start, limits, solver=choose("solver", solver, SOLVERS))
+    return deliver(result, "form", throw, lambda: diagnose(model, design))
+
+
+@functools.partial(tuned_jit, static_argnames=("solver",))
+def _form(bound: Bound, start: Array | None, limits: Limits, *, solver: Solver) -> FormResult:
+    return form_of_mode(bound.open().mode(), start, limits, solver)
+
+
+def form_of_mode(g: Mode, start: Array | None, limits: Limits, solver: Solver = auto) -> FormResult:
+    """FORM inside compiled code."""
+    model = g.model
+    cold = start is None
+    fixed, start, limits = lax.stop_gradient((g, jnp.zeros(model.layout.dimension) if cold else start, limits))
+    point, code, n_calls, n_grads = nearest_point(fixed, solver, start, *limits, look_around=cold)
+    code = limits.judge(code, model.valid)
+
+    # The last Newton correction is free. An input that g ignores sits at its median exactly.
+    u = implicit.design_point(jnp.where(point.normal == 0, 0.0, point.u - point.distance * point.normal), g)
+    beta = implicit.reliability_index(index_of(point), g, u)
+    alpha = -implicit.unit_normal(point.normal, g, u)
+    answers = beta, ndtr(-beta), u, model.physical(u), alpha, model.importance(u, alpha)
+    return blank_if_failed(FormResult(Status(code), n_calls, n_grads, *answers))

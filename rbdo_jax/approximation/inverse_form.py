@@ -1,0 +1,104 @@
+"""Inverse FORM, the performance measure approach."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rbdo_jax.approximation import implicit
+from rbdo_jax.approximation.iteration import Solver
+from rbdo_jax.approximation.lowest_point import lowest_point
+from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits, read_limits, read_start
+from rbdo_jax.approximation.solvers import sphere
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.result import Result, blank_if_failed
+from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
+from rbdo_jax.core.status import Status
+from rbdo_jax.probability.checks import choose, finite, scalar
+from rbdo_kernels.dispatch import tuned_jit
+
+SOLVERS: dict[str, Solver] = {"auto": sphere}
+
+
+class InverseFormResult(Result):
+    """What ``inverse_form`` returns.
+
+    Attributes:
+        value: The least ``g`` on the sphere. The target is met when it is at least 0.
+        u: Where that is, in standard normal space.
+        x: The same point by input name.
+    """
+
+    _title = "Inverse FORM"
+    _summary = ("value", "x")
+
+    value: Array
+    u: Array
+    x: dict[str, Array]
+
+
+def inverse_form(
+    model: Model,
+    design: Any = None,
+    *,
+    beta: ArrayLike,
+    solver: str = "auto",
+    u0: ArrayLike | None = None,
+    tol: ArrayLike = TOL,
+    max_iter: ArrayLike = MAX_ITER,
+    throw: bool = True,
+) -> InverseFormResult:
+    """The performance of one mode at a target reliability (Kogiso, 2009, equation 22).
+
+    Solves ``min g(u)`` subject to ``|u| = beta``: to first order, the ``Φ(-beta)`` quantile of ``g``. For
+    a negative target that quantile is the greatest ``g`` on the sphere of radius ``-beta``.
+
+    Without ``u0`` it probes the sphere at up to 32 points and searches from each that looks promising.
+    The answer has passed a second-order check. A failure region wholly inside the sphere is not seen.
+
+    Args:
+        model: A model with one mode.
+        design: The values that the model's functions receive.
+        beta: The target reliability index.
+        solver: The method of search.
+        u0: A start in standard normal space. Only its direction matters.
+        tol: The angle between the gradient and the radius at which the search stops.
+        max_iter: The most steps, each one call with its gradient, over all restarts.
+        throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
+
+    >>> import rbdo_jax as rb
+    >>> model = rb.Model({"strength": rb.Normal(mean=10, std=2)}, lambda x: x["strength"] - 3)
+    >>> round(float(rb.inverse_form(model, beta=3).value), 9)
+    1.0
+    """
+    bound = bind(model, design)
+    require_one_mode(bound.layout, "inverse_form")
+    target = finite(scalar(beta, "beta"), "beta")
+    limits, start = read_limits(tol, max_iter), read_start(u0, bound.layout)
+    result = _inverse_form(bound, target, start, limits, solver=choose("solver", solver, SOLVERS))
+    return deliver(result, "inverse_form", throw, lambda: diagnose(model, design))
+
+
+@functools.partial(tuned_jit, static_argnames=("solver",))
+def _inverse_form(bound: Bound, beta: Array, start: Array | None, limits: Limits, *, solver: Solver) -> InverseFormResult:
+    return inverse_form_of_mode(bound.open().mode(), beta, start, limits, solver)
+
+
+def inverse_form_of_mode(
+    g: Mode, beta: Array, start: Array | None, limits: Limits, solver: Solver = sphere
+) -> InverseFormResult:
+    """Inverse FORM inside compiled code."""
+    model = g.model
+    if start is not None:
+        start = jnp.where(beta < 0, -start, start)
+    fixed, radius, start, limits = lax.stop_gradient((g, beta, start, limits))
+    point, code, n_calls, n_grads = lowest_point(fixed, solver, radius, start, model.layout.dimension, *limits)
+    code = limits.judge(code, model.valid & ~jnp.isnan(beta))
+
+    direction = implicit.lowest_direction(point.u, g, beta)
+    value = implicit.least_value(point.value, g, beta, direction)
+    u = beta * direction
+    return blank_if_failed(InverseFormResult(Status(code), n_calls, n_grads, value, u, model.physical(u)))

@@ -1,0 +1,126 @@
+"""The loop that runs a solver. It owns the calls, the step limit, NaN, and the test of convergence."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.core.status import Code
+from rbdo_kernels.pytree import select
+from rbdo_kernels.vectors import norm, scattered_directions
+
+# Every step is bent by this fraction. A symmetric problem would otherwise keep the search exactly on
+# a ridge, such as the tie of a min, where no derivative reveals that both sides lead lower.
+_JITTER = 1e-9
+_SMALLEST_STEP = 1e-12
+_MAX_HALVINGS = 40
+
+
+class Point(NamedTuple):
+    """The limit state at ``u``. Its gradient is ``slope * normal``, with ``normal`` of unit length."""
+
+    u: Array
+    value: Array
+    normal: Array
+    slope: Array
+
+    @classmethod
+    def at(cls, u: Array, value: Array, gradient: Array) -> "Point":
+        """Split a gradient of any magnitude without overflow."""
+        largest = jnp.max(jnp.abs(gradient))
+        scaled = gradient * (1 / jnp.where(largest > 0, largest, 1.0))
+        length = norm(scaled)
+        return cls(u, value, scaled * (1 / jnp.where(largest > 0, length, 1.0)), largest * length)
+
+    @classmethod
+    def unknown(cls, u: Array) -> "Point":
+        """A placeholder, which is not usable."""
+        return cls(u, jnp.zeros(()), jnp.zeros_like(u), jnp.zeros(()))
+
+    @property
+    def distance(self) -> Array:
+        """How far the surface ``g = 0`` is, to first order, with the sign of ``g``."""
+        return self.value / self.slope
+
+    @property
+    def usable(self) -> Array:
+        """Whether the point tells which way to go."""
+        return jnp.isfinite(self.value) & (self.slope > 0) & (self.slope < jnp.inf)
+
+
+class Solver(Protocol):
+    """A state and a step. A solver never calls the limit state: each step asks for one point."""
+
+    def start(self, u: Array) -> Any:
+        """The state before the first point."""
+
+    def step(self, state: Any, point: Point) -> tuple[Any, Array]:
+        """Take in a usable point and propose the next ``u``.
+
+        The point is the last proposal, or lies on the way to it if the proposal was not usable.
+        """
+
+
+class Goal(Protocol):
+    """The optimality conditions that a search is to meet."""
+
+    def evaluate(self, u: Array) -> Point:
+        """One call of the limit state, with its gradient."""
+
+    def residual(self, point: Point) -> Array:
+        """How far the point is from meeting the conditions, as a relative distance."""
+
+
+class Found(NamedTuple):
+    """Where a search ended, why, and at what cost."""
+
+    point: Point
+    code: Array
+    n_calls: Array
+    n_grads: Array
+
+
+class _Loop(NamedTuple):
+    state: Any
+    proposal: Array
+    last: Point
+    halvings: Array
+    code: Array
+    calls: Array
+
+
+RUNNING = -1
+
+
+def iterate(
+    goal: Goal, solver: Solver, u: Array, tol: Array, max_calls: Array, observe: Callable[[Any, Point], Any], seen: Any
+) -> tuple[Found, Any]:
+    """Step from ``u`` until the goal is met, folding every point into ``seen`` with ``observe``."""
+    bend = _JITTER * scattered_directions(1, u.size)[0]
+
+    def step(carry: tuple[_Loop, Any]) -> tuple[_Loop, Any]:
+        loop, seen = carry
+        point = goal.evaluate(loop.proposal)
+        first = loop.calls == 0
+        state, proposal = solver.step(loop.state, point)
+        state = select(point.usable, state, loop.state)
+        last = select(point.usable | first, point, loop.last)
+        proposal = jnp.where(point.usable, proposal, 0.5 * (last.u + point.u))
+        halvings = jnp.where(point.usable, 0, loop.halvings + 1)
+
+        length = norm(proposal - last.u)
+        stuck = ~(length > _SMALLEST_STEP * (1 + norm(last.u))) | (halvings >= _MAX_HALVINGS)
+        residual = jnp.where(last.usable, goal.residual(last), jnp.inf)
+        # Rounding in the limit state can stop progress short of tol. The answer is stationary in u,
+        # so its error is the square of the residual.
+        met = (residual <= tol) | (stuck & (residual <= 0.1 * jnp.sqrt(tol)))
+        flat = jnp.isfinite(point.value) & (point.slope == 0)
+        obstacle = jnp.where(point.usable, Code.STALLED, jnp.where(flat, Code.FLAT, Code.NAN_LIMIT_STATE))
+        spent = jnp.where(loop.calls + 1 < max_calls, RUNNING, Code.MAX_ITER)
+        code = jnp.where(met, Code.CONVERGED, jnp.where(stuck, obstacle, spent)).astype(int)
+        return _Loop(state, proposal + length * bend, last, halvings, code, loop.calls + 1), observe(seen, point)
+
+    start = _Loop(solver.start(u), u, Point.unknown(u), jnp.array(0), jnp.array(RUNNING), jnp.array(0))
+    end, seen = lax.while_loop(lambda carry: carry[0].code == RUNNING, step, (start, seen))
+    return Found(end.last, end.code, end.calls, end.calls), seen

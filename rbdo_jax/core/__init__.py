@@ -1,0 +1,1 @@
+"""The model, results, statuses and errors that every method shares."""

@@ -1,0 +1,134 @@
+"""The description of a reliability problem."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from rbdo_jax.core.callback import Callback, explained, positional_parameters, takes_design
+from rbdo_jax.core.modes import ModeName, System, mode_index, read_modes, read_system
+from rbdo_jax.probability.checks import ModelError, as_real, require_x64
+from rbdo_jax.probability.joint import Joint, read_inputs
+from rbdo_kernels.dispatch import is_ordinary_code
+from rbdo_kernels.pytree import Struct, static
+
+
+class Model(Struct):
+    """Random inputs and a limit state. Failure is ``g <= 0``.
+
+    A model is immutable data, and a pytree whose leaves are its numbers.
+
+    Args:
+        inputs: A dict of distributions and constants by name, or a function of the design that
+            returns one.
+        limit_state: A JAX function of ``(x)`` or ``(x, design)`` for one point, where ``x`` is a dict
+            by input name. It returns a number, a dict of named modes, or a 1-D array of modes.
+        correlation: Pearson correlations between the physical inputs: a dict by pair of names, a
+            matrix over all random elements in order, or a function of the design that returns either.
+        system: ``"series"`` (any mode fails), ``"parallel"`` (all do), or a list of cut sets of mode
+            names (all of any one set do).
+
+    >>> import rbdo_jax as rb
+    >>> inputs = {"R": rb.Normal(mean=10, std=0.8), "S": rb.Normal(mean=7, std=0.6)}
+    >>> round(float(rb.form(rb.Model(inputs, lambda x: x["R"] - x["S"])).beta), 6)
+    3.0
+    """
+
+    _inputs: Any
+    _limit_state: Callback
+    _correlation: Any
+    system: System = static()
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],
+        limit_state: Callable[..., Any],
+        *,
+        correlation: Any = None,
+        system: Any = "series",
+    ) -> None:
+        require_x64()
+        _check_signature(limit_state)
+        self._set(
+            _inputs=Callback(inputs) if callable(inputs) else read_inputs(inputs),
+            _limit_state=Callback(limit_state),
+            _correlation=_hold_correlation(correlation),
+            system=read_system(system),
+        )
+        if not callable(inputs) and not callable(correlation) and is_ordinary_code():
+            self._joint(None)
+
+    @property
+    def inputs(self) -> Any:
+        """The dict of inputs, or the function that makes it."""
+        return _given(self._inputs)
+
+    @property
+    def limit_state(self) -> Callable[..., Any]:
+        """The limit-state function."""
+        return self._limit_state.function
+
+    @property
+    def correlation(self) -> Any:
+        """The correlations, or ``None``."""
+        return _given(self._correlation)
+
+    def mode(self, name: ModeName) -> "Model":
+        """The model of one failure mode alone. The modes of an array are numbered from 0."""
+        return self._replace(_limit_state=Callback(_OneMode(self._limit_state, name)), system="series")
+
+    def __repr__(self) -> str:
+        correlation = "" if self._correlation is None else f", correlation={self.correlation!r}"
+        return f"Model({self.inputs!r}, {self.limit_state!r}{correlation}, system={self.system!r})"
+
+    def _functions(self) -> list[Callable[..., Any]]:
+        held = self._inputs, self._limit_state, self._correlation
+        return [part.function for part in held if isinstance(part, Callback)]
+
+    def _joint(self, design: Any) -> Joint:
+        with explained("The inputs function", design):
+            inputs = self.inputs(design) if callable(self.inputs) else self.inputs
+        with explained("The correlation function", design):
+            correlation = self.correlation(design) if callable(self.correlation) else self.correlation
+        return Joint(inputs, correlation)
+
+
+def evaluate(limit_state: Callable[..., Any], x: dict[str, Any], design: Any) -> Any:
+    """Call a limit state in whichever of its two forms it has."""
+    with explained("The limit state", design, x):
+        return limit_state(x, design) if takes_design(limit_state, design) else limit_state(x)
+
+
+class _OneMode(Struct):
+    whole: Callback
+    name: ModeName = static()
+
+    def __call__(self, x: dict[str, Any], design: Any = None) -> dict[ModeName, Any]:
+        names, values = read_modes(evaluate(self.whole.function, x, design))
+        index = mode_index(self.name, names)
+        return {names[index]: values[index]}
+
+
+def _given(held: Any) -> Any:
+    if isinstance(held, Callback):
+        return held.function
+    return dict(held) if isinstance(held, dict) else held
+
+
+def _check_signature(limit_state: Any) -> None:
+    if not callable(limit_state):
+        raise ModelError(f"limit_state must be a function of (x) or (x, design), but is {limit_state!r}.")
+    required = [p.name for p in positional_parameters(limit_state) if p.default is p.empty]
+    if len(required) > 2:
+        raise ModelError(
+            f"limit_state must take (x) or (x, design), but takes ({', '.join(required)}). "
+            f"All inputs come in one dict: write x[{required[0]!r}]."
+        )
+
+
+def _hold_correlation(correlation: Any) -> Any:
+    if correlation is None:
+        return None
+    if callable(correlation):
+        return Callback(correlation)
+    if isinstance(correlation, Mapping):
+        return {pair: as_real(value, f"The correlation of {pair!r}") for pair, value in correlation.items()}
+    return as_real(correlation, "The correlation matrix")

@@ -1,0 +1,84 @@
+"""Failure modes: reading them from a limit state's output, and combining them into a system."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from rbdo_jax.probability.checks import ModelError, unknown_name
+
+ModeName = str | int
+System = str | tuple[tuple[Any, ...], ...]
+# Named modes stay separate scalars, so that each fuses with its own inputs; numbered ones are a vector.
+ModeValues = list[Array] | Array
+
+_SHAPES = "It must return one number, a dict of numbers by mode, or a 1-D array of modes, for a single point"
+
+
+def read_system(system: Any) -> System:
+    """A checked ``system`` argument."""
+    if isinstance(system, str):
+        if system in ("series", "parallel"):
+            return system
+    elif isinstance(system, list | tuple) and system:
+        if all(isinstance(cut, list | tuple | set | frozenset) and cut for cut in system):
+            return tuple(tuple(sorted(set(cut), key=str)) for cut in system)
+    raise ModelError(
+        'system must be "series", "parallel", or a list of cut sets such as [["a", "b"], ["c"]], '
+        f"where all modes of any one set must fail; it is {system!r}."
+    )
+
+
+def read_modes(output: Any) -> tuple[tuple[ModeName, ...], ModeValues]:
+    """Names and values. A lone number is the mode ``"g"``; an array's modes are numbered from 0."""
+    if isinstance(output, Mapping) and output:
+        values = {name: _margin(value, f"Mode {name!r} of the limit state") for name, value in output.items()}
+        for name, value in values.items():
+            if value.size != 1:
+                raise ModelError(f"Mode {name!r} of the limit state has shape {value.shape}. {_SHAPES}.")
+        return tuple(values), [value.reshape(()) for value in values.values()]
+    value = _margin(output, "The limit state")
+    if value.ndim > 1 or value.size == 0:
+        raise ModelError(f"The limit state returned shape {value.shape}. {_SHAPES}; the library does the batching.")
+    return (tuple(range(value.size)), value) if value.ndim else (("g",), [value])
+
+
+def _margin(value: Any, what: str) -> Array:
+    try:
+        if value is None:
+            raise TypeError
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} returned {value!r}. {_SHAPES}.") from None
+    if array.dtype == bool or jnp.iscomplexobj(array):
+        raise ModelError(
+            f"{what} returned a value of type {array.dtype}. Return a real margin, such as "
+            "resistance - load, which is at most 0 at failure."
+        )
+    return array.astype(jnp.float64)
+
+
+def mode_index(name: Any, names: Sequence[ModeName]) -> int:
+    """Where a mode stands among the names. A numbered mode also answers to its number as text."""
+    for index, known in enumerate(names):
+        if name == known or str(name) == str(known):
+            return index
+    raise ModelError(unknown_name(name, names, "failure mode"))
+
+
+def index_system(system: System, names: Sequence[ModeName]) -> System:
+    """The system with each mode's position in place of its name."""
+    if isinstance(system, str):
+        return system
+    return tuple(tuple(mode_index(name, names) for name in cut) for cut in system)
+
+
+def system_fails(system: System, failed: ModeValues) -> Array:
+    """Whether the system fails, given which modes do."""
+    if isinstance(system, str):
+        if not isinstance(failed, list):
+            return failed.any() if system == "series" else failed.all()
+        return functools.reduce(jnp.logical_or if system == "series" else jnp.logical_and, failed)
+    return system_fails("series", [system_fails("parallel", [failed[i] for i in cut]) for cut in system])

@@ -1,0 +1,181 @@
+"""A model and a design as the methods see them: functions of a point in standard normal space."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbdo_jax.core.callback import takes_design
+from rbdo_jax.core.model import Model, evaluate
+from rbdo_jax.core.modes import ModeName, ModeValues, System, index_system, read_modes
+from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
+from rbdo_jax.probability.joint import split
+from rbdo_kernels.program import Program, trace
+from rbdo_kernels.pytree import Struct, static
+from rbdo_kernels.trace_cache import cached_trace
+
+
+class Layout(NamedTuple):
+    """What is known of a model before any number is."""
+
+    inputs: tuple[str, ...]
+    random: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    modes: tuple[ModeName, ...]
+    system: System
+
+    @property
+    def dimension(self) -> int:
+        """The length of ``u``: the elements of the random inputs, in the model's order."""
+        return sum(map(math.prod, self.shapes))
+
+
+class StandardModel(Struct):
+    """All that depends only on the design is already worked out, and sits in the programs' leaves."""
+
+    layout: Layout = static()
+    valid: Array
+    _physical: Program
+    _limit_state: Program
+    _importance: Program
+
+    def physical(self, u: Array) -> dict[str, Array]:
+        """The inputs' values at ``u``."""
+        return self._by_name(self._physical(split(u, self.layout.shapes)))
+
+    def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
+        """Each input's share of the variance of the limit state, linearised at ``u``."""
+        return self._by_name(self._importance(u, alpha))
+
+    def modes_of_blocks(self, blocks: list[Array]) -> ModeValues:
+        """The modes' values, from one array of scores for each random input."""
+        return self._limit_state(self._physical(blocks))
+
+    def modes(self, u: Array) -> ModeValues:
+        """The modes' values at ``u``."""
+        return self.modes_of_blocks(split(u, self.layout.shapes))
+
+    def mode(self, index: Any = 0) -> "Mode":
+        """One mode, as a scalar function of ``u``. The index may be traced."""
+        return Mode(self, None if len(self.layout.modes) == 1 else index)
+
+    def largest_array(self) -> int:
+        """The size of the largest value computed for one point."""
+        return max(self.layout.dimension, self._physical.largest_array(), self._limit_state.largest_array())
+
+    def _by_name(self, values: dict[str, Array]) -> dict[str, Array]:
+        return {name: values[name] for name in self.layout.inputs}
+
+
+class Mode(Struct):
+    """``g(u)``. Its leaves are everything that a result can be differentiated with respect to."""
+
+    model: StandardModel
+    index: Array | None
+
+    def __call__(self, u: Array) -> Array:
+        if self.index is None:
+            return self.model.modes(u)[0]
+        if not isinstance(jax.eval_shape(self.model.modes, u), list):
+            return jnp.asarray(self.model.modes(u))[self.index]
+        # A switch keeps the NaN of one mode out of the gradient of another.
+        branches = [lambda v, i=i: self.model.modes(v)[i] for i in range(len(self.model.layout.modes))]
+        return lax.switch(self.index, branches, u)
+
+
+class Bound(Struct):
+    """A model at a design, as plain data. Jitted methods take this and ``open`` it."""
+
+    layout: Layout = static()
+    program: Program
+    leaves: list[Any]
+
+    @property
+    def skeleton(self) -> StandardModel:
+        """What ``open`` gives, with shapes in place of its numbers."""
+        return self.program.output_shapes()
+
+    def open(self) -> StandardModel:
+        """Work out the distributions for this design."""
+        return self.program(self.leaves)
+
+
+def read_design(design: Any) -> Any:
+    """The design with all its values in float64."""
+
+    def read(path: Any, value: Any) -> Any:
+        return as_real(value, f"The design value {jax.tree_util.keystr(path)}")
+
+    if hasattr(design, "to_dict"):  # a row of a DataFrame
+        design = design.to_dict()
+    leaves, structure = jax.tree.flatten(design)
+    if all(isinstance(leaf, float | int) for leaf in leaves):
+        return structure.unflatten(map(np.float64, leaves))
+    return jax.tree_util.tree_map_with_path(read, design)
+
+
+def require_model(model: Any) -> None:
+    """The check with which every entry point begins."""
+    require_x64()
+    if not isinstance(model, Model):
+        raise ModelError(f"The model must be a rb.Model(inputs, limit_state), but is {model!r}.")
+
+
+def bind(model: Model, design: Any) -> Bound:
+    """Trace the user's functions, or reuse their trace if nothing that they read has changed."""
+    require_model(model)
+    arguments = model, read_design(design)
+    program, skeleton = cached_trace(_standardize, arguments, model._functions())
+    return Bound(skeleton.layout, program, jax.tree.leaves(arguments))
+
+
+def diagnose(model: Model, design: Any) -> None:
+    """Raise the ``ModelError`` that a traced check could only record."""
+    design = read_design(design)
+    for path, value in jax.tree_util.tree_leaves_with_path(design):
+        require(value, value == value, f"The design value {jax.tree_util.keystr(path)} must be a number")
+    try:
+        model._joint(design)
+    except ModelError as error:
+        raise ModelError(f"{error} The design is {jax.tree.map(_plain, design)}.") from None
+
+
+def require_one_mode(layout: Layout, analysis: str) -> None:
+    """Refuse to pass off one mode's answer as that of a system."""
+    if len(layout.modes) > 1:
+        shown = ", ".join(map(repr, layout.modes[:8])) + (", ..." if len(layout.modes) > 8 else "")
+        raise ModelError(
+            f"{analysis} analyses one failure mode, but the limit state returns {len(layout.modes)} ({shown}). "
+            f"Choose one with model.mode({layout.modes[0]!r}), or use monte_carlo for the whole system."
+        )
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _standardize(model: Model, design: Any) -> StandardModel:
+    joint = model._joint(design)
+    if isinstance(design, dict) and not callable(model.inputs) and not takes_design(model.limit_state, design):
+        for name in design.keys() & joint.inputs.keys():
+            raise ModelError(
+                f"The design sets {name!r}, but the model never reads the design. Make inputs a function "
+                f"of it: inputs=lambda d: {{{name!r}: ... d[{name!r}] ...}}."
+            )
+    shapes = tuple(joint.shapes.values())
+    blocks = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes]
+    physical = trace(joint.to_physical, blocks)
+    names: list[ModeName] = []
+
+    def limit_state(x: dict[str, Array]) -> ModeValues:
+        names[:], values = read_modes(evaluate(model.limit_state, {name: x[name] for name in joint.inputs}, design))
+        return values
+
+    modes = trace(limit_state, physical.output_shapes())
+    layout = Layout(tuple(joint.inputs), tuple(joint.shapes), shapes, tuple(names), index_system(model.system, names))
+    point = jax.ShapeDtypeStruct((layout.dimension,), jnp.float64)
+    valid = jnp.array([joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]).all()
+    return StandardModel(layout, valid, physical, modes, trace(joint.importance, point, point))

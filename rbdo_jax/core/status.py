@@ -1,0 +1,109 @@
+"""Why an analysis ended, as a value that can pass through ``jit`` and ``vmap``."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+from rbdo_kernels.pytree import Struct, is_traced
+
+
+class Code(enum.IntEnum):
+    """Users store these numbers: add new ones, and never change or reuse one."""
+
+    CONVERGED = 0
+    INVALID_MODEL = 1
+    MAX_ITER = 2
+    NO_DESIGN_POINT = 3
+    STALLED = 4
+    NOT_A_MINIMUM = 5
+    NAN_LIMIT_STATE = 6
+    FLAT = 7
+    NAN_SAMPLES = 8
+    MAX_CALLS = 9
+    INFEASIBLE = 10
+    OPTIMIZER_FAILED = 11
+
+
+_MESSAGES = {
+    Code.CONVERGED: "converged",
+    Code.INVALID_MODEL: (
+        "a design value, distribution parameter, correlation or option is out of range; "
+        "run this case alone, outside jit, to see which"
+    ),
+    Code.MAX_ITER: "the iteration limit was reached before convergence; raise max_iter",
+    Code.NO_DESIGN_POINT: (
+        "no design point was found: the limit state never changed sign, so failure may be impossible "
+        "(or certain); check with monte_carlo, or give a start u0 near the failure surface"
+    ),
+    Code.STALLED: (
+        "the search stalled, most likely at a kink, a jump or noise in the limit state; "
+        "return the branches of a min or max as separate modes, or use monte_carlo"
+    ),
+    Code.NOT_A_MINIMUM: (
+        "the search ended at a saddle, or at a point that is known not to be the best one; "
+        "give another start u0, or use monte_carlo"
+    ),
+    Code.NAN_LIMIT_STATE: (
+        "the limit state or its gradient is NaN or infinite where the search needs it; "
+        "truncate the inputs to the range where it is defined, or guard the expression"
+    ),
+    Code.FLAT: (
+        "the gradient of the limit state is zero wherever it was tried; "
+        "it must be a smooth margin that depends on a random input, or use monte_carlo"
+    ),
+    Code.NAN_SAMPLES: (
+        "the limit state gave NaN for enough samples to change the answer; "
+        'correct it, or say how to count them with nan="fail" or nan="safe"'
+    ),
+    Code.MAX_CALLS: "max_calls was used up before target_cov was reached; ci still bounds pf",
+    Code.INFEASIBLE: "no design was found within the bounds that meets every constraint",
+    Code.OPTIMIZER_FAILED: "the optimiser stopped at a design that it could not confirm as optimal",
+}
+
+
+class Status(Struct):
+    """The outcome of an analysis, or one for each entry of a batch.
+
+    ``message`` explains it and ``name`` is a short stable label. Compare with a name, as in
+    ``result.status == "converged"``, which gives a mask for a batch.
+    """
+
+    code: Any
+
+    @property
+    def name(self) -> Any:
+        """A string such as ``"no_design_point"``; an array of them for a batch."""
+        return self._look_up([code.name.lower() for code in Code])
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to do about it; an array of them for a batch."""
+        return self._look_up([_MESSAGES[code] for code in Code])
+
+    def _look_up(self, texts: list[str]) -> Any:
+        return np.array(texts, object)[np.asarray(self.code)]
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, str):
+            if other.upper() not in Code.__members__:
+                raise ValueError(f"{other!r} is not a status. They are: {', '.join(Code.__members__).lower()}.")
+            other = int(Code[other.upper()])
+        return self.code == (other.code if isinstance(other, Status) else other)
+
+    def __ne__(self, other: object) -> Any:
+        return (self == other) ^ True
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __str__(self) -> str:
+        if is_traced(self.code) or np.asarray(self.code).dtype.kind != "i":
+            return f"{self.code}"
+        if np.ndim(self.code) == 0:
+            return str(self.message)
+        codes, counts = np.unique(self.code, return_counts=True)
+        return "; ".join(f"{n:,} × {_MESSAGES[Code(code)]}" for code, n in zip(codes, counts, strict=True))
+
+    def __repr__(self) -> str:
+        return f"Status({self})"

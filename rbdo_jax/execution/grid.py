@@ -1,0 +1,59 @@
+"""Tables of designs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from rbdo_jax.core.standard import read_design
+from rbdo_jax.probability.checks import ModelError, as_real, namespace
+
+_MAX_ROWS = 10**9
+
+
+def grid(**axes: ArrayLike) -> dict[str, Any]:
+    """Every combination of the given values, as a table for ``sweep``.
+
+    The last name varies fastest, so a column of results reshapes to ``(len(first), len(second), ...)``.
+
+    >>> grid(w=[1, 2], t=[10, 20, 30])["t"]
+    array([10., 20., 30., 10., 20., 30.])
+    """
+    values = {name: as_real(axis, f"grid: {name}") for name, axis in axes.items()}
+    for name, axis in values.items():
+        if axis.ndim > 1 or axis.size == 0:
+            raise ModelError(f"grid: {name} must be a number or a non-empty 1-D array, but has shape {axis.shape}.")
+    if not values:
+        raise ModelError("grid needs at least one name with its values, as in grid(w=[1, 2, 3]).")
+    rows = math.prod(axis.size for axis in values.values())
+    if rows > _MAX_ROWS:
+        raise ModelError(f"grid: {rows:,} combinations are more than the limit of {_MAX_ROWS:,}.")
+    columns = namespace(values).meshgrid(*(axis.reshape(-1) for axis in values.values()), indexing="ij")
+    return {name: column.ravel() for name, column in zip(values, columns, strict=True)}
+
+
+def read_table(designs: Any) -> tuple[Any, int]:
+    """Checked columns of one length, and that length. A single number is repeated in every row."""
+    if hasattr(designs, "columns"):
+        if len(set(designs.columns)) < len(designs.columns):
+            raise ModelError(f"The table of designs repeats a column name: {list(designs.columns)}.")
+        designs = {name: designs[name].to_numpy() for name in designs.columns}
+    if isinstance(designs, list) and designs and isinstance(designs[0], Mapping):
+        raise ModelError("sweep takes one dict of columns, as {'w': [1, 2]}, not a list of designs.")
+    table = jax.tree.map(lambda c: as_real(c, "A column of designs") if isinstance(c, list) else c, designs, is_leaf=_is_list)
+    table = read_design(table)
+    lengths = {jax.tree_util.keystr(path): len(c) for path, c in jax.tree_util.tree_leaves_with_path(table) if c.ndim}
+    if len(set(lengths.values())) != 1 or 0 in lengths.values():
+        listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items()) or "there is no column"
+        raise ModelError(
+            f"sweep needs columns with the same number of rows, at least one, but {listed}. "
+            "For all combinations of several lists, use rb.grid."
+        )
+    rows = next(iter(lengths.values()))
+    return jax.tree.map(lambda c: c if c.ndim else namespace(c).broadcast_to(c, (rows,)), table), rows
+
+
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list)

@@ -1,0 +1,1 @@
+"""Distributions, dependence, and the map from standard normal space."""

@@ -1,0 +1,101 @@
+"""The joint distribution of a model's inputs, as a map from independent standard normal scores."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from rbdo_jax.probability.checks import ModelError, finite
+from rbdo_jax.probability.correlation import element_labels, read_correlation
+from rbdo_jax.probability.distribution import Distribution
+from rbdo_jax.probability.nataf import score_factor
+
+# Up to this size a product with the factor is written out, so that it fuses with the sampler.
+_MAX_UNROLLED = 12
+
+
+def read_inputs(inputs: Any) -> dict[str, Any]:
+    """A checked dict of distributions and constants."""
+    if not isinstance(inputs, Mapping):
+        raise ModelError(f"inputs must be a dict by name, or a function of the design that returns one; got {inputs!r}.")
+    checked = {}
+    for name, value in inputs.items():
+        if not isinstance(name, str):
+            raise ModelError(f"Input names must be strings, but one is {name!r}.")
+        if hasattr(value, "rvs"):
+            raise ModelError(f"Input {name!r} is a SciPy distribution. Wrap it: rb.from_scipy(...).")
+        checked[name] = value if isinstance(value, Distribution) else finite(value, f"The constant input {name!r}")
+    return checked
+
+
+def split(u: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """A flat vector as one array for each shape."""
+    blocks, start = [], 0
+    for shape in shapes:
+        blocks.append(u[start : start + math.prod(shape)].reshape(shape))
+        start += math.prod(shape)
+    return blocks
+
+
+def join(blocks: Sequence[Array]) -> Array:
+    """The inverse of ``split``."""
+    return jnp.concatenate([jnp.ravel(block) for block in blocks])
+
+
+class Joint:
+    """The inputs for one design. Scores come as a list with one array for each random input."""
+
+    def __init__(self, inputs: Any, correlation: Any) -> None:
+        self.inputs = read_inputs(inputs)
+        self.marginals = {k: v for k, v in self.inputs.items() if isinstance(v, Distribution)}
+        self.shapes = {name: marginal.shape_of_input for name, marginal in self.marginals.items()}
+        if not sum(map(math.prod, self.shapes.values())):
+            raise ModelError("The model has no random input. Give at least one, such as rb.Normal(mean=1, std=0.1).")
+        self.correlated: list[str] = []
+        self.factor = jnp.zeros((0, 0))
+        if correlation is not None and not (isinstance(correlation, Mapping) and not correlation):
+            others = [name for name in self.inputs if name not in self.marginals]
+            self.correlated, pairs = read_correlation(correlation, self.shapes, others)
+            labels = [label for name in self.correlated for label in element_labels(name, self.shapes[name])]
+            self.factor = score_factor([self.marginals[name] for name in self.correlated], pairs, labels)
+
+    def is_valid(self) -> Array:
+        """Whether every parameter is allowed. Only traced parameters can make this false."""
+        checks = [v._is_valid() if k in self.marginals else jnp.isfinite(v).all() for k, v in self.inputs.items()]
+        return jnp.array([*checks, jnp.isfinite(self.factor).all()]).all()
+
+    def to_physical(self, blocks: Sequence[Array]) -> dict[str, Array]:
+        """The inputs' values, constants included."""
+        scores = dict(zip(self.shapes, blocks, strict=True))
+        if self.correlated:
+            scores.update(zip(self.correlated, self._correlate([scores[n] for n in self.correlated]), strict=True))
+        return {
+            name: value.from_normal(scores[name]) if name in scores else jnp.asarray(value)
+            for name, value in self.inputs.items()
+        }
+
+    def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
+        """Shares of each input that sum to 1, whatever the order of the inputs (Der Kiureghian, 2005).
+
+        They are the squared slopes of the limit state along the inputs' own, correlated, scores.
+        """
+        slopes = dict(zip(self.shapes, split(alpha, [*self.shapes.values()]), strict=True))
+        if self.correlated:
+            own = solve_triangular(self.factor.T, join([slopes[name] for name in self.correlated]))
+            slopes.update(zip(self.correlated, split(own, [self.shapes[n] for n in self.correlated]), strict=True))
+        total = jnp.sum(join([*slopes.values()]) ** 2)
+        return {
+            name: slopes[name] ** 2 / total if name in slopes else jnp.zeros(jnp.shape(value))
+            for name, value in self.inputs.items()
+        }
+
+    def _correlate(self, blocks: list[Array]) -> list[Array]:
+        if len(blocks) > _MAX_UNROLLED or any(block.shape for block in blocks):
+            return split(self.factor @ join(blocks), [block.shape for block in blocks])
+        return [
+            sum((self.factor[i, j] * blocks[j] for j in range(i)), self.factor[i, i] * blocks[i])
+            for i in range(len(blocks))
+        ]
