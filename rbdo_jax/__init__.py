@@ -12,6 +12,9 @@ from rbdo_jax.approximation.inverse_form import InverseFormResult, inverse_form
 from rbdo_jax.core.errors import ConvergenceError, ModelError
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Status
+from rbdo_jax.design.optimize import optimize
+from rbdo_jax.design.problem import DesignProblem
+from rbdo_jax.design.result import OptimizeResult
 from rbdo_jax.execution.grid import grid
 from rbdo_jax.execution.sweep import sweep
 from rbdo_jax.probability.basic import Exponential, LogNormal, Normal, Uniform
@@ -26,3 +29,34 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Beta",
+    "ConvergenceError",
+    "DesignProblem",
+    "Distribution",
+    "Exponential",
+    "FormResult",
+    "Frechet",
+    "Gamma",
+    "Gumbel",
+    "GumbelMin",
+    "InverseFormResult",
+    "LogNormal",
+    "Model",
+    "ModelError",
+    "MonteCarloResult",
+    "Normal",
+    "OptimizeResult",
+    "Status",
+    "Truncated",
+    "Uniform",
+    "Weibull",
+    "form",
+    "from_scipy",
+    "grid",
+    "inverse_form",
+    "monte_carlo",
+    "optimize",
+    "sweep",
+]

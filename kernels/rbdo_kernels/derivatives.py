@@ -12,15 +12,20 @@ Scalar = Callable[[Array], Array]
 Push = Callable[[Callable[..., Any]], Any]
 
 
-def value_and_gradient(function: Scalar, x: Array) -> tuple[Array, Array]:
-    """Reverse mode, or forward mode for a function with a ``while_loop``, which has no reverse."""
+def either_mode(reverse: Callable[[Any], Any], forward: Callable[[Any], Any], x: Any) -> Any:
+    """``reverse(x)``, or ``forward(x)`` if it meets a ``while_loop``, which has no reverse mode."""
     try:
-        return jax.value_and_grad(function)(x)
+        return reverse(x)
     except ValueError as error:
         if "Reverse-mode" not in str(error):
             raise
-    gradient, value = jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)(x)
-    return value, gradient
+    return forward(x)
+
+
+def value_and_gradient(function: Scalar, x: Array) -> tuple[Array, Array]:
+    """Both, in reverse mode if the function has one."""
+    forward = jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)
+    return either_mode(jax.value_and_grad(function), lambda v: forward(v)[::-1], x)
 
 
 def gradient(function: Scalar, x: Array) -> Array:

@@ -13,8 +13,12 @@ from jax.extend import core
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Other back ends ignore it.
-_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Other back ends ignore these. Each is dropped if this version of XLA does not know it.
+_FOR_THROUGHPUT = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_experimental_ynn_fusion_type", "dot"),  # its reductions are very slow on short vectors
+)
+_FOR_LATENCY = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third faster, but may not vectorise
 
 with core.take_current_trace(), jax.core.eval_context():
     _NO_TRANSFORMATION = core.get_opaque_trace_state()
@@ -25,16 +29,42 @@ def is_ordinary_code() -> bool:
     return bool(core.get_opaque_trace_state() == _NO_TRANSFORMATION)
 
 
-def tuned_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
-    """``jax.jit`` with wide vectors, except under a transformation, where JAX refuses the option."""
-    outermost = jax.jit(function, static_argnames=static_argnames, compiler_options=_COMPILER_OPTIONS)
+@functools.cache
+def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    options = dict(wanted)
+    while options:
+        try:
+            jax.jit(lambda x: x).lower(0.0).compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            named = [name for name in options if name in str(error)]
+            options = {name: value for name, value in options.items() if named and name not in named}
+    return options
+
+
+def _jit(options: Any, function: Callable[..., R], static_argnames: tuple[str, ...]) -> Callable[..., R]:
+    """``jax.jit`` with compiler options, except under a transformation, where JAX refuses any."""
     nested = jax.jit(function, static_argnames=static_argnames)
+
+    @functools.cache
+    def outermost() -> Callable[..., R]:
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=_accepted(options))
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> R:
-        return (outermost if is_ordinary_code() else nested)(*args, **kwargs)
+        return (outermost() if is_ordinary_code() else nested)(*args, **kwargs)
 
     return run
+
+
+def throughput_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
+    """Compile a loop over many samples or designs."""
+    return _jit(_FOR_THROUGHPUT, function, static_argnames)
+
+
+def latency_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
+    """Compile a single analysis, which takes far longer to compile than to run."""
+    return _jit(_FOR_LATENCY, function, static_argnames)
 
 
 def worker_count() -> int:

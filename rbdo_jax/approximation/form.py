@@ -18,7 +18,7 @@ from rbdo_jax.core.result import Result, blank_if_failed
 from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Status
 from rbdo_jax.probability.checks import choose
-from rbdo_kernels.dispatch import tuned_jit
+from rbdo_kernels.dispatch import latency_jit
 from rbdo_kernels.normal import ndtr
 
 SOLVERS: dict[str, Solver] = {"auto": auto}
@@ -87,17 +87,17 @@ def form(
     return deliver(result, "form", throw, lambda: diagnose(model, design))
 
 
-@functools.partial(tuned_jit, static_argnames=("solver",))
+@functools.partial(latency_jit, static_argnames=("solver",))
 def _form(bound: Bound, start: Array | None, limits: Limits, *, solver: Solver) -> FormResult:
-    return form_of_mode(bound.open().mode(), start, limits, solver)
+    u0 = jnp.zeros(bound.layout.dimension) if start is None else start
+    return form_of_mode(bound.open().mode(), u0, start is None, limits, solver)
 
 
-def form_of_mode(g: Mode, start: Array | None, limits: Limits, solver: Solver = auto) -> FormResult:
+def form_of_mode(g: Mode, start: Array, look_around: bool, limits: Limits, solver: Solver = auto) -> FormResult:
     """FORM inside compiled code."""
     model = g.model
-    cold = start is None
-    fixed, start, limits = lax.stop_gradient((g, jnp.zeros(model.layout.dimension) if cold else start, limits))
-    point, code, n_calls, n_grads = nearest_point(fixed, solver, start, *limits, look_around=cold)
+    fixed, start, limits = lax.stop_gradient((g, start, limits))
+    point, code, n_calls, n_grads = nearest_point(fixed, solver, start, *limits, look_around)
     code = limits.judge(code, model.valid)
 
     # The last Newton correction is free. An input that g ignores sits at its median exactly.

@@ -18,7 +18,7 @@ from rbdo_jax.core.result import Result, blank_if_failed
 from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Status
 from rbdo_jax.probability.checks import choose, finite, scalar
-from rbdo_kernels.dispatch import tuned_jit
+from rbdo_kernels.dispatch import latency_jit
 
 SOLVERS: dict[str, Solver] = {"auto": sphere}
 
@@ -82,20 +82,20 @@ def inverse_form(
     return deliver(result, "inverse_form", throw, lambda: diagnose(model, design))
 
 
-@functools.partial(tuned_jit, static_argnames=("solver",))
+@functools.partial(latency_jit, static_argnames=("solver",))
 def _inverse_form(bound: Bound, beta: Array, start: Array | None, limits: Limits, *, solver: Solver) -> InverseFormResult:
-    return inverse_form_of_mode(bound.open().mode(), beta, start, limits, solver)
+    u0 = jnp.zeros(bound.layout.dimension) if start is None else start
+    return inverse_form_of_mode(bound.open().mode(), beta, u0, start is None, limits, solver)
 
 
 def inverse_form_of_mode(
-    g: Mode, beta: Array, start: Array | None, limits: Limits, solver: Solver = sphere
+    g: Mode, beta: Array, start: Array, explore: Array | bool, limits: Limits, solver: Solver = sphere
 ) -> InverseFormResult:
     """Inverse FORM inside compiled code."""
     model = g.model
-    if start is not None:
-        start = jnp.where(beta < 0, -start, start)
+    start = jnp.where(beta < 0, -start, start)
     fixed, radius, start, limits = lax.stop_gradient((g, beta, start, limits))
-    point, code, n_calls, n_grads = lowest_point(fixed, solver, radius, start, model.layout.dimension, *limits)
+    point, code, n_calls, n_grads = lowest_point(fixed, solver, radius, start, explore, *limits)
     code = limits.judge(code, model.valid & ~jnp.isnan(beta))
 
     direction = implicit.lowest_direction(point.u, g, beta)

@@ -54,27 +54,33 @@ class _Search(NamedTuple):
     cause: Array
 
 
-def lowest_point(g: Scalar, solver: Solver, beta: Array, start: Array | None, dimension: int, tol: Array, max_iter: Array) -> Found:
+def lowest_point(
+    g: Scalar, solver: Solver, beta: Array, start: Array, explore: Array | bool, tol: Array, max_iter: Array
+) -> Found:
     """The best local minimum on the sphere. The point's ``u`` is a unit vector and its value is g's.
 
-    Without a ``start``, it begins down the slope at the origin, and probes the whole sphere for others.
+    With ``explore`` it ignores ``start``, begins down the slope at the origin, and probes the whole
+    sphere for other minima.
     """
-    at_origin = beta == 0
+    dimension, at_origin, zero = start.size, beta == 0, jnp.array(0)
     beta = jnp.where(at_origin, 1e-30, beta)
     fallbacks = jnp.asarray(scattered_directions(_MAX_ATTEMPTS + 3, dimension)[2:])
-    zero = jnp.array(0)
-    if start is None:
+    probes = jnp.asarray(spread_directions(min(8 * dimension, _MAX_PROBES), dimension))
+
+    def survey() -> tuple[Array, ...]:
         centre = Point.at(jnp.zeros(dimension), *value_and_gradient(g, jnp.zeros(dimension)))
         scale = jnp.where(centre.usable, jnp.abs(beta) * centre.slope, jnp.abs(centre.value))
-        sphere = _Sphere(g, beta, jnp.nan_to_num(scale, posinf=0.0))
-        probes = jnp.asarray(spread_directions(min(8 * dimension, _MAX_PROBES), dimension))
-        heights = jax.vmap(sphere.value)(probes)
-        start, calls, grads = -centre.normal, zero + 1 + len(probes), zero + 1
-    else:
-        sphere = _Sphere(g, beta, jnp.zeros(()))
-        probes, heights, calls, grads = fallbacks[:1], jnp.full(1, jnp.nan), zero, zero
+        heights = jax.vmap(_Sphere(g, beta, scale).value)(probes)
+        heights = jnp.where(jnp.isnan(heights), jnp.inf, heights)
+        return -centre.normal, jnp.nan_to_num(scale, posinf=0.0), heights, zero + 1 + len(probes), zero + 1
+
+    def trust() -> tuple[Array, ...]:
+        return start, jnp.zeros(()), jnp.full(len(probes), jnp.inf), zero, zero
+
+    begin = (survey if explore else trust)() if isinstance(explore, bool) else lax.cond(explore, survey, trust)
+    start, scale, heights, calls, grads = begin
     start = jnp.where(norm(start) > 0, start, fallbacks[-1])
-    heights = jnp.where(jnp.isnan(heights), jnp.inf, heights)
+    sphere = _Sphere(g, beta, scale)
     median = jnp.sort(heights)[(jnp.isfinite(heights).sum() - 1) // 2]
 
     def observe(lowest: Array, point: Point) -> Array:

@@ -68,6 +68,18 @@ class Callback(Struct):
         return self.structure.unflatten([other.value if other else next(arrays) for other in self.others])
 
 
+def as_given(held: Any) -> Any:
+    """A field that holds either a function or plain data, as the user gave it."""
+    if isinstance(held, Callback):
+        return held.function
+    return dict(held) if isinstance(held, dict) else held
+
+
+def functions_in(*fields: Any) -> list[Callable[..., Any]]:
+    """The users' functions among some fields."""
+    return [field.function for field in fields if isinstance(field, Callback)]
+
+
 def positional_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     """The parameters that can be given by position, as far as they can be seen."""
     try:

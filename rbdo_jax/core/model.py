@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from rbdo_jax.core.callback import Callback, explained, positional_parameters, takes_design
+from rbdo_jax.core.callback import Callback, as_given, explained, functions_in, positional_parameters, takes_design
 from rbdo_jax.core.modes import ModeName, System, mode_index, read_modes, read_system
 from rbdo_jax.probability.checks import ModelError, as_real, require_x64
 from rbdo_jax.probability.joint import Joint, read_inputs
@@ -59,7 +59,7 @@ class Model(Struct):
     @property
     def inputs(self) -> Any:
         """The dict of inputs, or the function that makes it."""
-        return _given(self._inputs)
+        return as_given(self._inputs)
 
     @property
     def limit_state(self) -> Callable[..., Any]:
@@ -69,7 +69,7 @@ class Model(Struct):
     @property
     def correlation(self) -> Any:
         """The correlations, or ``None``."""
-        return _given(self._correlation)
+        return as_given(self._correlation)
 
     def mode(self, name: ModeName) -> "Model":
         """The model of one failure mode alone. The modes of an array are numbered from 0."""
@@ -80,8 +80,7 @@ class Model(Struct):
         return f"Model({self.inputs!r}, {self.limit_state!r}{correlation}, system={self.system!r})"
 
     def _functions(self) -> list[Callable[..., Any]]:
-        held = self._inputs, self._limit_state, self._correlation
-        return [part.function for part in held if isinstance(part, Callback)]
+        return functions_in(self._inputs, self._limit_state, self._correlation)
 
     def _joint(self, design: Any) -> Joint:
         with explained("The inputs function", design):
@@ -105,12 +104,6 @@ class _OneMode(Struct):
         names, values = read_modes(evaluate(self.whole.function, x, design))
         index = mode_index(self.name, names)
         return {names[index]: values[index]}
-
-
-def _given(held: Any) -> Any:
-    if isinstance(held, Callback):
-        return held.function
-    return dict(held) if isinstance(held, dict) else held
 
 
 def _check_signature(limit_state: Any) -> None:

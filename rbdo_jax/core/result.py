@@ -52,7 +52,7 @@ class Result(Struct):
         heading = f"{self._title}{' for ' + ' × '.join(f'{n:,}' for n in shape) + ' cases' if shape else ''}"
         names = (*self._summary, "n_calls")
         width = max(map(len, names))
-        rows = [f"  {name:<{width}}  {_show(getattr(self, name), bool(shape))}" for name in names]
+        rows = [f"  {name:<{width}}  {show(getattr(self, name), bool(shape))}" for name in names]
         return "\n".join([f"{heading}: {self.status}", *rows])
 
     def _failure_details(self) -> str:
@@ -85,11 +85,12 @@ def _listed(items: list[str], total: int) -> str:
     return ", ".join(items) + (f", ... ({total:,} in all)" if total > len(items) else "")
 
 
-def _show(value: Any, batch: bool) -> str:
+def show(value: Any, batch: bool = False) -> str:
+    """A field in a few words: its first entries, or its range over a batch."""
     if isinstance(value, Mapping):
-        return _listed([f"{name}={_show(item, batch)}" for name, item in [*value.items()][:_SHOWN]], len(value))
+        return _listed([f"{name}={show(item, batch)}" for name, item in [*value.items()][:_SHOWN]], len(value))
     if isinstance(value, tuple):
-        return f"({', '.join(_show(item, batch) for item in value)})"
+        return f"({', '.join(show(item, batch) for item in value)})"
     value = np.asarray(value)
     if batch:
         known = value[~np.isnan(value)]

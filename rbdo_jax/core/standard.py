@@ -39,24 +39,25 @@ class StandardModel(Struct):
     layout: Layout = static()
     valid: Array
     _physical: Program
+    _physical_apart: Program
     _limit_state: Program
     _importance: Program
 
     def physical(self, u: Array) -> dict[str, Array]:
         """The inputs' values at ``u``."""
-        return self._by_name(self._physical(split(u, self.layout.shapes)))
+        return self._by_name(self._physical(u))
 
     def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
         """Each input's share of the variance of the limit state, linearised at ``u``."""
         return self._by_name(self._importance(u, alpha))
 
     def modes_of_blocks(self, blocks: list[Array]) -> ModeValues:
-        """The modes' values, from one array of scores for each random input."""
-        return self._limit_state(self._physical(blocks))
+        """The modes' values, from one array of scores for each random input, so that each input fuses."""
+        return self._limit_state(self._physical_apart(blocks))
 
     def modes(self, u: Array) -> ModeValues:
         """The modes' values at ``u``."""
-        return self.modes_of_blocks(split(u, self.layout.shapes))
+        return self._limit_state(self._physical(u))
 
     def mode(self, index: Any = 0) -> "Mode":
         """One mode, as a scalar function of ``u``. The index may be traced."""
@@ -128,7 +129,7 @@ def bind(model: Model, design: Any) -> Bound:
     """Trace the user's functions, or reuse their trace if nothing that they read has changed."""
     require_model(model)
     arguments = model, read_design(design)
-    program, skeleton = cached_trace(_standardize, arguments, model._functions())
+    program, skeleton = cached_trace(standardize, arguments, model._functions())
     return Bound(skeleton.layout, program, jax.tree.leaves(arguments))
 
 
@@ -157,7 +158,8 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _standardize(model: Model, design: Any) -> StandardModel:
+def standardize(model: Model, design: Any) -> StandardModel:
+    """Trace the model at a design."""
     joint = model._joint(design)
     if isinstance(design, dict) and not callable(model.inputs) and not takes_design(model.limit_state, design):
         for name in design.keys() & joint.inputs.keys():
@@ -166,8 +168,10 @@ def _standardize(model: Model, design: Any) -> StandardModel:
                 f"of it: inputs=lambda d: {{{name!r}: ... d[{name!r}] ...}}."
             )
     shapes = tuple(joint.shapes.values())
-    blocks = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes]
-    physical = trace(joint.to_physical, blocks)
+    point = jax.ShapeDtypeStruct((sum(map(math.prod, shapes)),), jnp.float64)
+    families = joint.families()
+    physical = trace(lambda u: joint.to_physical(split(u, shapes), families), point)
+    apart = trace(joint.to_physical, [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes])
     names: list[ModeName] = []
 
     def limit_state(x: dict[str, Array]) -> ModeValues:
@@ -176,6 +180,5 @@ def _standardize(model: Model, design: Any) -> StandardModel:
 
     modes = trace(limit_state, physical.output_shapes())
     layout = Layout(tuple(joint.inputs), tuple(joint.shapes), shapes, tuple(names), index_system(model.system, names))
-    point = jax.ShapeDtypeStruct((layout.dimension,), jnp.float64)
     valid = jnp.array([joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]).all()
-    return StandardModel(layout, valid, physical, modes, trace(joint.importance, point, point))
+    return StandardModel(layout, valid, physical, apart, modes, trace(joint.importance, point, point))

@@ -23,6 +23,7 @@ class Code(enum.IntEnum):
     MAX_CALLS = 9
     INFEASIBLE = 10
     OPTIMIZER_FAILED = 11
+    TARGET_MISSED = 12
 
 
 _MESSAGES = {
@@ -59,6 +60,10 @@ _MESSAGES = {
     Code.MAX_CALLS: "max_calls was used up before target_cov was reached; ci still bounds pf",
     Code.INFEASIBLE: "no design was found within the bounds that meets every constraint",
     Code.OPTIMIZER_FAILED: "the optimiser stopped at a design that it could not confirm as optimal",
+    Code.TARGET_MISSED: (
+        "the final check found a mode below its target: it has a failure region nearer than the sphere "
+        "on which the optimiser works"
+    ),
 }
 
 

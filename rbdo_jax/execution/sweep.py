@@ -13,7 +13,7 @@ from rbdo_jax.core.model import Model
 from rbdo_jax.core.standard import require_model
 from rbdo_jax.execution.grid import read_table
 from rbdo_jax.probability.checks import ModelError, count
-from rbdo_kernels.dispatch import is_ordinary_code, threaded_map, tuned_jit
+from rbdo_kernels.dispatch import is_ordinary_code, threaded_map, throughput_jit
 from rbdo_kernels.program import Program, trace
 
 T = TypeVar("T")
@@ -82,7 +82,7 @@ def _in_trace(program: Program, table: Any, *, batch: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], results)
 
 
-@tuned_jit
+@throughput_jit
 def _run_task(program: Program, batches: Any, used: Array) -> Any:
     capacity, batch = jax.tree.leaves(batches)[0].shape[:2]
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -67,15 +68,30 @@ class Joint:
         checks = [v._is_valid() if k in self.marginals else jnp.isfinite(v).all() for k, v in self.inputs.items()]
         return jnp.array([*checks, jnp.isfinite(self.factor).all()]).all()
 
-    def to_physical(self, blocks: Sequence[Array]) -> dict[str, Array]:
-        """The inputs' values, constants included."""
+    def families(self) -> list[tuple[list[str], Distribution]]:
+        """Scalar inputs of one family, each set as a single distribution with array parameters."""
+        members: dict[Any, list[str]] = {}
+        for name, marginal in self.marginals.items():
+            if not self.shapes[name]:
+                members.setdefault(jax.tree.structure(marginal), []).append(name)
+        return [
+            (names, jax.tree.map(lambda *values: jnp.stack(values), *(self.marginals[name] for name in names)))
+            for names in members.values()
+            if len(names) > 1
+        ]
+
+    def to_physical(self, blocks: Sequence[Array], families: Sequence[tuple[list[str], Distribution]] = ()) -> dict[str, Array]:
+        """The inputs' values, constants included. With ``families`` it compiles each formula once."""
         scores = dict(zip(self.shapes, blocks, strict=True))
         if self.correlated:
             scores.update(zip(self.correlated, self._correlate([scores[n] for n in self.correlated]), strict=True))
-        return {
-            name: value.from_normal(scores[name]) if name in scores else jnp.asarray(value)
-            for name, value in self.inputs.items()
-        }
+        x: dict[str, Array] = {}
+        for names, family in families:
+            x.update(zip(names, jnp.unstack(family.from_normal(jnp.stack([scores[n] for n in names]))), strict=True))
+        for name, value in self.inputs.items():
+            if name not in x:
+                x[name] = value.from_normal(scores[name]) if name in scores else jnp.asarray(value)
+        return x
 
     def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
         """Shares of each input that sum to 1, whatever the order of the inputs (Der Kiureghian, 2005).

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbdo_jax.core.modes import system_fails
+from rbdo_jax.core.modes import ModeValues, system_fails
 from rbdo_jax.core.standard import StandardModel
-from rbdo_jax.sampling.scores import score_blocks
-from rbdo_kernels.dispatch import threaded_map, tuned_jit
+from rbdo_jax.sampling.scores import sampled_modes
+from rbdo_kernels.dispatch import threaded_map, throughput_jit
 
 _BLOCKS_PER_TASK = 256
 # One accumulator holds both counts, which keeps the loop one kernel: failures below this, unknowns above.
@@ -29,15 +29,14 @@ def count_range(model: StandardModel, key: Array, start: Array, stop: Array) -> 
     """How many of the samples ``start <= i < stop`` fail, and for how many NaN hides whether they do."""
     size, system = block_size(model), model.layout.system
 
-    def classify(blocks: list[Array]) -> Array:
-        values = model.modes_of_blocks(blocks)
+    def classify(values: ModeValues) -> Array:
         surely = system_fails(system, jax.tree.map(lambda g: g <= 0, values))
         possibly = system_fails(system, jax.tree.map(lambda g: ~(g > 0), values))
         return jnp.where(surely, 1, jnp.where(possibly, _UNKNOWN, 0))
 
     def add_block(block: Array, tally: Array) -> Array:
         samples = start + block * size + jnp.arange(size)
-        outcomes = jax.vmap(classify, in_axes=-1)(score_blocks(key, samples, model.layout))
+        outcomes = jax.vmap(classify, in_axes=-1)(sampled_modes(model, key, samples))
         return tally + jnp.where(samples < stop, outcomes, 0)
 
     tally = lax.fori_loop(0, (stop - start + size - 1) // size, add_block, jnp.zeros(size, jnp.int64))
@@ -49,7 +48,7 @@ def most_samples(model: StandardModel) -> int:
     return _MAX_BLOCKS * block_size(model)
 
 
-_count_range = tuned_jit(count_range)
+_count_range = throughput_jit(count_range)
 
 
 def count_range_on_threads(model: StandardModel, key: Array, start: int, stop: int) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Crude Monte Carlo."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from rbdo_jax.sampling.binomial import clopper_pearson
 from rbdo_jax.sampling.counting import count_range, count_range_on_threads, most_samples
 from rbdo_jax.sampling.scores import read_key
 from rbdo_kernels.derivatives import with_derivative
-from rbdo_kernels.dispatch import is_ordinary_code
+from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
 
 _DEFAULT_COV = 0.05
 _DEFAULT_MAX_CALLS = 10**9
@@ -144,7 +143,7 @@ def _next_size(xp: Any, counts: Any, n: Any, plan: _Plan) -> Any:
     return xp.where(n == 0, plan.first, wanted).astype(xp.int64)
 
 
-_open: Callable[[Bound], Any] = jax.jit(Bound.open)
+_open = latency_jit(Bound.open)
 
 
 def _on_host(bound: Bound, key: Array, plan: _Plan) -> MonteCarloResult:
@@ -181,7 +180,7 @@ def _no_derivative(*_: Any) -> None:
     )
 
 
-@jax.jit
+@latency_jit
 def _summarise(counts: Array, n: Array, plan: _Plan, valid: Array) -> MonteCarloResult:
     fewest, most, cov, spoilt = _estimate(jnp, counts, n, plan)
     code = jnp.select(

@@ -1,6 +1,5 @@
-"""Standard normal samples in the form that a model takes."""
+"""Keys, and the model's response to the samples that a key stands for."""
 
-import math
 from typing import Any
 
 import jax
@@ -8,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.standard import Layout
+from rbdo_jax.core.modes import ModeValues
+from rbdo_jax.core.standard import StandardModel
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.philox import normal_pair
 
@@ -32,11 +32,12 @@ def read_key(key: Any) -> Any:
     raise ModelError(f"key must be a 64-bit int or one JAX random key, but is {key!r}. Use jax.vmap for several.")
 
 
-def score_blocks(key: Array, samples: Array, layout: Layout) -> list[Array]:
-    """The scores of the numbered samples: one array for each random input, with the samples last."""
-    pairs = (layout.dimension + 1) // 2
-    if layout.dimension <= _MAX_FUSED and not any(layout.shapes):
-        return [score for pair in range(pairs) for score in normal_pair(key, samples, pair)][: layout.dimension]
+def sampled_modes(model: StandardModel, key: Array, samples: Array) -> ModeValues:
+    """The modes' values for the numbered samples, which make the last axis."""
+    dimension = model.layout.dimension
+    pairs = (dimension + 1) // 2
+    if dimension <= _MAX_FUSED and not any(model.layout.shapes):
+        scores = [score for pair in range(pairs) for score in normal_pair(key, samples, pair)]
+        return jax.vmap(model.modes_of_blocks, out_axes=-1)(scores[:dimension])
     rows = jnp.stack(normal_pair(key, samples, jnp.arange(pairs)[:, None]), axis=1).reshape(2 * pairs, -1)
-    edges = np.cumsum([0, *map(math.prod, layout.shapes)])
-    return [rows[a:b].reshape(*shape, len(samples)) for a, b, shape in zip(edges, edges[1:], layout.shapes, strict=False)]
+    return jax.vmap(model.modes, in_axes=-1, out_axes=-1)(rows[:dimension])

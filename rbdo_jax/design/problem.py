@@ -1,0 +1,140 @@
+"""The description of a design problem."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbdo_jax.core.callback import Callback, as_given, explained, functions_in
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.modes import ModeName, mode_index
+from rbdo_jax.core.standard import StandardModel, require_model, standardize
+from rbdo_jax.probability.checks import ModelError, as_real, finite, require, scalar
+from rbdo_jax.probability.distribution import same_shape
+from rbdo_kernels.pytree import Struct
+
+
+class DesignProblem(Struct):
+    """Minimise ``objective(design)`` within bounds, while each failure mode meets its target index.
+
+    Args:
+        model: The model, whose functions receive the design.
+        objective: A JAX function of the design that returns one number.
+        bounds: ``(lower, upper)`` by name of design variable. They may be arrays, infinite, or equal.
+        beta: The target for each mode: a number, a dict by mode, or a function of the design that
+            returns either.
+        constraints: A JAX function of the design that returns numbers which must be at least 0.
+    """
+
+    model: Model
+    _objective: Callback
+    bounds: dict[str, tuple[Any, Any]]
+    _beta: Any
+    _constraints: Callback | None
+
+    def __init__(
+        self,
+        model: Model,
+        objective: Callable[[Any], Any],
+        bounds: Mapping[str, tuple[Any, Any]],
+        *,
+        beta: Any = None,
+        constraints: Callable[[Any], Any] | None = None,
+    ) -> None:
+        require_model(model)
+        if not callable(objective):
+            raise ModelError(f"objective must be a function of the design, but is {objective!r}.")
+        if constraints is not None and not callable(constraints):
+            raise ModelError(f"constraints must be one function of the design, but is {constraints!r}.")
+        if beta is None:
+            raise ModelError("A design problem needs a target reliability index, such as beta=3.")
+        self._set(
+            model=model,
+            _objective=Callback(objective),
+            bounds=_read_bounds(bounds),
+            _beta=Callback(beta) if callable(beta) else _read_targets(beta),
+            _constraints=None if constraints is None else Callback(constraints),
+        )
+
+    @property
+    def objective(self) -> Callable[[Any], Any]:
+        """The function to minimise."""
+        return self._objective.function
+
+    @property
+    def beta(self) -> Any:
+        """The target, as it was given."""
+        return as_given(self._beta)
+
+    @property
+    def constraints(self) -> Callable[[Any], Any] | None:
+        """The deterministic constraints, or ``None``."""
+        return as_given(self._constraints)
+
+    def __repr__(self) -> str:
+        bounds = jax.tree.map(lambda bound: bound.item() if isinstance(bound, np.generic) else bound, self.bounds)
+        return f"DesignProblem({self.model!r}, {self.objective!r}, {bounds}, beta={self.beta})"
+
+    def _functions(self) -> list[Callable[..., Any]]:
+        return self.model._functions() + functions_in(self._objective, self._beta, self._constraints)
+
+
+class Parts(NamedTuple):
+    """A problem at one design."""
+
+    model: StandardModel
+    objective: Array
+    constraints: Array
+    targets: Array
+
+
+def parts_at(problem: DesignProblem, design: dict[str, Any]) -> Parts:
+    """Call all of the problem's functions."""
+    model = standardize(problem.model, design)
+    with explained("The objective", design):
+        objective = as_real(problem.objective(design), "The objective")
+    if objective.size != 1:
+        raise ModelError(f"The objective must return one number, but its value has shape {objective.shape}.")
+    with explained("The constraints function", design):
+        values = jax.tree.leaves(problem.constraints(design)) if problem.constraints else []
+    if problem.constraints and (not values or any(jnp.result_type(value).kind == "b" for value in values)):
+        raise ModelError("constraints must return margins that are at least 0 when they hold, as in 5 - d['w'].")
+    with explained("The beta function", design):
+        targets = _read_targets(problem.beta(design)) if callable(problem.beta) else problem.beta
+    constraints = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
+    return Parts(model, objective.reshape(()), constraints, _by_mode(targets, model.layout.modes))
+
+
+def _read_bounds(bounds: Any) -> dict[str, tuple[Any, Any]]:
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise ModelError(f"bounds must be a dict such as {{'w': (1, 4)}}, but is {bounds!r}.")
+    checked = {}
+    for name, pair in bounds.items():
+        if not isinstance(pair, tuple | list | np.ndarray | jax.Array) or len(pair) != 2:
+            raise ModelError(f"The bounds of {name!r} must be a pair (lower, upper), but are {pair!r}.")
+        lower = as_real(-np.inf if pair[0] is None else pair[0], f"The lower bound of {name!r}")
+        upper = as_real(np.inf if pair[1] is None else pair[1], f"The upper bound of {name!r}")
+        same_shape(f"The bounds of {name!r}", lower=lower, upper=upper)
+        checked[name] = lower, require(upper, upper >= lower, f"The upper bound of {name!r} must not be below the lower")
+    return checked
+
+
+def _read_targets(beta: Any) -> Any:
+    if isinstance(beta, Mapping):
+        return {name: finite(scalar(value, f"beta[{name!r}]"), f"beta[{name!r}]") for name, value in beta.items()}
+    return finite(beta, "beta")
+
+
+def _by_mode(targets: Any, modes: tuple[ModeName, ...]) -> Array:
+    if not isinstance(targets, Mapping):
+        if targets.shape not in ((), (len(modes),)):
+            raise ModelError(f"beta has shape {targets.shape}, but the model has {len(modes)} failure modes.")
+        return jnp.broadcast_to(targets, len(modes))
+    by_index = {mode_index(name, modes): value for name, value in targets.items()}
+    missing = [name for index, name in enumerate(modes) if index not in by_index]
+    if missing:
+        raise ModelError(f"beta has no target for {', '.join(map(repr, missing))}. Give one for every mode.")
+    return jnp.stack([by_index[index] for index in range(len(modes))])

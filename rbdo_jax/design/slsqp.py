@@ -1,0 +1,86 @@
+"""SciPy's SLSQP, scaled at its start, and a test of optimality that does not rely on its word."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rbdo_jax.design.space import Space
+
+# Constraints are scaled to unit gradient, so these are relative changes of the design.
+FEASIBLE = 1e-7
+_ACTIVE = 1e-6
+_BALANCED = 1e-4
+_REPELLING = 1e3
+
+
+class Linearisation(NamedTuple):
+    """The objective followed by constraints that must be at least 0, and their Jacobian."""
+
+    values: np.ndarray
+    jacobian: np.ndarray
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.values).all() and np.isfinite(self.jacobian).all())
+
+    def units(self, scale: np.ndarray) -> np.ndarray:
+        """How much each function changes over a step of size ``scale``."""
+        units = np.linalg.norm(self.jacobian * scale, axis=1)
+        # Near a stationary point the slope alone would blow a function up.
+        units = np.maximum(units, 1e-6 * np.abs(self.values))
+        return np.where(units > 0, units, 1.0)
+
+    def margins(self, scale: np.ndarray) -> np.ndarray:
+        """The constraints' values, as relative distances of the design from their boundaries."""
+        return (self.values / self.units(scale))[1:]
+
+
+def descend(
+    linearise: Callable[[np.ndarray], Linearisation], space: Space, start: np.ndarray, max_iter: int
+) -> tuple[list[np.ndarray], bool]:
+    """One run of SLSQP: its iterates, and whether it claims success."""
+    from scipy.optimize import Bounds, minimize
+
+    scale = space.scale(start)
+    first = linearise(start)
+    units = first.units(scale)
+    offset = np.append(first.values[0], np.zeros(len(units) - 1))
+
+    def design(step: np.ndarray) -> np.ndarray:
+        return np.clip(start + scale * step, space.lower, space.upper)
+
+    def scaled(step: np.ndarray) -> Linearisation:
+        at = linearise(design(step))
+        if at.finite:
+            return Linearisation((at.values - offset) / units, at.jacobian * scale / units[:, None])
+        # A design that cannot be analysed looks bad in every way, so the line search backs off.
+        values = np.append(_REPELLING, np.full(len(units) - 1, -_REPELLING))
+        return Linearisation(values, np.zeros_like(first.jacobian))
+
+    iterates: list[np.ndarray] = []
+    run = minimize(
+        lambda step: scaled(step).values[0],
+        np.zeros_like(start),
+        jac=lambda step: scaled(step).jacobian[0],
+        bounds=Bounds((space.lower - start) / scale, (space.upper - start) / scale),
+        constraints={"type": "ineq", "fun": lambda s: scaled(s).values[1:], "jac": lambda s: scaled(s).jacobian[1:]},
+        method="SLSQP",
+        callback=lambda step: iterates.append(design(step)),
+        options={"maxiter": max_iter, "ftol": 1e-10},
+    )
+    return [*iterates[:-1], design(run.x)], bool(run.success)
+
+
+def is_stationary(at: Linearisation, space: Space, vector: np.ndarray) -> bool:
+    """Whether the active constraints and bounds balance the objective's pull on every variable."""
+    from scipy.optimize import nnls
+
+    scale = space.scale(vector)
+    rows = at.jacobian * scale / at.units(scale)[:, None]
+    axes = np.eye(len(vector))
+    at_lower, at_upper = vector - space.lower <= _ACTIVE * scale, space.upper - vector <= _ACTIVE * scale
+    pushes = np.vstack([rows[1:][at.margins(scale) <= _ACTIVE], axes[at_lower], -axes[at_upper], 0 * axes[:1]])
+    multipliers = nnls(pushes.T, rows[0], maxiter=30 * len(pushes))[0]
+    forces = np.abs(rows[0]) + multipliers @ np.abs(pushes)
+    return bool(np.all(np.abs(rows[0] - multipliers @ pushes) <= _BALANCED * forces))
