@@ -15,6 +15,8 @@ from rbdo_kernels.vectors import norm, scattered_directions
 _JITTER = 1e-9
 _SMALLEST_STEP = 1e-12
 _MAX_HALVINGS = 40
+# About the largest β of a real structure. A longer first step could jump over the failure region.
+FIRST_RADIUS = 4.0
 
 
 class Point(NamedTuple):
@@ -93,11 +95,15 @@ class _Loop(NamedTuple):
 RUNNING = -1
 
 
+def bent(proposal: Array, length: Array) -> Array:
+    """The end of a step of the given length, moved off any ridge."""
+    return proposal + length * (_JITTER * scattered_directions(1, proposal.size)[0])
+
+
 def iterate(
-    goal: Goal, solver: Solver, u: Array, tol: Array, max_calls: Array, observe: Callable[[Any, Point], Any], seen: Any
+    goal: Goal, solver: Solver, begin: Point, tol: Array, max_calls: Array, observe: Callable[[Any, Point], Any], seen: Any
 ) -> tuple[Found, Any]:
-    """Step from ``u`` until the goal is met, folding every point into ``seen`` with ``observe``."""
-    bend = _JITTER * scattered_directions(1, u.size)[0]
+    """Step from ``begin`` until the goal is met, folding every point into ``seen`` with ``observe``."""
 
     def step(carry: tuple[_Loop, Any]) -> tuple[_Loop, Any]:
         loop, seen = carry
@@ -119,8 +125,10 @@ def iterate(
         obstacle = jnp.where(point.usable, Code.STALLED, jnp.where(flat, Code.FLAT, Code.NAN_LIMIT_STATE))
         spent = jnp.where(loop.calls + 1 < max_calls, RUNNING, Code.MAX_ITER)
         code = jnp.where(met, Code.CONVERGED, jnp.where(stuck, obstacle, spent)).astype(int)
-        return _Loop(state, proposal + length * bend, last, halvings, code, loop.calls + 1), observe(seen, point)
+        return _Loop(state, bent(proposal, length), last, halvings, code, loop.calls + 1), observe(seen, point)
 
-    start = _Loop(solver.start(u), u, Point.unknown(u), jnp.array(0), jnp.array(RUNNING), jnp.array(0))
+    there = begin.usable & (goal.residual(begin) <= tol)
+    code = jnp.where(there, Code.CONVERGED, jnp.where(max_calls < 1, Code.MAX_ITER, RUNNING)).astype(int)
+    start = _Loop(solver.start(begin.u), begin.u, begin, jnp.array(0), code, jnp.array(0))
     end, seen = lax.while_loop(lambda carry: carry[0].code == RUNNING, step, (start, seen))
     return Found(end.last, end.code, end.calls, end.calls), seen

@@ -87,7 +87,7 @@ def lowest_point(
         return jnp.fmin(lowest, point.value)
 
     def attempt(search: _Search) -> _Search:
-        run, lowest_seen = iterate(sphere, solver, search.start, tol, max_iter - search.steps, observe, search.lowest_seen)
+        run, lowest_seen = iterate(sphere, solver, Point.unknown(search.start), tol, max_iter - search.steps, observe, search.lowest_seen)
         point, stationary, unit = run.point, run.code == Code.CONVERGED, sphere.unit(run.point)
         pull = -dot(point.normal, point.u) * point.slope / unit
         curvature = second_order_check(sphere.value, point.u, point.u, pull, 1 / unit, stationary)

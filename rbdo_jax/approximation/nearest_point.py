@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.curvature import second_order_check
 from rbdo_jax.approximation.iteration import RUNNING, Found, Point, Solver, iterate
+from rbdo_jax.approximation.solvers import auto
+from rbdo_jax.approximation.sprint import sprint
 from rbdo_jax.core.status import Code
 from rbdo_kernels.derivatives import Scalar, value_and_gradient
 from rbdo_kernels.pytree import select
@@ -42,7 +44,7 @@ class _Witness(NamedTuple):
 class _Search(NamedTuple):
     found: Found
     witness: _Witness
-    start: Array
+    start: Point
     bisect: Array
     steps: Array
     attempts: Array
@@ -95,8 +97,8 @@ def nearest_point(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter:
 
     def attempt(search: _Search) -> _Search:
         bisections = jnp.where(search.bisect, _BISECTIONS, 0)
-        start = towards_surface(search.start, bisections)
-        run, witness = iterate(_Surface(g), solver, start, tol, max_iter - search.steps, observe, search.witness)
+        begin = search.start._replace(u=towards_surface(search.start.u, bisections))
+        run, witness = iterate(_Surface(g), solver, begin, tol, max_iter - search.steps, observe, search.witness)
         point, stationary, beta = run.point, run.code == Code.CONVERGED, index_of(run.point)
         curvature = second_order_check(g, point.u, point.normal, jnp.ones(()), beta / point.slope, stationary)
         crosses, witness, probes = probe(point, witness)
@@ -124,9 +126,10 @@ def nearest_point(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter:
         derivatives = run.n_calls + curvature.products
         calls = search.found.n_calls + derivatives + bisections + probes
         found = Found(point, code.astype(int), calls, search.found.n_grads + derivatives)
-        return _Search(found, witness, start, bisect, steps, search.attempts + 1, cause.astype(int))
+        return _Search(found, witness, Point.unknown(start), bisect, steps, search.attempts + 1, cause.astype(int))
 
     zero = jnp.array(0)
-    begun = Found(Point.unknown(start), jnp.array(RUNNING), zero + 1, zero)
-    search = _Search(begun, _Witness(start, jnp.array(jnp.inf)), start, jnp.array(False), zero, zero, zero + Code.FLAT)
+    begin, steps = sprint(g, start, tol, max_iter) if solver is auto else (Point.unknown(start), zero)
+    begun = Found(begin, jnp.array(RUNNING), steps + 1, steps)
+    search = _Search(begun, _Witness(start, jnp.array(jnp.inf)), begin, jnp.array(False), steps, zero, zero + Code.FLAT)
     return lax.while_loop(lambda s: s.found.code == RUNNING, attempt, search).found

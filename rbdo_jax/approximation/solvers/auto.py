@@ -10,13 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rbdo_jax.approximation.iteration import Point
+from rbdo_jax.approximation.iteration import FIRST_RADIUS, Point
 from rbdo_kernels import quasi_newton
 from rbdo_kernels.pytree import select
 from rbdo_kernels.vectors import dot, norm
 
-# About the largest β of a real structure. A longer first step could jump over the failure region.
-_FIRST_RADIUS = 4.0
 
 
 class State(NamedTuple):
@@ -27,7 +25,7 @@ class State(NamedTuple):
 
 
 def start(u: Array) -> State:
-    return State(Point.unknown(u), quasi_newton.identity(u.size), jnp.zeros(()), jnp.array(_FIRST_RADIUS))
+    return State(Point.unknown(u), quasi_newton.identity(u.size), jnp.zeros(()), jnp.array(FIRST_RADIUS))
 
 
 def step(state: State, point: Point) -> tuple[State, Array]:
