@@ -29,14 +29,20 @@ class OpenTurns:
         marginals = [ot.LogNormalMuSigma(m, s).getDistribution() for m, s in zip(MEANS, STDS, strict=True)]
         self.distribution = ot.JointDistribution(marginals)
         self.inputs = ot.RandomVector(self.distribution)
-        self.function = ot.SymbolicFunction([*NAMES, "size"], ["size * (x1 + 2*x2 + 2*x3 + x4) - 5*x5 - 5*x6"])
+        self.function = ot.SymbolicFunction(
+            [*NAMES, "size"], ["size * (x1 + 2*x2 + 2*x3 + x4) - 5*x5 - 5*x6"]
+        )
         self.published = ot.SymbolicFunction(NAMES, ["x1 + 2*x2 + 2*x3 + x4 - 5*x5 - 5*x6"])
 
     def _event(self, function: Any) -> Any:
-        return self.ot.ThresholdEvent(self.ot.CompositeRandomVector(function, self.inputs), self.ot.LessOrEqual(), 0.0)
+        return self.ot.ThresholdEvent(
+            self.ot.CompositeRandomVector(function, self.inputs), self.ot.LessOrEqual(), 0.0
+        )
 
     def monte_carlo(self, n: int, block: int) -> float:
-        run = self.ot.ProbabilitySimulationAlgorithm(self._event(self.published), self.ot.MonteCarloExperiment())
+        run = self.ot.ProbabilitySimulationAlgorithm(
+            self._event(self.published), self.ot.MonteCarloExperiment()
+        )
         run.setBlockSize(block)
         run.setMaximumOuterSampling(n // block)
         run.setMaximumCoefficientOfVariation(0.0)

@@ -12,9 +12,17 @@ _TARGET_MB = 500
 def monte_carlo_memory() -> None:
     rows = []
     for exponent in (6, 10):
-        run = subprocess.run([sys.executable, __file__, str(10**exponent)], capture_output=True, text=True, check=True)
+        run = subprocess.run(
+            [sys.executable, __file__, str(10**exponent)], capture_output=True, text=True, check=True
+        )
         pf, peak = map(float, run.stdout.split())
-        rows.append([f"1e{exponent}", f"{pf:.5g}", f"{peak:.0f} MB (target {_TARGET_MB}{'' if peak < _TARGET_MB else ', MISSED'})"])
+        rows.append(
+            [
+                f"1e{exponent}",
+                f"{pf:.5g}",
+                f"{peak:.0f} MB (target {_TARGET_MB}{'' if peak < _TARGET_MB else ', MISSED'})",
+            ]
+        )
     print_table("Monte Carlo memory", ["Samples", "Pf", "Peak of the whole process"], rows)
 
 
@@ -26,8 +34,7 @@ def _peak_megabytes() -> float:
 
 
 if __name__ == "__main__":
-    from frame import MODEL
-
     import rbdo_jax as rb
+    from frame import MODEL
 
     print(rb.monte_carlo(MODEL, {"size": 1}, n=int(sys.argv[1])).pf, _peak_megabytes())

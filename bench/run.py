@@ -6,6 +6,7 @@ import sys
 from importlib.metadata import version
 
 import jax
+
 from memory import monte_carlo_memory
 from speed import form_sweep, monte_carlo
 
@@ -16,6 +17,6 @@ if __name__ == "__main__":
     if not set(chosen) <= set(BENCHMARKS):
         sys.exit(f"The benchmarks are: {', '.join(BENCHMARKS)}")
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "openturns", "pystra"))
-    print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores, back end {jax.default_backend()}")
+    print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores, {jax.default_backend()}")
     for name in chosen:
         BENCHMARKS[name]()

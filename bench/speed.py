@@ -3,10 +3,10 @@
 from functools import partial
 
 import numpy as np
-from frame import MODEL, PF, OpenTurns, numpy_monte_carlo
-from measure import against, fastest, print_table, rates, seconds
 
 import rbdo_jax as rb
+from frame import MODEL, PF, OpenTurns, numpy_monte_carlo
+from measure import against, fastest, print_table, rates, seconds
 
 
 def monte_carlo() -> None:
@@ -28,7 +28,12 @@ def monte_carlo() -> None:
         ["", "Million samples/s", "rbdo_jax is faster by", "Compilation"],
         [
             ["rbdo_jax", shown["ours"], "", f"{first_call:.1f} s"],
-            [f"OpenTURNS, blocks of {ot_block:,}", shown["OpenTURNS"], against(rate["ours"] / rate["OpenTURNS"], 15), ""],
+            [
+                f"OpenTURNS, blocks of {ot_block:,}",
+                shown["OpenTURNS"],
+                against(rate["ours"] / rate["OpenTURNS"], 15),
+                "",
+            ],
             [f"NumPy, blocks of {np_block:,}", shown["NumPy"], against(rate["ours"] / rate["NumPy"], 4), ""],
         ],
     )
@@ -45,7 +50,12 @@ def form_sweep() -> None:
     solver = fastest({name: partial(loop, name) for name in ("AbdoRackwitz", "SQP", "Cobyla")})
     np.testing.assert_allclose(rb.sweep(rb.form, MODEL, {"size": some}).beta, loop(solver), atol=1e-4)
     assert rb.sweep(rb.form, MODEL, {"size": sizes}).converged.all()
-    rate = rates({"ours": (lambda: rb.sweep(rb.form, MODEL, {"size": sizes}), len(sizes)), "peer": (partial(loop, solver), len(some))})
+    rate = rates(
+        {
+            "ours": (lambda: rb.sweep(rb.form, MODEL, {"size": sizes}), len(sizes)),
+            "peer": (partial(loop, solver), len(some)),
+        }
+    )
     print_table(
         "FORM sweep",
         ["", "Analyses/s", "rbdo_jax is faster by", "Compilation"],

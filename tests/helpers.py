@@ -5,6 +5,11 @@ import contextlib
 import jax
 import numpy as np
 
+from rbdo_kernels.dispatch import latency_jit
+
+# jax.jit with the options that compile soonest.
+quick_jit = latency_jit
+
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, **__: _compilations.append(event) if "backend_compile" in event else None

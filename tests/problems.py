@@ -43,9 +43,13 @@ PARABOLA = standard(lambda a, b: 5 - b - (a - 0.1) ** 2 / 2)
 
 # Sasaki (2000). The paper prints 4.33 for the first, which does not follow from its own table.
 SASAKI = {
-    "Sasaki 1": Known(positional(lambda r, s: r - s, rb.Weibull(mean=3.5, std=0.7), normal(1, 0.35)), 2.957820, 1e-6),
+    "Sasaki 1": Known(
+        positional(lambda r, s: r - s, rb.Weibull(mean=3.5, std=0.7), normal(1, 0.35)), 2.957820, 1e-6
+    ),
     "Sasaki 2": Known(
-        positional(lambda e, i, p: e * i - 78.12 * p, normal(2e10, 5e9), normal(1e-4, 2e-5), normal(4e3, 1e3)),
+        positional(
+            lambda e, i, p: e * i - 78.12 * p, normal(2e10, 5e9), normal(1e-4, 2e-5), normal(4e3, 1e3)
+        ),
         3.294232,
         1e-6,
     ),
@@ -64,7 +68,9 @@ DESIGN_POINTS = {
     **SASAKI,
     "frame": Known(FRAME, 3.211640, 1e-6),
     "cubic": Known(positional(lambda a, b: a**3 + b**3 - 18, normal(10, 5), normal(9.9, 5)), 2.22599, 1e-5),
-    "quartic": Known(positional(lambda a, b: a**4 + 2 * b**4 - 20, normal(10, 5), normal(10, 5)), 2.36545, 1e-5),
+    "quartic": Known(
+        positional(lambda a, b: a**4 + 2 * b**4 - 20, normal(10, 5), normal(10, 5)), 2.36545, 1e-5
+    ),
     "softmax": Known(standard(lambda a, b: jnp.logaddexp(1 + a - b, 5 - 5 * a - b)), 2.29950, 1e-5),
     "saddle": Known(standard(lambda a, b: 3 - (a - b) ** 2 / 2 - (a + b) / ROOT_2), 1.65831, 1e-5),
     "flat start": Known(standard(lambda a, b: 1 + (a + b) ** 2 / 4 - 4 * (a - b) ** 2), 0.35355, 1e-5),
@@ -75,7 +81,12 @@ DESIGN_POINTS = {
 def four_branch(k, **options):
     def modes(a, b):
         bowl = 3 + 0.1 * (a - b) ** 2
-        return {"a": bowl - (a + b) / ROOT_2, "b": bowl + (a + b) / ROOT_2, "c": k / ROOT_2 + a - b, "d": k / ROOT_2 - a + b}
+        return {
+            "a": bowl - (a + b) / ROOT_2,
+            "b": bowl + (a + b) / ROOT_2,
+            "c": k / ROOT_2 + a - b,
+            "d": k / ROOT_2 - a + b,
+        }
 
     return standard(modes, **options)
 
@@ -86,7 +97,9 @@ def _youn_choi(second_mode, objective):
         return {"g1": a**2 * b / 20 - 1, "g2": second_mode(a, b), "g3": 80 / (a**2 + 8 * b + 5) - 1}
 
     model = rb.Model(lambda d: {"x1": normal(d["d1"], 0.3), "x2": normal(d["d2"], 0.3)}, modes)
-    return rb.DesignProblem(model, lambda d: objective(d["d1"], d["d2"]), {"d1": (0, 10), "d2": (0, 10)}, beta=3)
+    return rb.DesignProblem(
+        model, lambda d: objective(d["d1"], d["d2"]), {"d1": (0, 10), "d2": (0, 10)}, beta=3
+    )
 
 
 def _hard_mode(a, b):
@@ -106,8 +119,15 @@ def _cantilever(x, d):
     }
 
 
-COLUMN = rb.Model({"P": normal(500, 100), "M": normal(2000, 400), "Y": lognormal(5, 0.5)}, _column, correlation={("P", "M"): 0.5})
-CANTILEVER = rb.Model({"R": normal(4e4, 2e3), "E": normal(2.9e7, 1.45e6), "X": normal(500, 100), "Y": normal(1000, 100)}, _cantilever)
+COLUMN = rb.Model(
+    {"P": normal(500, 100), "M": normal(2000, 400), "Y": lognormal(5, 0.5)},
+    _column,
+    correlation={("P", "M"): 0.5},
+)
+CANTILEVER = rb.Model(
+    {"R": normal(4e4, 2e3), "E": normal(2.9e7, 1.45e6), "X": normal(500, 100), "Y": normal(1000, 100)},
+    _cantilever,
+)
 
 
 class Optimum(NamedTuple):

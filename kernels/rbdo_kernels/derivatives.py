@@ -67,11 +67,13 @@ def with_derivative(value: Any, rule: Callable[..., Any], *args: Any) -> Any:
 
         def push(function: Callable[..., Any]) -> Any:
             def of_moving(moving: dict[int, Any]) -> Any:
-                return function(*structure.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
+                return function(
+                    *jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
+                )
 
             return jax.jvp(of_moving, ({i: leaves[i] for i in dots},), (dots,))[1]
 
         value = attached(*primals)
-        return value, rule(value, push, *structure.unflatten(leaves))
+        return value, rule(value, push, *jax.tree.unflatten(structure, leaves))
 
     return attached(value, leaves)

@@ -16,7 +16,10 @@ R = TypeVar("R")
 # Other back ends ignore these. Each is dropped if this version of XLA does not know it.
 _FOR_THROUGHPUT = (
     ("xla_cpu_prefer_vector_width", 512),
-    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),  # its reductions are very slow on short vectors
+    (
+        "xla_cpu_experimental_ynn_fusion_type",
+        "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    ),  # its reductions are very slow on short vectors
 )
 _FOR_LATENCY = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third faster, but may not vectorise
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from rbdo_kernels.elementary import horner
+from rbdo_kernels.elementary import horner, log_of_either, log_of_positive
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _FAR = 36.0  # erfc underflows soon after
@@ -28,8 +28,9 @@ def ndtr(u: Array) -> Array:
 def _log_ndtr(u: Array) -> Array:
     tail = ndtr(-jnp.abs(u))
     far = u < -_FAR
-    log_tail = jnp.log(jnp.where(far, horner(_MILLS_SERIES, 1 / (u * u)) / -u, tail))
-    return jnp.where(u > 0, jnp.log1p(-tail), log_tail + jnp.where(far, log_density(u), 0.0))
+    inverse = -1 / u
+    log_tail = log_of_either(jnp.where(far, horner(_MILLS_SERIES, inverse * inverse) * inverse, tail), u > 0)
+    return log_tail + jnp.where(u >= -_FAR, 0.0, log_density(u))  # written so that NaN stays NaN
 
 
 _log_ndtr.defjvps(lambda dot, out, u: dot * jnp.exp(log_density(u) - _log_ndtr(u)))
@@ -45,7 +46,7 @@ def log_ndtr(u: Array) -> Array:
 def _log_minus_log_ndtr(u: Array) -> Array:
     far = u > _FAR  # there -log Φ(u) = Φ(-u), which underflows
     log_p = _log_ndtr(jnp.where(far, -u, u))
-    return jnp.where(far, log_p, jnp.log(-log_p))
+    return jnp.where(far, log_p, jnp.where(log_p > -jnp.inf, log_of_positive(-log_p), -log_p))
 
 
 @_log_minus_log_ndtr.defjvp

@@ -65,7 +65,8 @@ class Program(Struct):
 
     def output_shapes(self) -> Any:
         """The output, with a shape and type in place of each value."""
-        shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.graph.jaxpr.outvars)
+        forms: list[Any] = [variable.aval for variable in self.graph.jaxpr.outvars]
+        shapes = (jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms)
         return jax.tree.unflatten(self.graph.out_tree, shapes)
 
     def largest_array(self) -> int:
@@ -81,7 +82,8 @@ def trace(function: Callable[..., Any], *args: Any) -> Program:
     lifted: dict[core.Var, float] = {}
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype != np.float64:
+        form = atom.aval
+        if not isinstance(atom, core.Literal) or form.shape or form.dtype != np.float64:
             return atom
         variable = core.Var(atom.aval)
         lifted[variable] = float(atom.val)

@@ -26,7 +26,9 @@ class _Dense(NamedTuple):
         weight, wanted = 1 / dot(step, change), wanted & _curves_up(step, change)
         image = self.times(change)
         other = weight * (0.5 * (1 + weight * dot(change, image)) * step - image)
-        return _Dense(jnp.where(wanted, self.matrix + step[:, None] * other + other[:, None] * step, self.matrix))
+        return _Dense(
+            jnp.where(wanted, self.matrix + step[:, None] * other + other[:, None] * step, self.matrix)
+        )
 
 
 class _Limited(NamedTuple):

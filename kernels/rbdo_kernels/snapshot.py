@@ -5,6 +5,7 @@ tells when a trace still holds. Whatever cannot be followed counts as changed.
 """
 
 import functools
+import inspect
 import sys
 import types
 from collections.abc import Iterable
@@ -96,7 +97,7 @@ def _variables(value: Any) -> Iterable[tuple[Any, Any]]:
         raise _Opaque
     if isinstance(value, types.BuiltinFunctionType):
         return enumerate([value.__self__])
-    if isinstance(value, jax.Array | np.ufunc):
+    if isinstance(value, jax.Array | np.ufunc | inspect.Signature) or type(value) is object:
         return ()
     if callable(value) and _in_library(vars(value).get("__module__") if hasattr(value, "__dict__") else None):
         return ()

@@ -32,7 +32,9 @@ def cached_trace(function: Callable[..., Any], args: tuple[Any, ...], watched: A
         return known[2:]
 
     before = Snapshot(watched)
-    program = trace(function, *structure.unflatten(jax.ShapeDtypeStruct(*form) for form in key[2]))
+    program = trace(
+        function, *jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*form) for form in key[2]])
+    )
     before.forget_changes(Snapshot(watched))
     entry = watched, before, program, program.output_shapes()
     if not is_traced(program):

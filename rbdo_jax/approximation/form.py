@@ -93,7 +93,9 @@ def _form(bound: Bound, start: Array | None, limits: Limits, *, solver: Solver) 
     return form_of_mode(bound.open().mode(), u0, start is None, limits, solver)
 
 
-def form_of_mode(g: Mode, start: Array, look_around: bool, limits: Limits, solver: Solver = auto) -> FormResult:
+def form_of_mode(
+    g: Mode, start: Array, look_around: bool, limits: Limits, solver: Solver = auto
+) -> FormResult:
     """FORM inside compiled code."""
     model = g.model
     fixed, start, limits = lax.stop_gradient((g, start, limits))

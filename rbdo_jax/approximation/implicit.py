@@ -12,7 +12,14 @@ from jax import Array
 
 from rbdo_jax.approximation.curvature import tangent_operator
 from rbdo_jax.approximation.iteration import Point
-from rbdo_kernels.derivatives import Push, Scalar, gradient, hessian_operator, value_and_gradient, with_derivative
+from rbdo_kernels.derivatives import (
+    Push,
+    Scalar,
+    gradient,
+    hessian_operator,
+    value_and_gradient,
+    with_derivative,
+)
 from rbdo_kernels.krylov import solve_definite
 from rbdo_kernels.vectors import dot, reject
 

@@ -83,7 +83,9 @@ def inverse_form(
 
 
 @functools.partial(latency_jit, static_argnames=("solver",))
-def _inverse_form(bound: Bound, beta: Array, start: Array | None, limits: Limits, *, solver: Solver) -> InverseFormResult:
+def _inverse_form(
+    bound: Bound, beta: Array, start: Array | None, limits: Limits, *, solver: Solver
+) -> InverseFormResult:
     u0 = jnp.zeros(bound.layout.dimension) if start is None else start
     return inverse_form_of_mode(bound.open().mode(), beta, u0, start is None, limits, solver)
 

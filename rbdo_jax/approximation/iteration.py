@@ -88,6 +88,7 @@ class _Loop(NamedTuple):
     proposal: Array
     last: Point
     halvings: Array
+    met_nan: Array
     code: Array
     calls: Array
 
@@ -101,7 +102,13 @@ def bent(proposal: Array, length: Array) -> Array:
 
 
 def iterate(
-    goal: Goal, solver: Solver, begin: Point, tol: Array, max_calls: Array, observe: Callable[[Any, Point], Any], seen: Any
+    goal: Goal,
+    solver: Solver,
+    begin: Point,
+    tol: Array,
+    max_calls: Array,
+    observe: Callable[[Any, Point], Any],
+    seen: Any,
 ) -> tuple[Found, Any]:
     """Step from ``begin`` until the goal is met, folding every point into ``seen`` with ``observe``."""
 
@@ -122,13 +129,16 @@ def iterate(
         # so its error is the square of the residual.
         met = (residual <= tol) | (stuck & (residual <= 0.1 * jnp.sqrt(tol)))
         flat = jnp.isfinite(point.value) & (point.slope == 0)
-        obstacle = jnp.where(point.usable, Code.STALLED, jnp.where(flat, Code.FLAT, Code.NAN_LIMIT_STATE))
+        met_nan = loop.met_nan | ~(point.usable | flat)
+        obstacle = jnp.where(met_nan, Code.NAN_LIMIT_STATE, jnp.where(flat, Code.FLAT, Code.STALLED))
         spent = jnp.where(loop.calls + 1 < max_calls, RUNNING, Code.MAX_ITER)
         code = jnp.where(met, Code.CONVERGED, jnp.where(stuck, obstacle, spent)).astype(int)
-        return _Loop(state, bent(proposal, length), last, halvings, code, loop.calls + 1), observe(seen, point)
+        return _Loop(state, bent(proposal, length), last, halvings, met_nan, code, loop.calls + 1), observe(
+            seen, point
+        )
 
     there = begin.usable & (goal.residual(begin) <= tol)
     code = jnp.where(there, Code.CONVERGED, jnp.where(max_calls < 1, Code.MAX_ITER, RUNNING)).astype(int)
-    start = _Loop(solver.start(begin.u), begin.u, begin, jnp.array(0), code, jnp.array(0))
+    start = _Loop(solver.start(begin.u), begin.u, begin, jnp.array(0), jnp.array(False), code, jnp.array(0))
     end, seen = lax.while_loop(lambda carry: carry[0].code == RUNNING, step, (start, seen))
     return Found(end.last, end.code, end.calls, end.calls), seen

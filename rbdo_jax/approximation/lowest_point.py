@@ -77,7 +77,9 @@ def lowest_point(
     def trust() -> tuple[Array, ...]:
         return start, jnp.zeros(()), jnp.full(len(probes), jnp.inf), zero, zero
 
-    begin = (survey if explore else trust)() if isinstance(explore, bool) else lax.cond(explore, survey, trust)
+    begin = (
+        (survey if explore else trust)() if isinstance(explore, bool) else lax.cond(explore, survey, trust)
+    )
     start, scale, heights, calls, grads = begin
     start = jnp.where(norm(start) > 0, start, fallbacks[-1])
     sphere = _Sphere(g, beta, scale)
@@ -87,13 +89,25 @@ def lowest_point(
         return jnp.fmin(lowest, point.value)
 
     def attempt(search: _Search) -> _Search:
-        run, lowest_seen = iterate(sphere, solver, Point.unknown(search.start), tol, max_iter - search.steps, observe, search.lowest_seen)
+        run, lowest_seen = iterate(
+            sphere,
+            solver,
+            Point.unknown(search.start),
+            tol,
+            max_iter - search.steps,
+            observe,
+            search.lowest_seen,
+        )
         point, stationary, unit = run.point, run.code == Code.CONVERGED, sphere.unit(run.point)
         pull = -dot(point.normal, point.u) * point.slope / unit
         curvature = second_order_check(sphere.value, point.u, point.u, pull, 1 / unit, stationary)
         saddle = stationary & ~curvature.is_minimum
         have_one = search.found.point.usable
-        best = select(curvature.is_minimum & ~(have_one & (search.found.point.value <= point.value)), point, search.found.point)
+        best = select(
+            curvature.is_minimum & ~(have_one & (search.found.point.value <= point.value)),
+            point,
+            search.found.point,
+        )
         slack = 1e-7 * sphere.unit(best) + 1e-13 * jnp.abs(best.value)
         stands = best.usable & (best.value <= lowest_seen + slack)
 
@@ -101,7 +115,9 @@ def lowest_point(
         unvisited = search.unvisited & ~covered & (dot(probes, search.start) < 1 - 1e-9)
         waiting = jnp.where(unvisited, heights, jnp.inf)
         promising = waiting.min() < best.value + _PROMISING * jnp.maximum(median - best.value, 0) - slack
-        elsewhere = jnp.where(jnp.isfinite(waiting.min()), probes[jnp.argmin(waiting)], fallbacks[search.attempts])
+        elsewhere = jnp.where(
+            jnp.isfinite(waiting.min()), probes[jnp.argmin(waiting)], fallbacks[search.attempts]
+        )
 
         steps = search.steps + run.n_calls
         exhausted = (steps >= max_iter) | (search.attempts + 1 >= _MAX_ATTEMPTS)
@@ -115,7 +131,9 @@ def lowest_point(
         return _Search(found, lowest_seen, start, unvisited, steps, search.attempts + 1, cause.astype(int))
 
     begun = Found(Point.unknown(start), jnp.array(RUNNING), calls, grads)
-    search = _Search(begun, heights.min(), start, jnp.isfinite(heights), zero, zero, zero + Code.NOT_A_MINIMUM)
+    search = _Search(
+        begun, heights.min(), start, jnp.isfinite(heights), zero, zero, zero + Code.NOT_A_MINIMUM
+    )
     end = lax.while_loop(lambda s: s.found.code == RUNNING, attempt, search)
     # A sphere of radius 0 is one point, so there the direction does not matter.
     trivial = at_origin & jnp.isfinite(end.lowest_seen)

@@ -56,13 +56,17 @@ def index_of(point: Point) -> Array:
     return point.distance - dot(point.u, point.normal)
 
 
-def nearest_point(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, look_around: bool) -> Found:
+def nearest_point(
+    g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, look_around: bool
+) -> Found:
     """A local minimum of the distance to ``g = 0``, than which no point seen on the way is nearer.
 
     With ``look_around``, a few points just inside the sphere through the answer are tried as well.
     """
     dimension = start.size
-    restarts = jnp.asarray(scattered_directions(len(_RESTART_RADII) + 2, dimension)[2:] * _RESTART_RADII[:, None])
+    restarts = jnp.asarray(
+        scattered_directions(len(_RESTART_RADII) + 2, dimension)[2:] * _RESTART_RADII[:, None]
+    )
     # Off the origin by a hair, where g may be 0/0.
     origin = g(jnp.asarray(1e-13 * scattered_directions(1, dimension)[0]))
     side = jnp.where(origin > 0, 1.0, -1.0)
@@ -82,13 +86,17 @@ def nearest_point(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter:
 
         return far * lax.while_loop(lambda b: b[0] < steps, halve, (jnp.zeros(()), jnp.ones(())))[1]
 
-    def probe(point: Point, witness: _Witness) -> tuple[Array, _Witness, int]:
+    def probe(point: Point, stationary: Array, witness: _Witness) -> tuple[Array, _Witness, int]:
         """Whether g changes sign at the point, which it does not at a double root, and what else is near."""
         radius = norm(point.u)
-        points = [point.u - side * _MARGIN * jnp.maximum(radius, 0.1) * point.normal]
+        just_beyond = point.u - side * _MARGIN * jnp.maximum(radius, 0.1) * point.normal
+        # After a stall, a look far ahead tells a kink from a surface that is not there.
+        points = [jnp.where(stationary, just_beyond, point.u * (2 + 8 / radius))]
         if look_around:
             points += [-(1 - _MARGIN) * point.u]
-            points += [(1 - _MARGIN) * radius * d for d in spread_directions(_PROBES, dimension) if dimension > 1]
+            points += [
+                (1 - _MARGIN) * radius * d for d in spread_directions(_PROBES, dimension) if dimension > 1
+            ]
         stacked = jnp.stack(points)
         across = is_across(jax.vmap(g)(stacked))
         radii = jnp.where(across, norm(stacked), jnp.inf)
@@ -98,14 +106,18 @@ def nearest_point(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter:
     def attempt(search: _Search) -> _Search:
         bisections = jnp.where(search.bisect, _BISECTIONS, 0)
         begin = search.start._replace(u=towards_surface(search.start.u, bisections))
-        run, witness = iterate(_Surface(g), solver, begin, tol, max_iter - search.steps, observe, search.witness)
+        run, witness = iterate(
+            _Surface(g), solver, begin, tol, max_iter - search.steps, observe, search.witness
+        )
         point, stationary, beta = run.point, run.code == Code.CONVERGED, index_of(run.point)
         curvature = second_order_check(g, point.u, point.normal, jnp.ones(()), beta / point.slope, stationary)
-        crosses, witness, probes = probe(point, witness)
+        crosses, witness, probes = probe(point, stationary, witness)
 
         beaten = (witness.radius < (1 - _MARGIN / 2) * jnp.abs(beta) - 1e-9) | (side * beta < -1e-6)
         saddle = stationary & ~curvature.is_minimum
-        verdict = jnp.where(saddle | beaten, Code.NOT_A_MINIMUM, jnp.where(crosses, Code.CONVERGED, Code.STALLED))
+        verdict = jnp.where(
+            saddle | beaten, Code.NOT_A_MINIMUM, jnp.where(crosses, Code.CONVERGED, Code.STALLED)
+        )
         code = jnp.where(stationary, verdict, run.code)
         far_out = (code == Code.MAX_ITER) & (norm(point.u) > _BEYOND_ANY_PROBABILITY)
         lost = (code == Code.STALLED) | ((code == Code.FLAT) & point.usable) | far_out
@@ -115,9 +127,13 @@ def nearest_point(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter:
 
         steps = search.steps + run.n_calls
         exhausted = (steps >= max_iter) | (search.attempts >= len(_RESTART_RADII)) | jnp.isnan(origin)
-        failure = jnp.where((cause == Code.STALLED) & jnp.isinf(witness.radius), Code.NO_DESIGN_POINT, cause)
+        failure = jnp.where(
+            (cause == Code.STALLED) & (witness.radius > _BEYOND_ANY_PROBABILITY), Code.NO_DESIGN_POINT, cause
+        )
         failure = jnp.where(jnp.isnan(origin), Code.NAN_LIMIT_STATE, failure)
-        code = jnp.where((code == Code.CONVERGED) & ~jnp.isnan(origin), code, jnp.where(exhausted, failure, RUNNING))
+        code = jnp.where(
+            (code == Code.CONVERGED) & ~jnp.isnan(origin), code, jnp.where(exhausted, failure, RUNNING)
+        )
 
         bisect = ~saddle & jnp.isfinite(witness.radius) & ~search.bisect
         bisect |= ~saddle & (witness.radius < (1 - _MARGIN) * search.witness.radius)
@@ -126,10 +142,14 @@ def nearest_point(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter:
         derivatives = run.n_calls + curvature.products
         calls = search.found.n_calls + derivatives + bisections + probes
         found = Found(point, code.astype(int), calls, search.found.n_grads + derivatives)
-        return _Search(found, witness, Point.unknown(start), bisect, steps, search.attempts + 1, cause.astype(int))
+        return _Search(
+            found, witness, Point.unknown(start), bisect, steps, search.attempts + 1, cause.astype(int)
+        )
 
     zero = jnp.array(0)
     begin, steps = sprint(g, start, tol, max_iter) if solver is auto else (Point.unknown(start), zero)
     begun = Found(begin, jnp.array(RUNNING), steps + 1, steps)
-    search = _Search(begun, _Witness(start, jnp.array(jnp.inf)), begin, jnp.array(False), steps, zero, zero + Code.FLAT)
+    search = _Search(
+        begun, _Witness(start, jnp.array(jnp.inf)), begin, jnp.array(False), steps, zero, zero + Code.FLAT
+    )
     return lax.while_loop(lambda s: s.found.code == RUNNING, attempt, search).found

@@ -27,7 +27,9 @@ class Limits(NamedTuple):
 def read_limits(tol: Any, max_iter: Any) -> Limits:
     """Checked limits."""
     tol = scalar(tol, "tol")
-    return Limits(require(tol, (tol > 0) & (tol < 1), "tol must lie between 0 and 1"), count(max_iter, "max_iter"))
+    return Limits(
+        require(tol, (tol > 0) & (tol < 1), "tol must lie between 0 and 1"), count(max_iter, "max_iter")
+    )
 
 
 def read_start(u0: Any, layout: Layout) -> Any:

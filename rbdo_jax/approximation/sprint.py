@@ -39,7 +39,9 @@ def sprint(g: Scalar, start: Array, tol: Array, max_calls: Array) -> tuple[Point
         squared = dot(residual, residual)
         change = residual - old.residual
         # The first step, all the way from the origin, says little about the curvature at the end.
-        weight = jnp.where(old.calls < 2, 0.0, dot(change, residual)) / jnp.maximum(dot(change, change), 1e-300)
+        weight = jnp.where(old.calls < 2, 0.0, dot(change, residual)) / jnp.maximum(
+            dot(change, change), 1e-300
+        )
         move = residual - weight * (u - old.u + change)
         length = jnp.sqrt(dot(move, move))
         proposal = bent(u + move * jnp.minimum(1, FIRST_RADIUS / length), jnp.minimum(length, FIRST_RADIUS))

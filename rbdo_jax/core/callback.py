@@ -58,7 +58,9 @@ class Callback(Struct):
         self._set(
             arrays=[leaf for leaf, moves in zip(leaves, moving, strict=True) if moves],
             structure=structure,
-            others=tuple(None if moves else _Identical(leaf) for leaf, moves in zip(leaves, moving, strict=True)),
+            others=tuple(
+                None if moves else _Identical(leaf) for leaf, moves in zip(leaves, moving, strict=True)
+            ),
         )
 
     @property
@@ -116,7 +118,9 @@ def explained(role: str, design: Any, inputs: Mapping[str, Any] | None = None) -
         raise ModelError(f"{role} asks for a name that it was not given. {missing}{_place(error)}") from error
     except (TypeError, AttributeError) as error:
         if design is None and "NoneType" in str(error):
-            raise ModelError(f"{role} uses the design, but none was given. Pass it after the model.") from error
+            raise ModelError(
+                f"{role} uses the design, but none was given. Pass it after the model."
+            ) from error
         if inputs and "dict" in str(error):
             example = f"x[{next(iter(inputs))!r}]"
             raise ModelError(f"{role} gets all inputs as one dict: write {example}. ({error}.)") from error

@@ -3,7 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from rbdo_jax.core.callback import Callback, as_given, explained, functions_in, positional_parameters, takes_design
+from rbdo_jax.core.callback import (
+    Callback,
+    as_given,
+    explained,
+    functions_in,
+    positional_parameters,
+    takes_design,
+)
 from rbdo_jax.core.modes import ModeName, System, mode_index, read_modes, read_system
 from rbdo_jax.probability.checks import ModelError, as_real, require_x64
 from rbdo_jax.probability.joint import Joint, read_inputs

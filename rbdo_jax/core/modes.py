@@ -17,14 +17,17 @@ ModeValues = list[Array] | Array
 _SHAPES = "It must return one number, a dict of numbers by mode, or a 1-D array of modes, for a single point"
 
 
+def _is_collection(value: Any) -> bool:
+    return isinstance(value, list | tuple | set | frozenset) and len(value) > 0
+
+
 def read_system(system: Any) -> System:
     """A checked ``system`` argument."""
     if isinstance(system, str):
         if system in ("series", "parallel"):
             return system
-    elif isinstance(system, list | tuple) and system:
-        if all(isinstance(cut, list | tuple | set | frozenset) and cut for cut in system):
-            return tuple(tuple(sorted(set(cut), key=str)) for cut in system)
+    elif _is_collection(system) and all(map(_is_collection, system)):
+        return tuple(tuple(sorted(set(cut), key=str)) for cut in system)
     raise ModelError(
         'system must be "series", "parallel", or a list of cut sets such as [["a", "b"], ["c"]], '
         f"where all modes of any one set must fail; it is {system!r}."
@@ -41,7 +44,9 @@ def read_modes(output: Any) -> tuple[tuple[ModeName, ...], ModeValues]:
         return tuple(values), [value.reshape(()) for value in values.values()]
     value = _margin(output, "The limit state")
     if value.ndim > 1 or value.size == 0:
-        raise ModelError(f"The limit state returned shape {value.shape}. {_SHAPES}; the library does the batching.")
+        raise ModelError(
+            f"The limit state returned shape {value.shape}. {_SHAPES}; the library does the batching."
+        )
     return (tuple(range(value.size)), value) if value.ndim else (("g",), [value])
 
 

@@ -38,7 +38,9 @@ class Result(Struct):
 
     def __getitem__(self, index: Any) -> Self:
         if np.ndim(self.status.code) == 0:
-            raise TypeError(f"This {type(self).__name__} is not a batch. Read its fields by name, as result.status.")
+            raise TypeError(
+                f"This {type(self).__name__} is not a batch. Read its fields by name, as result.status."
+            )
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __iter__(self) -> Iterator[Self]:
@@ -88,7 +90,9 @@ def _listed(items: list[str], total: int) -> str:
 def show(value: Any, batch: bool = False) -> str:
     """A field in a few words: its first entries, or its range over a batch."""
     if isinstance(value, Mapping):
-        return _listed([f"{name}={show(item, batch)}" for name, item in [*value.items()][:_SHOWN]], len(value))
+        return _listed(
+            [f"{name}={show(item, batch)}" for name, item in [*value.items()][:_SHOWN]], len(value)
+        )
     if isinstance(value, tuple):
         return f"({', '.join(show(item, batch) for item in value)})"
     value = np.asarray(value)

@@ -104,18 +104,24 @@ class Bound(Struct):
         return self.program(self.leaves)
 
 
+def _is_sequence_of_numbers(node: Any) -> bool:
+    if isinstance(node, list) and node:
+        return isinstance(node[0], float | int | str | np.generic) or _is_sequence_of_numbers(node[0])
+    return isinstance(node, range) or (isinstance(node, list) and not node)
+
+
 def read_design(design: Any) -> Any:
-    """The design with all its values in float64."""
+    """The design with all its values in float64, and lists of numbers as arrays."""
 
     def read(path: Any, value: Any) -> Any:
         return as_real(value, f"The design value {jax.tree_util.keystr(path)}")
 
     if hasattr(design, "to_dict"):  # a row of a DataFrame
         design = design.to_dict()
-    leaves, structure = jax.tree.flatten(design)
+    leaves, structure = jax.tree.flatten(design, _is_sequence_of_numbers)
     if all(isinstance(leaf, float | int) for leaf in leaves):
-        return structure.unflatten(map(np.float64, leaves))
-    return jax.tree_util.tree_map_with_path(read, design)
+        return jax.tree.unflatten(structure, map(np.float64, leaves))
+    return jax.tree_util.tree_map_with_path(read, design, is_leaf=_is_sequence_of_numbers)
 
 
 def require_model(model: Any) -> None:
@@ -149,8 +155,9 @@ def require_one_mode(layout: Layout, analysis: str) -> None:
     if len(layout.modes) > 1:
         shown = ", ".join(map(repr, layout.modes[:8])) + (", ..." if len(layout.modes) > 8 else "")
         raise ModelError(
-            f"{analysis} analyses one failure mode, but the limit state returns {len(layout.modes)} ({shown}). "
-            f"Choose one with model.mode({layout.modes[0]!r}), or use monte_carlo for the whole system."
+            f"{analysis} analyses one failure mode, but the limit state returns {len(layout.modes)} "
+            f"({shown}). Choose one with model.mode({layout.modes[0]!r}), or analyse the whole system "
+            "with monte_carlo."
         )
 
 
@@ -161,7 +168,11 @@ def _plain(value: Any) -> Any:
 def standardize(model: Model, design: Any) -> StandardModel:
     """Trace the model at a design."""
     joint = model._joint(design)
-    if isinstance(design, dict) and not callable(model.inputs) and not takes_design(model.limit_state, design):
+    if (
+        isinstance(design, dict)
+        and not callable(model.inputs)
+        and not takes_design(model.limit_state, design)
+    ):
         for name in design.keys() & joint.inputs.keys():
             raise ModelError(
                 f"The design sets {name!r}, but the model never reads the design. Make inputs a function "
@@ -169,16 +180,25 @@ def standardize(model: Model, design: Any) -> StandardModel:
             )
     shapes = tuple(joint.shapes.values())
     point = jax.ShapeDtypeStruct((sum(map(math.prod, shapes)),), jnp.float64)
-    families = joint.families()
-    physical = trace(lambda u: joint.to_physical(split(u, shapes), families), point)
-    apart = trace(joint.to_physical, [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes])
+    together, singly = joint.maps(by_family=True), joint.maps(by_family=False)
+    physical = trace(lambda u: joint.to_physical(together, split(u, shapes)), point)
+    apart = trace(
+        lambda blocks: joint.to_physical(singly, blocks),
+        [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes],
+    )
     names: list[ModeName] = []
 
     def limit_state(x: dict[str, Array]) -> ModeValues:
-        names[:], values = read_modes(evaluate(model.limit_state, {name: x[name] for name in joint.inputs}, design))
+        names[:], values = read_modes(
+            evaluate(model.limit_state, {name: x[name] for name in joint.inputs}, design)
+        )
         return values
 
     modes = trace(limit_state, physical.output_shapes())
-    layout = Layout(tuple(joint.inputs), tuple(joint.shapes), shapes, tuple(names), index_system(model.system, names))
-    valid = jnp.array([joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]).all()
+    layout = Layout(
+        tuple(joint.inputs), tuple(joint.shapes), shapes, tuple(names), index_system(model.system, names)
+    )
+    valid = jnp.array(
+        [joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]
+    ).all()
     return StandardModel(layout, valid, physical, apart, modes, trace(joint.importance, point, point))

@@ -92,7 +92,9 @@ class Status(Struct):
     def __eq__(self, other: object) -> Any:
         if isinstance(other, str):
             if other.upper() not in Code.__members__:
-                raise ValueError(f"{other!r} is not a status. They are: {', '.join(Code.__members__).lower()}.")
+                raise ValueError(
+                    f"{other!r} is not a status. They are: {', '.join(Code.__members__).lower()}."
+                )
             other = int(Code[other.upper()])
         return self.code == (other.code if isinstance(other, Status) else other)
 

@@ -78,7 +78,9 @@ class Evaluator:
         arguments = self.space.design(vector), np.int64(mode), u0, np.bool_(start is None)
         gradient, result = jax.device_get(_performance(*self._data, *arguments))
         self._count(result, gradients=1)
-        return Performance(float(result.value), self.space.jacobian(gradient, 1)[0], result.u, Code(int(result.status.code)))
+        return Performance(
+            float(result.value), self.space.jacobian(gradient, 1)[0], result.u, Code(int(result.status.code))
+        )
 
     def form(self, vector: np.ndarray, mode: int, start: np.ndarray) -> FormResult:
         """FORM from ``start``."""

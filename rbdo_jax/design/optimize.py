@@ -52,7 +52,9 @@ def optimize(
     if not isinstance(problem, DesignProblem):
         raise ModelError(f"optimize takes a rb.DesignProblem, but was given {problem!r}.")
     if not is_ordinary_code():
-        raise ModelError("optimize runs its outer loop on the host, so it cannot be used under jit, vmap or grad.")
+        raise ModelError(
+            "optimize runs its outer loop on the host, so it cannot be used under jit, vmap or grad."
+        )
     solve, steps = choose("method", method, METHODS), int(count(max_iter, "max_iter"))
     space = Space(problem.bounds, start)
     evaluator = Evaluator(problem, space)
@@ -62,14 +64,20 @@ def optimize(
     for other in space.other_starts():
         if outcome.code in (Code.CONVERGED, Code.MAX_ITER, Code.INVALID_MODEL):
             break
-        outcome = min(outcome, solve(evaluator, other, steps), key=lambda o: (o.code != Code.CONVERGED, o.violation))
+        outcome = min(
+            outcome, solve(evaluator, other, steps), key=lambda o: (o.code != Code.CONVERGED, o.violation)
+        )
     result = _checked_result(evaluator, outcome)
     return deliver(result, "optimize", throw, lambda: diagnose(problem.model, space.design(space.start)))
 
 
 def _check_start(evaluator: Evaluator) -> None:
     values, _, targets = evaluator.deterministic(evaluator.space.start)
-    for what, part in (("objective", values[:1]), ("constraints function", values[1:]), ("target beta", targets)):
+    for what, part in (
+        ("objective", values[:1]),
+        ("constraints function", values[1:]),
+        ("target beta", targets),
+    ):
         if np.isnan(part).any():
             raise ModelError(f"The {what} is NaN at the start. Give a start at which it is defined.")
 

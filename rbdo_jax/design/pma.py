@@ -41,8 +41,13 @@ class _Branches:
         if self._last and np.array_equal(self._last[0], vector):
             return self._last[1]
         values, jacobian, _ = self.evaluator.deterministic(vector)
-        found = [self.evaluator.performance(vector, *branch) for branch in zip(self.modes, self.points, strict=True)]
-        at = Linearisation(np.append(values, [f.value for f in found]), np.vstack([jacobian, *(f.gradient for f in found)]))
+        found = [
+            self.evaluator.performance(vector, *branch)
+            for branch in zip(self.modes, self.points, strict=True)
+        ]
+        at = Linearisation(
+            np.append(values, [f.value for f in found]), np.vstack([jacobian, *(f.gradient for f in found)])
+        )
         if at.finite:
             self.points = [f.u for f in found]
         else:
@@ -92,7 +97,13 @@ def solve(evaluator: Evaluator, start: np.ndarray, max_iter: int) -> Outcome:
             return Outcome(Code.CONVERGED, iterates, points, 0.0)
         if len(iterates) > max_iter:
             return Outcome(Code.MAX_ITER, iterates, points, violation)
-        code = Code.INFEASIBLE if violation > FEASIBLE else Code.OPTIMIZER_FAILED if complete else branches.failure
+        code = (
+            Code.INFEASIBLE
+            if violation > FEASIBLE
+            else Code.OPTIMIZER_FAILED
+            if complete
+            else branches.failure
+        )
         if unmoved:
             break
     return Outcome(code, iterates, points, violation)

@@ -75,7 +75,9 @@ class DesignProblem(Struct):
         return as_given(self._constraints)
 
     def __repr__(self) -> str:
-        bounds = jax.tree.map(lambda bound: bound.item() if isinstance(bound, np.generic) else bound, self.bounds)
+        bounds = jax.tree.map(
+            lambda bound: bound.item() if isinstance(bound, np.generic) else bound, self.bounds
+        )
         return f"DesignProblem({self.model!r}, {self.objective!r}, {bounds}, beta={self.beta})"
 
     def _functions(self) -> list[Callable[..., Any]]:
@@ -101,7 +103,9 @@ def parts_at(problem: DesignProblem, design: dict[str, Any]) -> Parts:
     with explained("The constraints function", design):
         values = jax.tree.leaves(problem.constraints(design)) if problem.constraints else []
     if problem.constraints and (not values or any(jnp.result_type(value).kind == "b" for value in values)):
-        raise ModelError("constraints must return margins that are at least 0 when they hold, as in 5 - d['w'].")
+        raise ModelError(
+            "constraints must return margins that are at least 0 when they hold, as in 5 - d['w']."
+        )
     with explained("The beta function", design):
         targets = _read_targets(problem.beta(design)) if callable(problem.beta) else problem.beta
     constraints = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
@@ -118,13 +122,18 @@ def _read_bounds(bounds: Any) -> dict[str, tuple[Any, Any]]:
         lower = as_real(-np.inf if pair[0] is None else pair[0], f"The lower bound of {name!r}")
         upper = as_real(np.inf if pair[1] is None else pair[1], f"The upper bound of {name!r}")
         same_shape(f"The bounds of {name!r}", lower=lower, upper=upper)
-        checked[name] = lower, require(upper, upper >= lower, f"The upper bound of {name!r} must not be below the lower")
+        checked[name] = (
+            lower,
+            require(upper, upper >= lower, f"The upper bound of {name!r} must not be below the lower"),
+        )
     return checked
 
 
 def _read_targets(beta: Any) -> Any:
     if isinstance(beta, Mapping):
-        return {name: finite(scalar(value, f"beta[{name!r}]"), f"beta[{name!r}]") for name, value in beta.items()}
+        return {
+            name: finite(scalar(value, f"beta[{name!r}]"), f"beta[{name!r}]") for name, value in beta.items()
+        }
     return finite(beta, "beta")
 
 

@@ -64,7 +64,11 @@ def descend(
         np.zeros_like(start),
         jac=lambda step: scaled(step).jacobian[0],
         bounds=Bounds((space.lower - start) / scale, (space.upper - start) / scale),
-        constraints={"type": "ineq", "fun": lambda s: scaled(s).values[1:], "jac": lambda s: scaled(s).jacobian[1:]},
+        constraints={
+            "type": "ineq",
+            "fun": lambda s: scaled(s).values[1:],
+            "jac": lambda s: scaled(s).jacobian[1:],
+        },
         method="SLSQP",
         callback=lambda step: iterates.append(design(step)),
         options={"maxiter": max_iter, "ftol": 1e-10},
@@ -80,7 +84,9 @@ def is_stationary(at: Linearisation, space: Space, vector: np.ndarray) -> bool:
     rows = at.jacobian * scale / at.units(scale)[:, None]
     axes = np.eye(len(vector))
     at_lower, at_upper = vector - space.lower <= _ACTIVE * scale, space.upper - vector <= _ACTIVE * scale
-    pushes = np.vstack([rows[1:][at.margins(scale) <= _ACTIVE], axes[at_lower], -axes[at_upper], 0 * axes[:1]])
+    pushes = np.vstack(
+        [rows[1:][at.margins(scale) <= _ACTIVE], axes[at_lower], -axes[at_upper], 0 * axes[:1]]
+    )
     multipliers = nnls(pushes.T, rows[0], maxiter=30 * len(pushes))[0]
     forces = np.abs(rows[0]) + multipliers @ np.abs(pushes)
     return bool(np.all(np.abs(rows[0] - multipliers @ pushes) <= _BALANCED * forces))

@@ -34,7 +34,9 @@ class Space:
 
     def jacobian(self, by_name: Mapping[str, Any], rows: int) -> np.ndarray:
         """The derivatives of ``rows`` values as a matrix."""
-        blocks = (np.reshape(by_name[name], (rows, int(np.prod(shape)))) for name, shape in self.shapes.items())
+        blocks = (
+            np.reshape(by_name[name], (rows, int(np.prod(shape)))) for name, shape in self.shapes.items()
+        )
         return np.concatenate(list(blocks), axis=1)
 
     def scale(self, vector: np.ndarray) -> np.ndarray:
@@ -66,6 +68,8 @@ def _read_variable(name: str, lower: Any, upper: Any, start: Any) -> tuple[np.nd
     try:
         lower, upper, start = np.broadcast_arrays(lower, upper, start)
     except ValueError:
-        raise ModelError(f"The start of {name!r} has shape {start.shape}, which does not fit its bounds.") from None
+        raise ModelError(
+            f"The start of {name!r} has shape {start.shape}, which does not fit its bounds."
+        ) from None
     require(start, (start >= lower) & (start <= upper), f"The start of {name!r} must lie within its bounds")
     return lower, upper, start

@@ -24,7 +24,9 @@ def grid(**axes: ArrayLike) -> dict[str, Any]:
     values = {name: as_real(axis, f"grid: {name}") for name, axis in axes.items()}
     for name, axis in values.items():
         if axis.ndim > 1 or axis.size == 0:
-            raise ModelError(f"grid: {name} must be a number or a non-empty 1-D array, but has shape {axis.shape}.")
+            raise ModelError(
+                f"grid: {name} must be a number or a non-empty 1-D array, but has shape {axis.shape}."
+            )
     if not values:
         raise ModelError("grid needs at least one name with its values, as in grid(w=[1, 2, 3]).")
     rows = math.prod(axis.size for axis in values.values())
@@ -42,18 +44,22 @@ def read_table(designs: Any) -> tuple[Any, int]:
         designs = {name: designs[name].to_numpy() for name in designs.columns}
     if isinstance(designs, list) and designs and isinstance(designs[0], Mapping):
         raise ModelError("sweep takes one dict of columns, as {'w': [1, 2]}, not a list of designs.")
-    table = jax.tree.map(lambda c: as_real(c, "A column of designs") if isinstance(c, list) else c, designs, is_leaf=_is_list)
-    table = read_design(table)
-    lengths = {jax.tree_util.keystr(path): len(c) for path, c in jax.tree_util.tree_leaves_with_path(table) if c.ndim}
+    if isinstance(designs, dict):  # any sequence is a column here, also a tuple or a list of arrays
+        designs = {
+            k: as_real(v, f"The column {k!r}") if isinstance(v, list | tuple) else v
+            for k, v in designs.items()
+        }
+    table = read_design(designs)
+    lengths = {
+        jax.tree_util.keystr(path): len(c) for path, c in jax.tree_util.tree_leaves_with_path(table) if c.ndim
+    }
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
-        listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items()) or "there is no column"
+        listed = (
+            ", ".join(f"{name} has {length:,}" for name, length in lengths.items()) or "there is no column"
+        )
         raise ModelError(
             f"sweep needs columns with the same number of rows, at least one, but {listed}. "
             "For all combinations of several lists, use rb.grid."
         )
     rows = next(iter(lengths.values()))
     return jax.tree.map(lambda c: c if c.ndim else namespace(c).broadcast_to(c, (rows,)), table), rows
-
-
-def _is_list(node: Any) -> bool:
-    return isinstance(node, list)

@@ -21,7 +21,9 @@ T = TypeVar("T")
 _BATCHES_PER_TASK = 32
 
 
-def sweep(analysis: Callable[..., T], model: Model, designs: Any, *, batch_size: int | None = None, **options: Any) -> T:
+def sweep(
+    analysis: Callable[..., T], model: Model, designs: Any, *, batch_size: int | None = None, **options: Any
+) -> T:
     """Run ``analysis(model, design, **options)`` for every row of ``designs``.
 
     It compiles once, whatever the number of rows, and uses all cores. Nothing is raised for a row that
@@ -88,7 +90,9 @@ def _run_task(program: Program, batches: Any, used: Array) -> Any:
 
     def run_batch(index: Array, results: Any) -> Any:
         computed = _batched(program, batch)(jax.tree.map(lambda column: column[index], batches))
-        return jax.tree.map(lambda store, new: lax.dynamic_update_index_in_dim(store, new, index, 0), results, computed)
+        return jax.tree.map(
+            lambda store, new: lax.dynamic_update_index_in_dim(store, new, index, 0), results, computed
+        )
 
     empty = jax.tree.map(lambda s: jnp.zeros((capacity, batch, *s.shape), s.dtype), program.output_shapes())
     return lax.fori_loop(0, used, run_batch, empty)
@@ -110,4 +114,6 @@ def _on_host(program: Program, table: Any, rows: int, batch: int) -> Any:
     for _ in threaded_map(run, range(0, rows, capacity * batch)):
         pass
     columns.reverse()
-    return structure.unflatten([jax.device_put(columns.pop()) for _ in shapes])  # each freed as it is copied
+    return jax.tree.unflatten(
+        structure, [jax.device_put(columns.pop()) for _ in shapes]
+    )  # each freed as it is copied

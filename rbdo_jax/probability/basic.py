@@ -61,7 +61,13 @@ class LogNormal(Distribution):
     sigma: Array
 
     def __init__(
-        self, *, mean: Given = None, std: Given = None, cov: Given = None, mu: Given = None, sigma: Given = None
+        self,
+        *,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
+        mu: Given = None,
+        sigma: Given = None,
     ) -> None:
         if by_moments("LogNormal", mean, std, cov, mu=mu, sigma=sigma):
             centre, spread = moments("LogNormal", positive(mean, "LogNormal: mean"), std, cov)
@@ -106,7 +112,13 @@ class Uniform(Distribution):
     upper: Array
 
     def __init__(
-        self, *, mean: Given = None, std: Given = None, cov: Given = None, lower: Given = None, upper: Given = None
+        self,
+        *,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
+        lower: Given = None,
+        upper: Given = None,
     ) -> None:
         if by_moments("Uniform", mean, std, cov, lower=lower, upper=upper):
             centre, spread = moments("Uniform", mean, std, cov)
@@ -153,14 +165,22 @@ class Exponential(Distribution):
     shift: Array
 
     def __init__(
-        self, *, mean: Given = None, std: Given = None, cov: Given = None, rate: Given = None, shift: Given = None
+        self,
+        *,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
+        rate: Given = None,
+        shift: Given = None,
     ) -> None:
         start = finite(0.0 if shift is None else shift, "Exponential: shift")
         if mean is not None and std is None and cov is None and rate is None:
             rate = 1 / positive(finite(mean, "Exponential: mean") - start, "Exponential: mean - shift")
         elif by_moments("Exponential", mean, std, cov, rate=rate):
             if shift is not None:
-                raise ModelError("Exponential: the mean and std already fix the shift; leave one of them out.")
+                raise ModelError(
+                    "Exponential: the mean and std already fix the shift; leave one of them out."
+                )
             centre, spread = moments("Exponential", mean, std, cov)
             rate, start = 1 / spread, centre - spread
         self._store(rate=positive(rate, "Exponential: rate"), shift=start)

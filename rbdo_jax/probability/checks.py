@@ -1,6 +1,7 @@
 """Checks of users' numbers, and the error that they raise."""
 
 import difflib
+import reprlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -35,7 +36,7 @@ def as_real(value: Any, what: str) -> Any:
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in "biuf":
-        raise ModelError(f"{what} must be a real number or an array of them, but is {value!r}.")
+        raise ModelError(f"{what} must be a real number or an array of them, but is {reprlib.repr(value)}.")
     return array.astype(np.float64) if traced else array.astype(np.float64)[()]
 
 

@@ -45,7 +45,9 @@ def _check_names(correlation: Mapping[Any, Any], shapes: Shapes, others: list[st
             raise ModelError(f"A key of correlation must be a pair of input names, but one is {key!r}.")
         for name in key:
             if name in others:
-                raise ModelError(f"{name!r} is a constant or depends on other inputs, so it cannot be correlated.")
+                raise ModelError(
+                    f"{name!r} is a constant or depends on other inputs, so it cannot be correlated."
+                )
             if name not in shapes:
                 raise ModelError("In correlation: " + unknown_name(name, shapes, "input"))
         if key[0] != key[1] and key[::-1] in correlation:

@@ -16,7 +16,18 @@ from rbdo_kernels.pytree import Struct, is_traced
 Given = ArrayLike | None
 
 
-class Distribution(Struct):
+class Quantiles(Struct):
+    """The map from standard normal scores, which is all that an analysis needs at each point."""
+
+    def from_normal(self, u: ArrayLike) -> Array:
+        """The value with the same probability below it as the standard normal score ``u``."""
+        return _from_normal(self, _argument(u))
+
+    def _from_normal(self, u: Array) -> Array:
+        raise NotImplementedError
+
+
+class Distribution(Quantiles):
     """A continuous distribution, and a pytree of its parameters.
 
     Array parameters stand for an array of independent inputs. Methods broadcast their argument
@@ -42,10 +53,6 @@ class Distribution(Struct):
     def shape_of_input(self) -> tuple[int, ...]:
         """The shape of one sample."""
         return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
-
-    def from_normal(self, u: ArrayLike) -> Array:
-        """The value with the same probability below it as the standard normal score ``u``."""
-        return _from_normal(self, _argument(u))
 
     def to_normal(self, x: ArrayLike) -> Array:
         """The standard normal score of ``x``, the inverse of ``from_normal``."""
@@ -78,10 +85,7 @@ class Distribution(Struct):
         parameters = (f"{name.lstrip('_')}={show(value)}" for name, value in vars(self).items())
         return f"{type(self).__name__}({', '.join(parameters)})"
 
-    # A family supplies these. It may assume that x lies in the support.
-
-    def _from_normal(self, u: Array) -> Array:
-        raise NotImplementedError
+    # A family supplies these, and _from_normal. It may assume that x lies in the support.
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         raise NotImplementedError
@@ -95,6 +99,10 @@ class Distribution(Struct):
 
     def _to_normal(self, x: Array) -> Array:
         return normal_score(*log_tails(self, x))
+
+    def _quantiles(self) -> Quantiles:
+        """``from_normal``, with any costly work on the parameters already done."""
+        return self
 
     def _typical(self) -> Array:
         """A point well inside the support, which stands in for outside ones to keep gradients finite."""
@@ -116,7 +124,7 @@ def _argument(value: ArrayLike) -> Any:
 
 
 @jax.jit
-def _from_normal(distribution: Distribution, u: Array) -> Array:
+def _from_normal(distribution: Quantiles, u: Array) -> Array:
     return distribution._from_normal(u)
 
 

@@ -72,7 +72,13 @@ class Gumbel(_GumbelFamily):
     _side = 1
 
     def __init__(
-        self, *, mean: Given = None, std: Given = None, cov: Given = None, loc: Given = None, scale: Given = None
+        self,
+        *,
+        mean: Given = None,
+        std: Given = None,
+        cov: Given = None,
+        loc: Given = None,
+        scale: Given = None,
     ) -> None:
         self._read(mean, std, cov, loc, scale)
 
@@ -106,7 +112,9 @@ def _shape_and_scale(mean: Array, std: Array, side: int) -> tuple[Array, Array]:
     target = jnp.log(jnp.log1p((std / mean) ** 2))
     upper = math.log(0.5 if side > 0 else 1e3)
     guess = jnp.minimum(target / 2 - math.log(_GUMBEL_STD), upper - 0.1)
-    log_power = increasing_root(lambda t: jnp.log(_log_spread(-side * jnp.exp(t))) - target, guess, -60.0, upper)
+    log_power = increasing_root(
+        lambda t: jnp.log(_log_spread(-side * jnp.exp(t))) - target, guess, -60.0, upper
+    )
     return jnp.exp(-log_power), mean * jnp.exp(-lax.lgamma(1 - side * jnp.exp(log_power)))
 
 
@@ -118,13 +126,19 @@ class _PowerFamily(Distribution):
     scale: Array
     shift: Array
 
-    def _read(self, mean: Given, std: Given, cov: Given, shape: Given, scale: Given, shift: ArrayLike) -> None:
+    def _read(
+        self, mean: Given, std: Given, cov: Given, shape: Given, scale: Given, shift: ArrayLike
+    ) -> None:
         family = type(self).__name__
         start = finite(shift, f"{family}: shift")
         if by_moments(family, mean, std, cov, shape=shape, scale=scale):
             centre, spread = moments(family, mean, std, cov)
-            shape, scale = _shape_and_scale(positive(centre - start, f"{family}: mean - shift"), spread, self._side)
-        self._store(shape=positive(shape, f"{family}: shape"), scale=positive(scale, f"{family}: scale"), shift=start)
+            shape, scale = _shape_and_scale(
+                positive(centre - start, f"{family}: mean - shift"), spread, self._side
+            )
+        self._store(
+            shape=positive(shape, f"{family}: shape"), scale=positive(scale, f"{family}: scale"), shift=start
+        )
 
     @property
     def mean(self) -> Array:
@@ -142,7 +156,9 @@ class _PowerFamily(Distribution):
         return self.shift, np.inf
 
     def _from_normal(self, u: Array) -> Array:
-        return self.shift + self.scale * jnp.exp(-self._side / self.shape * log_minus_log_ndtr(self._side * u))
+        return self.shift + self.scale * jnp.exp(
+            -self._side / self.shape * log_minus_log_ndtr(self._side * u)
+        )
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         log_hazard = -self._side * self.shape * jnp.log((x - self.shift) / self.scale)

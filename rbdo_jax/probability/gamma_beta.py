@@ -98,7 +98,9 @@ class Beta(Distribution):
         if by_moments("Beta", mean, std, cov, a=a, b=b):
             centre, spread = moments("Beta", mean, std, cov)
             between = (centre > low) & (centre < high)
-            centre = require(centre, between, "Beta: mean must lie between lower and upper (0 and 1 by default)")
+            centre = require(
+                centre, between, "Beta: mean must lie between lower and upper (0 and 1 by default)"
+            )
             total = (centre - low) * (high - centre) / spread**2 - 1
             require(spread, total > 0, "Beta: std must be below sqrt((mean - lower) * (upper - mean))")
             a, b = total * (centre - low) / (high - low), total * (high - centre) / (high - low)
@@ -138,7 +140,9 @@ class Beta(Distribution):
         log_slope = jnp.log(width) - jnp.log(inner - self.lower) - jnp.log(self.upper - inner)
         exponent = lax.stop_gradient(jnp.where(x == self.lower, self.a, self.b)) - 1
         end_value = xlogy(exponent, 0.0) - betaln(self.a, self.b) - jnp.log(width)
-        return jnp.where(at_end, end_value, gamma_beta.beta_log_density(self._logit(inner), self.a, self.b) + log_slope)
+        return jnp.where(
+            at_end, end_value, gamma_beta.beta_log_density(self._logit(inner), self.a, self.b) + log_slope
+        )
 
     def _is_valid(self) -> Array:
         return all_valid(above_zero=(self.a, self.b, self.upper - self.lower))

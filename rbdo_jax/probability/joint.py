@@ -11,24 +11,30 @@ from jax.scipy.linalg import solve_triangular
 
 from rbdo_jax.probability.checks import ModelError, finite
 from rbdo_jax.probability.correlation import element_labels, read_correlation
-from rbdo_jax.probability.distribution import Distribution
+from rbdo_jax.probability.distribution import Distribution, Quantiles
 from rbdo_jax.probability.nataf import score_factor
 
 # Up to this size a product with the factor is written out, so that it fuses with the sampler.
 _MAX_UNROLLED = 12
 
+Maps = list[tuple[list[str], Quantiles]]
+
 
 def read_inputs(inputs: Any) -> dict[str, Any]:
     """A checked dict of distributions and constants."""
     if not isinstance(inputs, Mapping):
-        raise ModelError(f"inputs must be a dict by name, or a function of the design that returns one; got {inputs!r}.")
+        raise ModelError(
+            f"inputs must be a dict by name, or a function of the design that returns one; got {inputs!r}."
+        )
     checked = {}
     for name, value in inputs.items():
         if not isinstance(name, str):
             raise ModelError(f"Input names must be strings, but one is {name!r}.")
         if hasattr(value, "rvs"):
             raise ModelError(f"Input {name!r} is a SciPy distribution. Wrap it: rb.from_scipy(...).")
-        checked[name] = value if isinstance(value, Distribution) else finite(value, f"The constant input {name!r}")
+        checked[name] = (
+            value if isinstance(value, Distribution) else finite(value, f"The constant input {name!r}")
+        )
     return checked
 
 
@@ -46,6 +52,10 @@ def join(blocks: Sequence[Array]) -> Array:
     return jnp.concatenate([jnp.ravel(block) for block in blocks])
 
 
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees) if len(trees) > 1 else trees[0]
+
+
 class Joint:
     """The inputs for one design. Scores come as a list with one array for each random input."""
 
@@ -54,7 +64,9 @@ class Joint:
         self.marginals = {k: v for k, v in self.inputs.items() if isinstance(v, Distribution)}
         self.shapes = {name: marginal.shape_of_input for name, marginal in self.marginals.items()}
         if not sum(map(math.prod, self.shapes.values())):
-            raise ModelError("The model has no random input. Give at least one, such as rb.Normal(mean=1, std=0.1).")
+            raise ModelError(
+                "The model has no random input. Give at least one, such as rb.Normal(mean=1, std=0.1)."
+            )
         self.correlated: list[str] = []
         self.factor = jnp.zeros((0, 0))
         if correlation is not None and not (isinstance(correlation, Mapping) and not correlation):
@@ -65,32 +77,32 @@ class Joint:
 
     def is_valid(self) -> Array:
         """Whether every parameter is allowed. Only traced parameters can make this false."""
-        checks = [v._is_valid() if k in self.marginals else jnp.isfinite(v).all() for k, v in self.inputs.items()]
+        checks = [
+            v._is_valid() if k in self.marginals else jnp.isfinite(v).all() for k, v in self.inputs.items()
+        ]
         return jnp.array([*checks, jnp.isfinite(self.factor).all()]).all()
 
-    def families(self) -> list[tuple[list[str], Distribution]]:
-        """Scalar inputs of one family, each set as a single distribution with array parameters."""
+    def maps(self, by_family: bool) -> Maps:
+        """The inputs' maps from their scores. ``by_family`` stacks like scalar inputs, to compile once."""
         members: dict[Any, list[str]] = {}
         for name, marginal in self.marginals.items():
-            if not self.shapes[name]:
-                members.setdefault(jax.tree.structure(marginal), []).append(name)
+            stacks = by_family and not self.shapes[name]
+            members.setdefault(jax.tree.structure(marginal) if stacks else name, []).append(name)
         return [
-            (names, jax.tree.map(lambda *values: jnp.stack(values), *(self.marginals[name] for name in names)))
-            for names in members.values()
-            if len(names) > 1
+            (names, _stacked([self.marginals[n] for n in names])._quantiles()) for names in members.values()
         ]
 
-    def to_physical(self, blocks: Sequence[Array], families: Sequence[tuple[list[str], Distribution]] = ()) -> dict[str, Array]:
-        """The inputs' values, constants included. With ``families`` it compiles each formula once."""
+    def to_physical(self, maps: Maps, blocks: Sequence[Array]) -> dict[str, Array]:
+        """The inputs' values, constants included."""
         scores = dict(zip(self.shapes, blocks, strict=True))
         if self.correlated:
-            scores.update(zip(self.correlated, self._correlate([scores[n] for n in self.correlated]), strict=True))
-        x: dict[str, Array] = {}
-        for names, family in families:
-            x.update(zip(names, jnp.unstack(family.from_normal(jnp.stack([scores[n] for n in names]))), strict=True))
-        for name, value in self.inputs.items():
-            if name not in x:
-                x[name] = value.from_normal(scores[name]) if name in scores else jnp.asarray(value)
+            scores.update(
+                zip(self.correlated, self._correlate([scores[n] for n in self.correlated]), strict=True)
+            )
+        x = {name: jnp.asarray(value) for name, value in self.inputs.items() if name not in scores}
+        for names, quantiles in maps:
+            values = quantiles.from_normal(_stacked([scores[name] for name in names]))
+            x.update(zip(names, jnp.unstack(values) if len(names) > 1 else [values], strict=True))
         return x
 
     def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
@@ -101,7 +113,9 @@ class Joint:
         slopes = dict(zip(self.shapes, split(alpha, [*self.shapes.values()]), strict=True))
         if self.correlated:
             own = solve_triangular(self.factor.T, join([slopes[name] for name in self.correlated]))
-            slopes.update(zip(self.correlated, split(own, [self.shapes[n] for n in self.correlated]), strict=True))
+            slopes.update(
+                zip(self.correlated, split(own, [self.shapes[n] for n in self.correlated]), strict=True)
+            )
         total = jnp.sum(join([*slopes.values()]) ** 2)
         return {
             name: slopes[name] ** 2 / total if name in slopes else jnp.zeros(jnp.shape(value))

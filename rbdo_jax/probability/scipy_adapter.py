@@ -56,7 +56,9 @@ class _Host:
         self.median = frozen.median()
         self.spread = frozen.ppf(0.75) - frozen.ppf(0.25)
         family = type(frozen.dist)
-        values = [(np.shape(v), np.asarray(v, float).tobytes()) for v in (*frozen.args, *frozen.kwds.values())]
+        values = [
+            (np.shape(v), np.asarray(v, float).tobytes()) for v in (*frozen.args, *frozen.kwds.values())
+        ]
         standard = type(getattr(stats, frozen.dist.name, None)) is family
         self._identity = (family, *frozen.kwds, *values) if standard else id(frozen)
 
@@ -92,7 +94,9 @@ def _on_host(function: Callable[[np.ndarray], Any], x: Array) -> Array:
             except (ArithmeticError, ValueError, RuntimeError):  # a callback must not raise
                 return np.full(np.shape(values), np.nan)
 
-    return jax.pure_callback(guarded, jax.ShapeDtypeStruct(x.shape, jnp.float64), x, vmap_method="expand_dims")
+    return jax.pure_callback(
+        guarded, jax.ShapeDtypeStruct(x.shape, jnp.float64), x, vmap_method="expand_dims"
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

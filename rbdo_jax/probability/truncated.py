@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
-from rbdo_jax.probability.distribution import Distribution, Given, log_tails, same_shape
+from rbdo_jax.probability.distribution import Distribution, Given, Quantiles, log_tails, same_shape
 from rbdo_kernels import normal
 
 # A slice that holds less than this share of its tail is integrated from the density, because the
@@ -38,7 +38,9 @@ class Truncated(Distribution):
     def __init__(self, base: Distribution, *, lower: Given = None, upper: Given = None) -> None:
         require_x64()
         if not isinstance(base, Distribution):
-            raise ModelError(f"Truncated needs a distribution, such as rb.Normal(...), but was given {base!r}.")
+            raise ModelError(
+                f"Truncated needs a distribution, such as rb.Normal(...), but was given {base!r}."
+            )
         low = as_real(-np.inf if lower is None else lower, "Truncated: lower")
         high = as_real(np.inf if upper is None else upper, "Truncated: upper")
         same_shape("Truncated", base=np.broadcast_to(0, base.shape_of_input), lower=low, upper=high)
@@ -65,47 +67,80 @@ class Truncated(Distribution):
     def shape_of_input(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.base.shape_of_input, np.shape(self.lower), np.shape(self.upper))
 
-    def _log_mean_density(self, start: Array, length: Array) -> Array:
-        first, second = (self.base.logpdf(start + node * length) for node in _GAUSS_NODES)
-        return jnp.logaddexp(first, second) - math.log(2)
-
-    def _log_between(self, start: Array, end: Array) -> Array:
-        (cdf_start, sf_start), (cdf_end, sf_end) = log_tails(self.base, start), log_tails(self.base, end)
-        use_cdf = cdf_end < sf_start
-        whole, part = jnp.where(use_cdf, cdf_end, sf_start), jnp.where(use_cdf, cdf_start, sf_end)
-        thin = part - whole > -math.exp(_LOG_THIN)
-        typical = self.base._typical()
-        length = jnp.where(thin, end - start, 1.0)
-        sliver = self._log_mean_density(jnp.where(thin, start, typical), jnp.where(thin, length, 0.0))
-        return jnp.where(thin, sliver + jnp.log(length), whole + normal.log1mexp(jnp.where(thin, -1.0, part - whole)))
+    def _quantiles(self) -> "_Quantiles":
+        ends = jnp.stack([jnp.broadcast_to(end, self.shape_of_input) for end in (self.lower, self.upper)])
+        log_cdf, log_sf = log_tails(self.base, ends)
+        log_mass = _log_between(self.base, ends, log_cdf, log_sf)[0]
+        thin = jnp.minimum(log_cdf, log_sf) + _LOG_THIN
+        edges = jnp.where(jnp.isfinite(thin), ends, self.base._typical())
+        return _Quantiles(self.base, log_mass, log_cdf[0], log_sf[1], thin, edges, self.base._logpdf(edges))
 
     def _from_normal(self, u: Array) -> Array:
-        log_mass = self._log_between(self.lower, self.upper)
-        below, above = normal.log_ndtr(u) + log_mass, normal.log_ndtr(-u) + log_mass
-        at_lower, at_upper = log_tails(self.base, self.lower), log_tails(self.base, self.upper)
-        score = normal.normal_score(jnp.logaddexp(at_lower[0], below), jnp.logaddexp(at_upper[1], above))
-        x = self.base.from_normal(score)
-
-        left = u < 0
-        log_slice = jnp.where(left, below, above)
-        thin = log_slice < _LOG_THIN + jnp.where(left, jnp.minimum(*at_lower), jnp.minimum(*at_upper))
-        edge = jnp.where(thin, jnp.where(left, self.lower, self.upper), self.base._typical())
-        offset = jnp.zeros_like(x)
-        for _ in range(3):
-            length = jnp.exp(jnp.where(thin, log_slice - self._log_mean_density(edge, offset), -jnp.inf))
-            offset = jnp.where(left, length, -length)
-        return jnp.where(thin, edge + offset, x)
+        return self._quantiles()._from_normal(u)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        log_mass = self._log_between(self.lower, self.upper)
-        return self._log_between(self.lower, x) - log_mass, self._log_between(x, self.upper) - log_mass
+        points = jnp.stack(jnp.broadcast_arrays(self.lower, x, self.upper))
+        below, above = _log_between(self.base, points, *log_tails(self.base, points))
+        return below - jnp.logaddexp(below, above), above - jnp.logaddexp(below, above)
 
     def _logpdf(self, x: Array) -> Array:
-        return self.base.logpdf(x) - self._log_between(self.lower, self.upper)
+        return self.base._logpdf(x) - self._quantiles().log_mass
+
+    def _typical(self) -> Array:
+        return jax.lax.stop_gradient(super()._typical())
 
     def _is_valid(self) -> Array:
         lower, upper = self.support
         return self.base._is_valid() & jnp.all(jnp.less(lower, upper))
+
+
+def _log_mean_density(base: Distribution, start: Array, length: Array) -> Array:
+    first, second = base._logpdf(jnp.stack([start + node * length for node in _GAUSS_NODES]))
+    return jnp.logaddexp(first, second) - math.log(2)
+
+
+def _log_between(base: Distribution, points: Array, log_cdf: Array, log_sf: Array) -> Array:
+    """The log probability from each point to the next, along the first axis."""
+    use_cdf = log_cdf[1:] < log_sf[:-1]
+    whole, part = jnp.where(use_cdf, log_cdf[1:], log_sf[:-1]), jnp.where(use_cdf, log_cdf[:-1], log_sf[1:])
+    thin = part - whole > -math.exp(_LOG_THIN)
+    length = jnp.where(thin, points[1:] - points[:-1], 0.0)
+    sliver = _log_mean_density(base, jnp.where(thin, points[:-1], base._typical()), length)
+    wide = whole + normal.log1mexp(jnp.where(thin, -1.0, part - whole))
+    return jnp.where(thin, sliver + jnp.log(jnp.where(thin, length, 1.0)), wide)
+
+
+class _Quantiles(Quantiles):
+    """The parts of the map that do not depend on the score. The last three are by end: lower, upper."""
+
+    base: Distribution
+    log_mass: Array
+    log_cut_below: Array
+    log_cut_above: Array
+    log_thin: Array
+    edges: Array
+    log_edge_density: Array
+
+    def _from_normal(self, u: Array) -> Array:
+        below, above = normal.log_ndtr(u) + self.log_mass, normal.log_ndtr(-u) + self.log_mass
+        score = normal.normal_score(
+            jnp.logaddexp(self.log_cut_below, below), jnp.logaddexp(self.log_cut_above, above)
+        )
+
+        left = u < 0
+        log_slice, edge, inwards = (
+            jnp.where(left, below, above),
+            jnp.where(left, self.edges[0], self.edges[1]),
+            jnp.where(left, 1.0, -1.0),
+        )
+        thin = log_slice < jnp.where(left, self.log_thin[0], self.log_thin[1])
+        log_slice = jnp.where(thin, log_slice, -jnp.inf)
+        offset = inwards * jnp.exp(
+            log_slice - jnp.where(left, self.log_edge_density[0], self.log_edge_density[1])
+        )
+        for _ in range(2):
+            offset = inwards * jnp.exp(log_slice - _log_mean_density(self.base, edge, offset))
+        return jnp.where(thin, edge + offset, self.base.from_normal(score))
 
 
 @jax.jit

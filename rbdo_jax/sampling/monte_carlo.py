@@ -116,10 +116,14 @@ def _read_plan(n: Any, target_cov: Any, max_calls: Any, nan: Any, limit: int) ->
     shares = (0.0, 1.0) if nan is None else choose("nan", nan, {"fail": (1.0, 1.0), "safe": (0.0, 0.0)})
     if n is None:
         most = size(_DEFAULT_MAX_CALLS if max_calls is None else max_calls, "max_calls")
-        target = positive(scalar(_DEFAULT_COV if target_cov is None else target_cov, "target_cov"), "target_cov")
+        target = positive(
+            scalar(_DEFAULT_COV if target_cov is None else target_cov, "target_cov"), "target_cov"
+        )
         return _Plan(namespace(most).minimum(_FIRST_ROUND, most), most, target, *shares)
     if target_cov is not None:
-        raise ModelError("Give n= or target_cov=, not both. To limit the work for target_cov, use max_calls=.")
+        raise ModelError(
+            "Give n= or target_cov=, not both. To limit the work for target_cov, use max_calls=."
+        )
     n = size(n, "n")
     if max_calls is not None:
         n = require(n, n <= count(max_calls, "max_calls"), "n must not exceed max_calls")
@@ -169,7 +173,9 @@ def _in_trace(bound: Bound, key: Array, plan: _Plan) -> MonteCarloResult:
     start = jnp.zeros(2, jnp.int64), jnp.zeros((), jnp.int64)
     counts, n = lax.while_loop(lambda state: valid & (next_size(*state) > state[1]), one_round, start)
     result = _summarise(counts, n, plan, valid)
-    pf, beta, cov, ci = with_derivative((result.pf, result.beta, result.cov, result.ci), _no_derivative, bound)
+    pf, beta, cov, ci = with_derivative(
+        (result.pf, result.beta, result.cov, result.ci), _no_derivative, bound
+    )
     return result._replace(pf=pf, beta=beta, cov=cov, ci=ci)
 
 
@@ -184,8 +190,12 @@ def _no_derivative(*_: Any) -> None:
 def _summarise(counts: Array, n: Array, plan: _Plan, valid: Array) -> MonteCarloResult:
     fewest, most, cov, spoilt = _estimate(jnp, counts, n, plan)
     code = jnp.select(
-        [~valid, spoilt, cov > plan.target_cov], [Code.INVALID_MODEL, Code.NAN_SAMPLES, Code.MAX_CALLS], Code.CONVERGED
+        [~valid, spoilt, cov > plan.target_cov],
+        [Code.INVALID_MODEL, Code.NAN_SAMPLES, Code.MAX_CALLS],
+        Code.CONVERGED,
     ).astype(int)
     pf, beta = nan_unless(code == Code.CONVERGED, (most / n, -ndtri(most / n)))
     cov, ci = nan_unless(valid, (cov, clopper_pearson(fewest, most, n)))
-    return MonteCarloResult(Status(code), n, jnp.zeros_like(n), pf, beta, cov, ci, most.astype(int), counts[1])
+    return MonteCarloResult(
+        Status(code), n, jnp.zeros_like(n), pf, beta, cov, ci, most.astype(int), counts[1]
+    )

@@ -29,15 +29,19 @@ def read_key(key: Any) -> Any:
             return key
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
-    raise ModelError(f"key must be a 64-bit int or one JAX random key, but is {key!r}. Use jax.vmap for several.")
+    raise ModelError(
+        f"key must be a 64-bit int or one JAX random key, but is {key!r}. Use jax.vmap for several."
+    )
 
 
 def sampled_modes(model: StandardModel, key: Array, samples: Array) -> ModeValues:
     """The modes' values for the numbered samples, which make the last axis."""
     dimension = model.layout.dimension
-    pairs = (dimension + 1) // 2
     if dimension <= _MAX_FUSED and not any(model.layout.shapes):
-        scores = [score for pair in range(pairs) for score in normal_pair(key, samples, pair)]
+        scores = [score for pair in range((dimension + 1) // 2) for score in normal_pair(key, samples, pair)]
         return jax.vmap(model.modes_of_blocks, out_axes=-1)(scores[:dimension])
-    rows = jnp.stack(normal_pair(key, samples, jnp.arange(pairs)[:, None]), axis=1).reshape(2 * pairs, -1)
-    return jax.vmap(model.modes, in_axes=-1, out_axes=-1)(rows[:dimension])
+    # Each pair is made twice, which costs less than interleaving: that would not vectorise.
+    component = jnp.arange(dimension)[:, None]
+    even, odd = normal_pair(key, samples, component >> 1)
+    rows = jnp.where(component & 1 == 0, even, odd)
+    return jax.vmap(model.modes, in_axes=-1, out_axes=-1)(rows)

@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import finite_difference
-from problems import normal
 
 import rbdo_jax as rb
+from helpers import finite_difference, quick_jit
+from problems import normal
 
 # A design value, two distribution parameters, a correlation, a closed-over value, and the target.
 POINT = np.array([2.5, 400.0, 120.0, 0.3, 2.0, 2.5])
@@ -16,10 +16,11 @@ def _model(p):
         lambda d: {
             "width": normal(d["w"], 0.05 * d["w"]),
             "strength": rb.LogNormal(mean=p[1], cov=0.08),
+            "moment": normal(1, 0.05),
             "load": rb.Gumbel(mean=900, std=p[2]),
         },
-        lambda x, d: x["strength"] * x["width"] * d["w"] - x["load"] * p[4],
-        correlation={("strength", "width"): p[3]},
+        lambda x, d: x["strength"] * x["width"] * d["w"] - x["load"] * x["moment"] * p[4],
+        correlation={("moment", "width"): p[3]},
     )
 
 
@@ -35,12 +36,14 @@ def _inverse(p):
 
 @pytest.mark.parametrize("outputs", [_form, _inverse])
 def test_first_and_second_derivatives_match_finite_differences(outputs):
-    expected = finite_difference(jax.jit(outputs), POINT)
-    reverse = jax.jit(jax.jacrev(outputs))
+    expected = finite_difference(quick_jit(outputs), POINT)
+    reverse = quick_jit(jax.jacrev(outputs))
     np.testing.assert_allclose(reverse(POINT), expected, rtol=1e-6, atol=1e-9)
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(outputs))(POINT), expected, rtol=1e-6, atol=1e-9)
-    hessian = jax.jit(jax.hessian(lambda p: outputs(p)[0]))(POINT)
-    np.testing.assert_allclose(hessian, finite_difference(lambda p: reverse(p)[0], POINT), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(quick_jit(jax.jacfwd(outputs))(POINT), expected, rtol=1e-6, atol=1e-9)
+    hessian = quick_jit(jax.hessian(lambda p: outputs(p)[0]))(POINT)
+    np.testing.assert_allclose(
+        hessian, finite_difference(lambda p: reverse(p)[0], POINT), rtol=1e-6, atol=1e-9
+    )
 
 
 def test_the_index_is_differentiable_where_the_point_is_not_unique_or_is_the_origin():
@@ -53,7 +56,7 @@ def test_the_index_is_differentiable_where_the_point_is_not_unique_or_is_the_ori
 def test_a_failed_solve_has_a_nan_gradient_or_raises():
     model = rb.Model({"a": rb.Uniform(lower=0, upper=1)}, lambda x, d: d - x["a"])
     slope = jax.grad(lambda d: rb.form(model, d).pf)
-    np.testing.assert_allclose(jax.jit(jax.vmap(slope))(np.array([0.9, 2.0])), [-1, np.nan])
+    np.testing.assert_allclose(quick_jit(jax.vmap(slope))(np.array([0.9, 2.0])), [-1, np.nan])
     with pytest.raises(rb.ConvergenceError):
         slope(2.0)
 

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import DESIGN_POINTS, FRAME, PARABOLA, SASAKI, lognormal, normal, positional, standard
 from scipy import optimize, stats
 
 import rbdo_jax as rb
+from problems import DESIGN_POINTS, FRAME, PARABOLA, SASAKI, lognormal, normal, positional, standard
 
 
 @pytest.mark.parametrize("name", DESIGN_POINTS)
@@ -98,7 +98,9 @@ def test_random_quadrics_give_true_local_minima(dimension):
     slopes = rng.normal(size=(count, dimension))
     hessians[:100] *= np.eye(dimension)  # the first step from the origin then lands on a stationary point
     hessians[:100, 0, 0], slopes[:100] = 0, np.eye(dimension)[0]
-    model = rb.Model({"u": normal(np.zeros(dimension), 1)}, lambda x, d: 3 - d["a"] @ x["u"] + x["u"] @ d["H"] @ x["u"] / 2)
+    model = rb.Model(
+        {"u": normal(np.zeros(dimension), 1)}, lambda x, d: 3 - d["a"] @ x["u"] + x["u"] @ d["H"] @ x["u"] / 2
+    )
     results = rb.sweep(rb.form, model, {"a": slopes, "H": hessians})
     assert results.converged.all()
     for u, a, hessian in zip(np.asarray(results.u), slopes, hessians, strict=True):
@@ -111,7 +113,10 @@ def test_random_quadrics_give_true_local_minima(dimension):
 
 
 def test_many_inputs_with_one_hidden_direction_of_descent():
-    model = rb.Model({"u": normal(np.zeros(2000), 1)}, lambda x: 3 - x["u"][0] - x["u"][1] ** 2 / 2 + 0.01 * jnp.sum(x["u"][2:] ** 2))
+    model = rb.Model(
+        {"u": normal(np.zeros(2000), 1)},
+        lambda x: 3 - x["u"][0] - x["u"][1] ** 2 / 2 + 0.01 * jnp.sum(x["u"][2:] ** 2),
+    )
     assert rb.form(model).beta == pytest.approx(np.sqrt(5), abs=1e-8)
 
 
@@ -159,12 +164,16 @@ def test_inputs_that_need_iteration_or_scipy():
     gamma, rice = stats.gamma(16, scale=0.5), stats.rice(1.5)
     model = positional(lambda r, s: r - s, rb.Gamma(mean=8, std=2), rb.from_scipy(rice))
     distance = lambda x: np.hypot(stats.norm.ppf(gamma.cdf(x)), stats.norm.ppf(rice.cdf(x)))
-    assert rb.form(model).beta == pytest.approx(optimize.minimize_scalar(distance, bounds=(2, 7)).fun, abs=1e-8)
+    assert rb.form(model).beta == pytest.approx(
+        optimize.minimize_scalar(distance, bounds=(2, 7)).fun, abs=1e-8
+    )
 
 
 def test_limit_states_with_only_one_mode_of_differentiation():
     def cube_root(y):
-        return jax.lax.while_loop(lambda r: jnp.abs(r**3 - y) > 1e-13, lambda r: r - (r**3 - y) / (3 * r**2), 1.3)
+        return jax.lax.while_loop(
+            lambda r: jnp.abs(r**3 - y) > 1e-13, lambda r: r - (r**3 - y) / (3 * r**2), 1.3
+        )
 
     @jax.custom_vjp
     def square(y):
@@ -177,7 +186,12 @@ def test_limit_states_with_only_one_mode_of_differentiation():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"solver": "newton"}, "'auto'"), ({"u0": [1]}, r"shape \(6,\)"), ({"tol": 0}, "tol"), ({"max_iter": 0.5}, "whole")],
+    [
+        ({"solver": "newton"}, "'auto'"),
+        ({"u0": [1]}, r"shape \(6,\)"),
+        ({"tol": 0}, "tol"),
+        ({"max_iter": 0.5}, "whole"),
+    ],
 )
 def test_bad_options(options, message):
     with pytest.raises(rb.ModelError, match=message):

@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import FRAME, normal, positional, standard
 from scipy import stats
 
 import rbdo_jax as rb
+from problems import FRAME, normal, positional, standard
 
 REFERENCE = [
     (lambda a, b: 10 - jnp.exp(a - 7) - b, (6, 6), 0.8, 3, -0.35794),
@@ -47,7 +47,10 @@ SHAPES = [
 
 def test_the_global_least_on_random_circles():
     parameters = np.random.default_rng(0).normal(size=(100, 5))
-    model = rb.Model({"a": normal(0, 1), "b": normal(0, 1)}, lambda x, d: jax.lax.switch(d["shape"].astype(int), SHAPES, x["a"], x["b"], d["p"]))
+    model = rb.Model(
+        {"a": normal(0, 1), "b": normal(0, 1)},
+        lambda x, d: jax.lax.switch(d["shape"].astype(int), SHAPES, x["a"], x["b"], d["p"]),
+    )
     angles = np.linspace(0, 2 * np.pi, 20001)
     for index, shape in enumerate(SHAPES):
         results = rb.sweep(rb.inverse_form, model, {"shape": index, "p": parameters}, beta=3)

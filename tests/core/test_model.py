@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import counting_compilations
-from problems import normal
 from scipy import stats
 
 import rbdo_jax as rb
+from helpers import counting_compilations
+from problems import normal
 
 INPUTS = {"strength": normal(10, 0.8), "load": normal(7, 0.6)}
 
@@ -74,7 +74,10 @@ def test_a_faulty_model_or_design_gets_advice(call, message):
 
 def test_new_numbers_do_not_compile():
     def run(k):
-        model = rb.Model({"a": normal(k, 1), "b": rb.Gumbel(mean=1, std=k / 9)}, lambda x, d: x["a"] * d["w"] - k / 5 * x["b"])
+        model = rb.Model(
+            {"a": normal(k, 1), "b": rb.Gumbel(mean=1, std=k / 9)},
+            lambda x, d: x["a"] * d["w"] - k / 5 * x["b"],
+        )
         return [
             rb.form(model, {"w": k}, tol=1e-9 * k, max_iter=100 * k).beta,
             rb.inverse_form(model, {"w": float(k)}, beta=k).value,
@@ -152,15 +155,23 @@ def test_import_turns_on_x64_and_nothing_else():
 
 
 def test_x64_turned_off_on_purpose_is_an_error():
-    assert "64-bit mode is off" in _python("import rbdo_jax as rb; rb.Normal(mean=0, std=1)", JAX_ENABLE_X64="0").stderr
+    assert (
+        "64-bit mode is off"
+        in _python("import rbdo_jax as rb; rb.Normal(mean=0, std=1)", JAX_ENABLE_X64="0").stderr
+    )
     with jax.enable_x64(False), pytest.raises(rb.ModelError, match="64-bit"):
         rb.form(_SIZED, {"std": 1})
 
 
 @pytest.mark.parametrize(
-    "analysis", [rb.form, lambda m, d: rb.inverse_form(m, d, beta=3), lambda m, d: rb.monte_carlo(m, d, n=10**4)]
+    "analysis",
+    [rb.form, lambda m, d: rb.inverse_form(m, d, beta=3), lambda m, d: rb.monte_carlo(m, d, n=10**4)],
 )
 def test_lowers_for_cuda(analysis):
-    model = rb.Model(lambda d: {"strength": rb.Gamma(mean=d, std=1), "load": normal(7, 1)}, margin, correlation={("strength", "load"): 0.2})
+    model = rb.Model(
+        lambda d: {"strength": rb.Gamma(mean=d, std=1), "load": normal(7, 1)},
+        margin,
+        correlation={("strength", "load"): 0.2},
+    )
     swept = jax.jit(lambda designs: jax.tree.leaves(rb.sweep(analysis, model, designs)))
     assert jax.export.export(swept, platforms=["cuda"])(np.arange(9.0, 12.0)).platforms == ("cuda",)

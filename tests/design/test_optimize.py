@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import counting_compilations
-from problems import CANTILEVER, OPTIMA, normal
 
 import rbdo_jax as rb
+from helpers import counting_compilations
+from problems import CANTILEVER, OPTIMA, normal
 
 
 @pytest.mark.parametrize("name", OPTIMA)
@@ -54,22 +54,31 @@ def test_arrays_wild_scales_targets_by_mode_and_constraints():
 def test_an_optimum_between_two_failure_regions_of_one_mode():
     model = rb.Model({"a": normal(0, 1)}, lambda x, d: d["half"] ** 2 - (x["a"] - d["centre"]) ** 2)
     bounds = {"half": (0.1, 10), "centre": (-3, 3)}
-    problem = rb.DesignProblem(model, lambda d: d["half"] + 0.5 * d["centre"], bounds, beta=lambda d: 2 + 0.2 * d["half"])
-    assert rb.optimize(problem, {"half": 9, "centre": 2}).design == pytest.approx({"half": 2.5, "centre": 0}, abs=1e-6)
+    problem = rb.DesignProblem(
+        model, lambda d: d["half"] + 0.5 * d["centre"], bounds, beta=lambda d: 2 + 0.2 * d["half"]
+    )
+    assert rb.optimize(problem, {"half": 9, "centre": 2}).design == pytest.approx(
+        {"half": 2.5, "centre": 0}, abs=1e-6
+    )
 
 
 def test_an_interior_optimum_and_a_failure_region_inside_the_sphere():
     model = rb.Model({"a": normal(0, 1)}, lambda x, d: (x["a"] - d["at"]) ** 2 - 0.25)
 
     def solve(best):
-        return rb.optimize(rb.DesignProblem(model, lambda d: (d["at"] - best) ** 2, {"at": (best - 0.9, best + 2)}, beta=4), throw=False)
+        return rb.optimize(
+            rb.DesignProblem(model, lambda d: (d["at"] - best) ** 2, {"at": (best - 0.9, best + 2)}, beta=4),
+            throw=False,
+        )
 
     assert solve(7.0).design["at"] == pytest.approx(7, abs=1e-5) and solve(7.0).converged
     assert solve(1.2).status == "target_missed"
 
 
 def _problem(objective=lambda d: d["w"] * d["t"], bounds=None, **options):
-    return rb.DesignProblem(CANTILEVER, objective, bounds or {"w": (1, 4), "t": (1, 4)}, **{"beta": 3, **options})
+    return rb.DesignProblem(
+        CANTILEVER, objective, bounds or {"w": (1, 4), "t": (1, 4)}, **{"beta": 3, **options}
+    )
 
 
 @pytest.mark.parametrize(

@@ -2,13 +2,16 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import counting_compilations
-from problems import normal
 from scipy import stats
 
 import rbdo_jax as rb
+from helpers import counting_compilations
+from problems import normal
 
-MODEL = rb.Model(lambda d: {"load": normal(4, d["std"]), "bonus": rb.Uniform(lower=0, upper=1)}, lambda x, d: d["capacity"] - x["load"])
+MODEL = rb.Model(
+    lambda d: {"load": normal(4, d["std"]), "bonus": rb.Uniform(lower=0, upper=1)},
+    lambda x, d: d["capacity"] - x["load"],
+)
 
 
 def test_rows_come_back_in_order_and_any_length_compiles_once():
@@ -26,7 +29,13 @@ def test_a_failure_spoils_only_its_own_row():
     designs = pd.DataFrame({"capacity": [6, 6, np.nan, np.inf, 7], "std": [1, -1, 1, 1, 1]})
     results = rb.sweep(rb.form, MODEL, designs)
     np.testing.assert_allclose(results.beta, [2, np.nan, np.nan, np.nan, 3])
-    assert list(results.status.name) == ["converged", "invalid_model", "invalid_model", "nan_limit_state", "converged"]
+    assert list(results.status.name) == [
+        "converged",
+        "invalid_model",
+        "invalid_model",
+        "nan_limit_state",
+        "converged",
+    ]
     assert [bool(row.converged) for row in results] == [True, False, False, False, True]
 
 
@@ -41,7 +50,9 @@ def test_it_composes_with_jit_and_grad():
     capacities = np.linspace(5, 8, 7)
     total = lambda c: rb.sweep(rb.form, MODEL, rb.grid(capacity=c, std=1), batch_size=3).pf.sum()
     np.testing.assert_allclose(jax.jit(jax.grad(total))(capacities), -stats.norm.pdf(capacities - 4))
-    slopes = rb.sweep(jax.grad(lambda m, d: rb.form(m, d).beta, argnums=1), MODEL, {"capacity": capacities, "std": 2})
+    slopes = rb.sweep(
+        jax.grad(lambda m, d: rb.form(m, d).beta, argnums=1), MODEL, {"capacity": capacities, "std": 2}
+    )
     np.testing.assert_allclose(slopes["std"], -(capacities - 4) / 4)
 
 

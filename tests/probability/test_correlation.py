@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import finite_difference
-from problems import lognormal, normal
 from scipy import stats
 
 import rbdo_jax as rb
+from helpers import finite_difference, quick_jit
+from problems import lognormal, normal
 from rbdo_jax.probability.joint import Joint
 
 
@@ -33,11 +33,13 @@ def test_mixed_marginals_by_an_independent_quadrature():
     a, b = np.meshgrid(grid, grid)
     weights = stats.norm.pdf(a) * stats.norm.pdf(b) * 0.1**2
     x, y = gumbel.ppf(stats.norm.cdf(a)), rice.ppf(stats.norm.cdf(r * a + np.sqrt(1 - r**2) * b))
-    assert np.sum(weights * (x - gumbel.mean()) * (y - rice.mean())) / gumbel.std() / rice.std() == pytest.approx(-0.6, abs=1e-5)
+    assert np.sum(
+        weights * (x - gumbel.mean()) * (y - rice.mean())
+    ) / gumbel.std() / rice.std() == pytest.approx(-0.6, abs=1e-5)
 
 
 def test_derivatives_in_the_correlation_and_the_marginals():
-    solved = jax.jit(lambda p: score_correlation(rb.Weibull(mean=2, std=p[0]), lognormal(1, p[1]), p[2]))
+    solved = quick_jit(lambda p: score_correlation(rb.Weibull(mean=2, std=p[0]), lognormal(1, p[1]), p[2]))
     point = np.array([0.8, 0.5, 0.4])
     np.testing.assert_allclose(jax.grad(solved)(point), finite_difference(solved, point), rtol=1e-7)
 
@@ -58,7 +60,10 @@ def test_every_way_to_state_it_gives_the_linear_closed_form():
     [
         ({("a", "b"): -0.6}, r"-0.6 between 'a' and 'b'.*between -0.5 and 1"),
         ({("c", "d"): 1.2}, "between -1 and 1"),
-        ({("c", "d"): 0.9, ("d", "e"): 0.9, ("c", "e"): -0.9, ("a", "b"): 0.1}, "among 'c', 'd', 'e' contradict"),
+        (
+            {("c", "d"): 0.9, ("d", "e"): 0.9, ("c", "e"): -0.9, ("a", "b"): 0.1},
+            "among 'c', 'd', 'e' contradict",
+        ),
         ({("a", "heavy"): 0.1}, "variance of 'heavy' is infinite"),
         ({("a", "bb"): 0.1}, "Did you mean 'b'"),
         ({("a", "k"): 0.1}, "constant"),

@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from helpers import finite_difference
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
 import rbdo_jax as rb
+from helpers import finite_difference, quick_jit
 
 PAIRS = [
     (rb.Normal(mean=3, std=2), stats.norm(3, 2)),
@@ -50,7 +50,9 @@ def _gamma_tails(a):
 
 def _beta_tails(a, b, lower):
     def tails(x):
-        return mpmath.betainc(a, b, 0, x - lower, regularized=True), mpmath.betainc(b, a, 0, lower + 1 - x, regularized=True)
+        return mpmath.betainc(a, b, 0, x - lower, regularized=True), mpmath.betainc(
+            b, a, 0, lower + 1 - x, regularized=True
+        )
 
     return tails
 
@@ -60,7 +62,9 @@ def _from_cdf(cdf):
 
 
 def _cut(cdf, lower, upper):
-    return _from_cdf(lambda x: (cdf(x) - cdf(mpmath.mpf(lower))) / (cdf(mpmath.mpf(upper)) - cdf(mpmath.mpf(lower))))
+    return _from_cdf(
+        lambda x: (cdf(x) - cdf(mpmath.mpf(lower))) / (cdf(mpmath.mpf(upper)) - cdf(mpmath.mpf(lower)))
+    )
 
 
 _gumbel = lambda x: mpmath.exp(-mpmath.exp(-x))
@@ -100,7 +104,9 @@ def test_far_tails_to_nine_digits(ours, tails):
 
 
 def test_gumbel_reference_values():
-    np.testing.assert_allclose(rb.Gumbel(mean=0.16, std=0.064).from_normal([9, 30]), [2.308267, 22.80210], rtol=3e-7)
+    np.testing.assert_allclose(
+        rb.Gumbel(mean=0.16, std=0.064).from_normal([9, 30]), [2.308267, 22.80210], rtol=3e-7
+    )
     assert rb.Gumbel(loc=1, scale=2).std == pytest.approx(2 * np.pi / np.sqrt(6))
     assert rb.Gumbel(mean=-1, cov=0.1).std == pytest.approx(0.1)
 
@@ -131,11 +137,16 @@ def test_weibull_by_moments_with_a_shift_or_a_tiny_cov():
     np.testing.assert_allclose([theirs.mean(), theirs.std()], [5, 1], rtol=1e-12)
     with mpmath.workdps(50):
         power = 1 / mpmath.mpf(float(rb.Weibull(mean=1, cov=1e-6).shape))
-        assert float(mpmath.sqrt(mpmath.gamma(1 + 2 * power) / mpmath.gamma(1 + power) ** 2 - 1)) == pytest.approx(1e-6, rel=1e-10)
+        assert float(
+            mpmath.sqrt(mpmath.gamma(1 + 2 * power) / mpmath.gamma(1 + power) ** 2 - 1)
+        ) == pytest.approx(1e-6, rel=1e-10)
 
 
 BY_PARAMETERS = {
-    **{family.__name__: (lambda p, family=family: family(mean=p[0], std=p[1]), (0.4, 0.1)) for family in AS_SCIPY},
+    **{
+        family.__name__: (lambda p, family=family: family(mean=p[0], std=p[1]), (0.4, 0.1))
+        for family in AS_SCIPY
+    },
     "Gamma, whole shape": (lambda p: rb.Gamma(shape=p[0], rate=p[1]), (2.0, 5.0)),
     "Beta, whole shapes": (lambda p: rb.Beta(a=p[0], b=p[1]), (2.0, 3.0)),
     "Truncated": (lambda p: rb.Truncated(rb.Gumbel(mean=p[0], std=0.1), lower=p[1]), (0.4, 0.3)),
@@ -147,25 +158,29 @@ BY_PARAMETERS = {
 def test_derivatives_match_finite_differences(name):
     build, parameters = BY_PARAMETERS[name]
 
-    @jax.jit
+    @quick_jit
     def outputs(p):
         distribution = build(p)
         values = distribution.from_normal(p[2] * jnp.array([-4.5, 0, 1, 4.5]))
         return jnp.append(values, jnp.array([distribution.cdf(p[3]), distribution.logpdf(p[3])]))
 
     point = np.array([*parameters, 1.0, 0.45])
-    np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(point), finite_difference(outputs, point, 1e-4), rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(
+        quick_jit(jax.jacrev(outputs))(point), finite_difference(outputs, point, 1e-4), rtol=1e-6, atol=1e-8
+    )
 
 
 def test_second_derivative_in_a_shape():
-    slope = jax.jit(jax.grad(lambda a: rb.Gamma(shape=a, scale=1).from_normal(2.0)))
-    assert jax.jit(jax.grad(slope))(3.0) == pytest.approx(finite_difference(slope, 3.0), rel=1e-7)
+    slope = quick_jit(jax.grad(lambda a: rb.Gamma(shape=a, scale=1).from_normal(2.0)))
+    assert quick_jit(jax.grad(slope))(3.0) == pytest.approx(finite_difference(slope, 3.0), rel=1e-7)
 
 
 def test_array_parameters_and_vmap():
     means = np.array([1.0, 2.0, 3.0])
     together = rb.Gumbel(mean=means, cov=0.1).from_normal(1.0)
-    np.testing.assert_allclose(jax.vmap(lambda m: rb.Gumbel(mean=m, cov=0.1).from_normal(1.0))(means), together)
+    np.testing.assert_allclose(
+        jax.vmap(lambda m: rb.Gumbel(mean=m, cov=0.1).from_normal(1.0))(means), together
+    )
     wrapped = rb.from_scipy(stats.norm(means, 2))
     np.testing.assert_allclose(jax.vmap(wrapped.from_normal)(np.array([-1.0, 9.0])), [means - 2, means + 18])
 
@@ -213,4 +228,4 @@ def test_bad_parameters_are_named(build, message):
 
 
 def test_a_traced_bad_parameter_gives_nan():
-    assert np.isnan(jax.jit(lambda s: rb.LogNormal(mean=1, std=s).from_normal(1.0))(-1.0))
+    assert np.isnan(quick_jit(lambda s: rb.LogNormal(mean=1, std=s).from_normal(1.0))(-1.0))

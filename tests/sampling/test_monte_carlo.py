@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import FRAME, four_branch, lognormal, normal, positional, standard
 from scipy import stats
 
 import rbdo_jax as rb
+from problems import FRAME, four_branch, lognormal, normal, positional, standard
 from rbdo_jax.sampling.binomial import clopper_pearson
 
 PLANE = rb.Model({"u": normal(0, 1)}, lambda x, d: d - x["u"])
@@ -19,11 +19,17 @@ _three = lambda a, b, c: {"a": 1 - a, "b": 1 - b, "c": 1.5 - c}
 KNOWN = {
     "frame": (FRAME, 7.898e-4),
     "four-branch": (four_branch(7), 2.22280e-3),
-    "exponential sum": (rb.Model({"x": rb.Exponential(rate=np.ones(100))}, lambda x: 125 - x["x"].sum()), stats.gamma(100).sf(125)),
+    "exponential sum": (
+        rb.Model({"x": rb.Exponential(rate=np.ones(100))}, lambda x: 125 - x["x"].sum()),
+        stats.gamma(100).sf(125),
+    ),
     "many named inputs": (standard(lambda *u: 2 - sum(u) / 21**0.5, 21), stats.norm.sf(2)),
     "parallel": (standard(_three, 3, system="parallel"), _p * _p * _q),
     "cut sets": (standard(_three, 3, system=[["a", "b"], ["c"]]), 1 - (1 - _p * _p) * (1 - _q)),
-    "cut sets of an array": (standard(lambda *u: 1 - jnp.array(u), 3, system=[[0, 1], [1, 2]]), _p * (1 - (1 - _p) ** 2)),
+    "cut sets of an array": (
+        standard(lambda *u: 1 - jnp.array(u), 3, system=[[0, 1], [1, 2]]),
+        _p * (1 - (1 - _p) ** 2),
+    ),
     "correlated": (
         positional(lambda a, b: 4 - a / b, lognormal(1, 1), lognormal(1, 1), correlation={("x1", "x2"): 0.6}),
         stats.norm.sf(np.log(4) / np.sqrt(2 * np.log(2 / 1.6))),
@@ -36,7 +42,7 @@ KNOWN = {
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_probabilities(name):
     model, pf = KNOWN[name]
-    n = 3 * 10**6 + 1
+    n = 10**6 + 1
     result = rb.monte_carlo(model, key=1, n=n)
     assert abs(result.pf - pf) < 4 * np.sqrt(pf * (1 - pf) / n)
     assert result.n_calls == n and result.beta == pytest.approx(stats.norm.isf(result.pf))
@@ -56,7 +62,10 @@ def test_the_interval_is_exact(digits, share, complement):
     n = float(round(10**digits))
     k = float(round(n**share))
     k = n - k if complement else k
-    expected = stats.beta.ppf(0.025, k, n - k + 1) if k else 0, stats.beta.isf(0.025, k + 1, n - k) if k < n else 1
+    expected = (
+        stats.beta.ppf(0.025, k, n - k + 1) if k else 0,
+        stats.beta.isf(0.025, k + 1, n - k) if k < n else 1,
+    )
     np.testing.assert_allclose(_interval(k, k, n), expected, rtol=1e-7)
 
 

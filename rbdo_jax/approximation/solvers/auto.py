@@ -16,7 +16,6 @@ from rbdo_kernels.pytree import select
 from rbdo_kernels.vectors import dot, norm
 
 
-
 class State(NamedTuple):
     base: Point
     inverse_hessian: quasi_newton.InverseHessian
@@ -34,7 +33,9 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     length = norm(moved)
     better = ~first & _is_better(old, point, state.multiplier)
     base = select(first | better, point, old)
-    radius = jnp.where(first, state.radius, jnp.where(better, jnp.maximum(state.radius, 2 * length), 0.4 * length))
+    radius = jnp.where(
+        first, state.radius, jnp.where(better, jnp.maximum(state.radius, 2 * length), 0.4 * length)
+    )
 
     beta = jnp.clip(point.distance, -state.radius, state.radius) - dot(point.u, point.normal)
     change = moved + beta * (point.normal - old.slope / point.slope * old.normal)

@@ -37,7 +37,9 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     better = ~first & (point.value - old.value <= 1e-4 * jnp.minimum(predicted, 0) + rounding)
     base = select(first | better, point, old)
     first_slope = jnp.where(first, point.slope, state.first_slope)
-    radius = jnp.where(first, state.radius, jnp.where(better, jnp.maximum(state.radius, 2 * length), 0.4 * length))
+    radius = jnp.where(
+        first, state.radius, jnp.where(better, jnp.maximum(state.radius, 2 * length), 0.4 * length)
+    )
     radius = jnp.minimum(radius, _MAX_STEP)
 
     # Curvature is measured against the local slope, unless that vanishes, as it does at a trough of g.

@@ -1,0 +1,34 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def _python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_the_readme_example_is_the_demo_and_runs(capsys):
+    demo = ROOT / "examples" / "quickstart.py"
+    assert _python_blocks(ROOT / "README.md")[0] == demo.read_text(encoding="utf-8")
+    runpy.run_path(str(demo))
+    printed = capsys.readouterr().out
+    for line in (
+        "FORM: converged",
+        "Monte Carlo: converged",
+        "1,000,000 × converged",
+        "Optimal design: converged",
+    ):
+        assert line in printed
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in sorted((ROOT / "docs").glob("*.md")) if _python_blocks(p)], ids=lambda p: p.name
+)
+def test_the_code_in_the_manual_runs(page, tmp_path):
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(_python_blocks(page)), encoding="utf-8")
+    assert "rb" in runpy.run_path(str(script))
