@@ -7,8 +7,13 @@ import os as _os
 
 import jax as _jax
 
+from rbdo_jax.approximation.design_points import DesignPointsResult, design_points
 from rbdo_jax.approximation.form import FormResult, form
 from rbdo_jax.approximation.inverse_form import InverseFormResult, inverse_form
+from rbdo_jax.approximation.partial_factors import PartialFactorsResult, partial_factors
+from rbdo_jax.approximation.sensitivities import SensitivitiesResult, sensitivities
+from rbdo_jax.approximation.sorm import SormResult, sorm
+from rbdo_jax.approximation.system_form import SystemFormResult, system_form
 from rbdo_jax.core.errors import ConvergenceError, ModelError
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Status
@@ -33,6 +38,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Beta",
     "ConvergenceError",
+    "DesignPointsResult",
     "DesignProblem",
     "Distribution",
     "Exponential",
@@ -48,15 +54,24 @@ __all__ = [
     "MonteCarloResult",
     "Normal",
     "OptimizeResult",
+    "PartialFactorsResult",
+    "SensitivitiesResult",
+    "SormResult",
     "Status",
+    "SystemFormResult",
     "Truncated",
     "Uniform",
     "Weibull",
+    "design_points",
     "form",
     "from_scipy",
     "grid",
     "inverse_form",
     "monte_carlo",
     "optimize",
+    "partial_factors",
+    "sensitivities",
+    "sorm",
     "sweep",
+    "system_form",
 ]

@@ -1,8 +1,17 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
 import rbdo_jax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
+
+# The tests spend nearly all their time compiling, and these flags cut that by a third.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_parallel_codegen_split_count=1"
+    + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""),
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 import rbdo_jax as rb
 
@@ -163,3 +165,38 @@ OPTIMA = {
         9.52025,
     ),
 }
+
+
+def one_of(limit_states, dimension=2, **options):
+    """A model whose design picks one of several limit states of standard normal scores: one compilation."""
+    branches = [lambda u, g=g: g(*u) for g in limit_states]
+    inputs = {"u": normal(np.zeros(dimension), 1)}
+    return rb.Model(inputs, lambda x, d: jax.lax.switch(d.astype(int), branches, x["u"]), **options)
+
+
+def ply_strength_ratio(x, v1, v2, angle):
+    """Tsai-Wu for one ply of a 1 mm symmetric balanced laminate (Kogiso, Nakagawa and Murotsu)."""
+    m = 1 / (1 - x["nu"] ** 2 * x["Ey"] / x["Ex"])
+    qxx, qyy, qxy, qss = m * x["Ex"], m * x["Ey"], m * x["nu"] * x["Ey"], x["Es"]
+    u1, u2 = (3 * qxx + 3 * qyy + 2 * qxy + 4 * qss) / 8, (qxx - qyy) / 2
+    u3, u4 = (qxx + qyy - 2 * qxy - 4 * qss) / 8, (qxx + qyy + 6 * qxy - 4 * qss) / 8
+    a11, a22, a12, a66 = u1 + v1 * u2 + v2 * u3, u1 - v1 * u2 + v2 * u3, u4 - v2 * u3, (u1 - u4) / 2 - v2 * u3
+    det = a11 * a22 - a12**2
+    e1, e2, e6 = (a22 * x["N1"] - a12 * x["N2"]) / det, (a11 * x["N2"] - a12 * x["N1"]) / det, x["N6"] / a66
+    c, s = jnp.cos(angle), jnp.sin(angle)
+    ex, ey = c * c * e1 + s * s * e2 + c * s * e6, s * s * e1 + c * c * e2 - c * s * e6
+    sx, sy, ss = qxx * ex + qxy * ey, qxy * ex + qyy * ey, qss * (2 * c * s * (e2 - e1) + (c * c - s * s) * e6)
+    fxx, fyy = 1 / (x["Xt"] * x["Xc"]), 1 / (x["Yt"] * x["Yc"])
+    quadratic = fxx * sx**2 - jnp.sqrt(fxx * fyy) * sx * sy + fyy * sy**2 + (ss / x["S"]) ** 2
+    linear = (1 / x["Xt"] - 1 / x["Xc"]) * sx + (1 / x["Yt"] - 1 / x["Yc"]) * sy
+    return 2 / (linear + jnp.sqrt(linear**2 + 4 * quadratic))
+
+
+_T300 = {"Ex": (181e3, 0.05), "Ey": (10.3e3, 0.05), "Es": (7.17e3, 0.05), "nu": (0.28, 0.01)}
+_T300 |= {name: (mean, 0.1) for name, mean in {"Xt": 1500, "Xc": 1500, "Yt": 40, "Yc": 246, "S": 68}.items()}
+# Load case 2 at its most reliable design. The modes are the plies at 0, 45, -45 and 90 degrees.
+PLATE = rb.Model(
+    {name: rb.Normal(mean=mean, cov=cov) for name, (mean, cov) in _T300.items()}
+    | {"N1": normal(100, 30), "N2": normal(50, 30), "N6": normal(40, 30)},
+    lambda x: ply_strength_ratio(x, 0.140, -0.358, np.radians([0, 45, -45, 90])) - 1,
+)

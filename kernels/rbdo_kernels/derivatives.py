@@ -28,7 +28,7 @@ def value_and_gradient(function: Scalar, x: Array) -> tuple[Array, Array]:
     return either_mode(jax.value_and_grad(function), lambda v: forward(v)[::-1], x)
 
 
-def gradient(function: Scalar, x: Array) -> Array:
+def gradient(function: Callable[[Any], Array], x: Any) -> Any:
     """The gradient alone."""
     return value_and_gradient(function, x)[1]
 

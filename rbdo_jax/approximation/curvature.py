@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from rbdo_kernels.derivatives import Scalar, hessian_operator
 from rbdo_kernels.krylov import Operator, conjugate_gradient
-from rbdo_kernels.vectors import dot, norm, reject, scattered_directions
+from rbdo_kernels.vectors import dot, norm, scattered_directions
 
 # A ring of equally good points has zero curvature, which rounding may turn slightly negative.
 _FLAT = 1e-6
@@ -16,14 +16,21 @@ _FLAT = 1e-6
 _MISS = 1e-6
 
 
-def tangent_operator(g: Scalar, u: Array, axis: Array, identity: ArrayLike, hessian: ArrayLike) -> Operator:
-    """``identity * I + hessian * ∇²g(u)`` across the unit vector ``axis``, and the identity along it."""
+def along_axis(axis: Array) -> Operator:
+    """The projection on a unit vector."""
+    return lambda vector: dot(vector, axis) * axis
+
+
+def tangent_operator(
+    g: Scalar, u: Array, along: Operator, identity: ArrayLike, hessian: ArrayLike
+) -> Operator:
+    """``identity * I + hessian * ∇²g(u)`` across the normals that ``along`` projects on, and ``I`` on them."""
     product = hessian_operator(g, u)
 
     def apply(vector: Array) -> Array:
-        along = dot(vector, axis) * axis
-        across = vector - along
-        return identity * across + hessian * reject(product(across), axis) + along
+        normal = along(vector)
+        image = product(vector - normal)
+        return identity * (vector - normal) + hessian * (image - along(image)) + normal
 
     return apply
 
@@ -37,11 +44,12 @@ class Curvature(NamedTuple):
 
 
 def second_order_check(
-    g: Scalar, u: Array, axis: Array, identity: Array, hessian: Array, wanted: Array
+    g: Scalar, u: Array, along: Operator, identity: ArrayLike, hessian: ArrayLike, wanted: Array
 ) -> Curvature:
     """Test that ``tangent_operator`` has no negative eigenvalue. It costs no calls unless ``wanted``."""
     if u.size == 1:
-        return Curvature(wanted, axis, jnp.array(0))
-    trial = jnp.where(wanted, reject(jnp.asarray(scattered_directions(2, u.size)[1]), axis), 0.0)
-    end, definite = conjugate_gradient(tangent_operator(g, u, axis, identity + _FLAT, hessian), trial, _MISS)
+        return Curvature(wanted, u, jnp.array(0))
+    trial = jnp.asarray(scattered_directions(2, u.size)[1])
+    operator = tangent_operator(g, u, along, identity + _FLAT, hessian)
+    end, definite = conjugate_gradient(operator, jnp.where(wanted, trial - along(trial), 0.0), _MISS)
     return Curvature(wanted & definite, end.direction / norm(end.direction), end.products)

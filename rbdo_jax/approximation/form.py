@@ -1,27 +1,22 @@
 """The first-order reliability method."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation import implicit
-from rbdo_jax.approximation.iteration import Solver
-from rbdo_jax.approximation.nearest_point import index_of, nearest_point
-from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits, read_limits, read_start
-from rbdo_jax.approximation.solvers import auto
+from rbdo_jax.approximation.iteration import Found
+from rbdo_jax.approximation.options import MAX_ITER, TOL
+from rbdo_jax.approximation.search import Search, read_search
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
 from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Status
-from rbdo_jax.probability.checks import choose
 from rbdo_kernels.dispatch import latency_jit
 from rbdo_kernels.normal import ndtr
-
-SOLVERS: dict[str, Solver] = {"auto": auto}
 
 
 class FormResult(Result):
@@ -52,6 +47,7 @@ def form(
     design: Any = None,
     *,
     solver: str = "auto",
+    search: str = "local",
     u0: ArrayLike | None = None,
     tol: ArrayLike = TOL,
     max_iter: ArrayLike = MAX_ITER,
@@ -63,13 +59,16 @@ def form(
     state that is linear in ``u``; check others with ``monte_carlo``.
 
     The answer has passed a second-order check, so it is a true local minimum of the distance, and no
-    point seen on the way is known to be better. The search is still local: a separate, nearer failure
-    region can escape it. A design point on a kink of ``g`` is reported as not converged.
+    point seen on the way is known to be better. A local search can still miss a separate, nearer
+    failure region. A design point on a kink of ``g`` is reported as not converged.
 
     Args:
         model: A model with one mode.
         design: The values that the model's functions receive.
-        solver: The method of search.
+        solver: ``"auto"``, which is the most robust and takes the fewest calls, or one of the published
+            methods: ``"hlrf"``, ``"zigzag"``, ``"mhlrf"``, ``"smhlrf"``, ``"penalty"``,
+            ``"augmented_lagrangian"``, ``"sqp"``. All get the same checks and restarts.
+        search: ``"local"``, or ``"tunneling"`` for the nearest of the points that ``design_points`` finds.
         u0: A start in standard normal space. The default is the origin.
         tol: The residual of the optimality conditions, as a distance in ``u`` relative to ``max(1, β)``.
         max_iter: The most steps, each one call with its gradient, over all restarts.
@@ -82,29 +81,27 @@ def form(
     """
     bound = bind(model, design)
     require_one_mode(bound.layout, "form")
-    limits, start = read_limits(tol, max_iter), read_start(u0, bound.layout)
-    result = _form(bound, start, limits, solver=choose("solver", solver, SOLVERS))
+    result = _form(bound, read_search(bound.layout, solver, search, u0, tol, max_iter))
     return deliver(result, "form", throw, lambda: diagnose(model, design))
 
 
-@functools.partial(latency_jit, static_argnames=("solver",))
-def _form(bound: Bound, start: Array | None, limits: Limits, *, solver: Solver) -> FormResult:
-    u0 = jnp.zeros(bound.layout.dimension) if start is None else start
-    return form_of_mode(bound.open().mode(), u0, start is None, limits, solver)
+@latency_jit
+def _form(bound: Bound, search: Search) -> FormResult:
+    return form_of_mode(bound.open().mode(), search)
 
 
-def form_of_mode(
-    g: Mode, start: Array, look_around: bool, limits: Limits, solver: Solver = auto
-) -> FormResult:
+def form_of_mode(g: Mode, search: Search) -> FormResult:
     """FORM inside compiled code."""
-    model = g.model
-    fixed, start, limits = lax.stop_gradient((g, start, limits))
-    point, code, n_calls, n_grads = nearest_point(fixed, solver, start, *limits, look_around)
-    code = limits.judge(code, model.valid)
+    found = search.run(g)
+    return describe(g, found._replace(code=search.limits.judge(found.code, g.model.valid)))
 
+
+def describe(g: Mode, found: Found) -> FormResult:
+    """The result for a point that a search found, differentiable in the leaves of ``g``."""
+    point, model = found.point, g.model
     # The last Newton correction is free. An input that g ignores sits at its median exactly.
     u = implicit.design_point(jnp.where(point.normal == 0, 0.0, point.u - point.distance * point.normal), g)
-    beta = implicit.reliability_index(index_of(point), g, u)
+    beta = implicit.reliability_index(point.beta, g, u)
     alpha = -implicit.unit_normal(point.normal, g, u)
     answers = beta, ndtr(-beta), u, model.physical(u), alpha, model.importance(u, alpha)
-    return blank_if_failed(FormResult(Status(code), n_calls, n_grads, *answers))
+    return blank_if_failed(FormResult(Status(found.code), found.n_calls, found.n_grads, *answers))

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from rbdo_jax.approximation.curvature import tangent_operator
+from rbdo_jax.approximation.curvature import along_axis, tangent_operator
 from rbdo_jax.approximation.iteration import Point
 from rbdo_kernels.derivatives import (
     Push,
@@ -37,7 +37,7 @@ def design_point(u: Array, g: Scalar) -> Array:
         value_dot, gradient_dot = push(lambda g: value_and_gradient(g, u))
         along = -value_dot / point.slope
         turn = along * hessian_operator(g, u)(point.normal) + gradient_dot
-        operator = tangent_operator(g, u, point.normal, 1.0, multiplier)
+        operator = tangent_operator(g, u, along_axis(point.normal), 1.0, multiplier)
         return along * point.normal - solve_definite(operator, multiplier * reject(turn, point.normal))
 
     return with_derivative(u, rule, g)
@@ -66,7 +66,7 @@ def lowest_direction(direction: Array, g: Scalar, beta: Array) -> Array:
 
     def rule(a: Array, push: Push, g: Any, beta: Array) -> Array:
         point = _linearised(g, beta * a)
-        operator = tangent_operator(g, beta * a, a, -dot(point.normal, a), beta / point.slope)
+        operator = tangent_operator(g, beta * a, along_axis(a), -dot(point.normal, a), beta / point.slope)
         return -solve_definite(operator, reject(push(lambda g, b: gradient(g, b * a)), a) / point.slope)
 
     return with_derivative(direction, rule, g, beta)

@@ -11,7 +11,7 @@ from rbdo_jax.approximation import implicit
 from rbdo_jax.approximation.iteration import Solver
 from rbdo_jax.approximation.lowest_point import lowest_point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits, read_limits, read_start
-from rbdo_jax.approximation.solvers import sphere
+from rbdo_jax.approximation.solvers import sphere, sphere_zigzag
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
@@ -20,7 +20,7 @@ from rbdo_jax.core.status import Status
 from rbdo_jax.probability.checks import choose, finite, scalar
 from rbdo_kernels.dispatch import latency_jit
 
-SOLVERS: dict[str, Solver] = {"auto": sphere}
+SOLVERS: dict[str, Solver] = {"auto": sphere, "zigzag": sphere_zigzag}
 
 
 class InverseFormResult(Result):
@@ -63,7 +63,7 @@ def inverse_form(
         model: A model with one mode.
         design: The values that the model's functions receive.
         beta: The target reliability index.
-        solver: The method of search.
+        solver: ``"auto"``, or ``"zigzag"`` for the advanced mean-value method with the zigzag correction.
         u0: A start in standard normal space. Only its direction matters.
         tol: The angle between the gradient and the radius at which the search stops.
         max_iter: The most steps, each one call with its gradient, over all restarts.

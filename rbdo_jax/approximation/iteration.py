@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rbdo_jax.core.status import Code
 from rbdo_kernels.pytree import select
-from rbdo_kernels.vectors import norm, scattered_directions
+from rbdo_kernels.vectors import dot, norm, scattered_directions
 
 # Every step is bent by this fraction. A symmetric problem would otherwise keep the search exactly on
 # a ridge, such as the tie of a min, where no derivative reveals that both sides lead lower.
@@ -44,6 +44,16 @@ class Point(NamedTuple):
     def distance(self) -> Array:
         """How far the surface ``g = 0`` is, to first order, with the sign of ``g``."""
         return self.value / self.slope
+
+    @property
+    def beta(self) -> Array:
+        """The signed distance from the origin to the tangent plane of the surface."""
+        return self.distance - dot(self.u, self.normal)
+
+    @property
+    def foot(self) -> Array:
+        """The point of that plane which is nearest to the origin."""
+        return -self.beta * self.normal
 
     @property
     def usable(self) -> Array:

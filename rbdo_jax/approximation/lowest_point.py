@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.approximation.curvature import second_order_check
+from rbdo_jax.approximation.curvature import along_axis, second_order_check
 from rbdo_jax.approximation.iteration import RUNNING, Found, Point, Solver, iterate
 from rbdo_jax.core.status import Code
 from rbdo_kernels.derivatives import Scalar, value_and_gradient
@@ -100,7 +100,7 @@ def lowest_point(
         )
         point, stationary, unit = run.point, run.code == Code.CONVERGED, sphere.unit(run.point)
         pull = -dot(point.normal, point.u) * point.slope / unit
-        curvature = second_order_check(sphere.value, point.u, point.u, pull, 1 / unit, stationary)
+        curvature = second_order_check(sphere.value, point.u, along_axis(point.u), pull, 1 / unit, stationary)
         saddle = stationary & ~curvature.is_minimum
         have_one = search.found.point.usable
         best = select(

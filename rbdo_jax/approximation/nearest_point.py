@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbdo_jax.approximation.curvature import second_order_check
+from rbdo_jax.approximation.curvature import along_axis, second_order_check
 from rbdo_jax.approximation.iteration import RUNNING, Found, Point, Solver, iterate
 from rbdo_jax.approximation.solvers import auto
 from rbdo_jax.approximation.sprint import sprint
 from rbdo_jax.core.status import Code
 from rbdo_kernels.derivatives import Scalar, value_and_gradient
 from rbdo_kernels.pytree import select
-from rbdo_kernels.vectors import dot, norm, reject, scattered_directions, spread_directions
+from rbdo_kernels.vectors import norm, reject, scattered_directions, spread_directions
 
 _RESTART_RADII = np.array([1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 4.0, 5.0, 6.0, 7.0, 8.0, 8.0])
 _PROBES = 6
 _BISECTIONS = 6
 # Probes stand this far, relative to β, from the surface and from the sphere that touches it.
-_MARGIN = 1e-4
+MARGIN = 1e-4
 _BEYOND_ANY_PROBABILITY = 40.0
 
 
@@ -51,57 +51,62 @@ class _Search(NamedTuple):
     cause: Array
 
 
-def index_of(point: Point) -> Array:
-    """The signed distance from the origin to the tangent plane of the surface."""
-    return point.distance - dot(point.u, point.normal)
+def value_at_origin(g: Scalar, dimension: int) -> Array:
+    """``g`` a hair from the origin, where it may be 0/0."""
+    return g(jnp.asarray(1e-13 * scattered_directions(1, dimension)[0]))
+
+
+def is_across(origin: Array, value: Array) -> Array:
+    """Whether a value of g lies on the other side of the surface from its value at the origin."""
+    return jnp.where(origin > 0, value <= 0, value > 0)
 
 
 def nearest_point(
     g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, look_around: bool
-) -> Found:
+) -> tuple[Found, Array]:
     """A local minimum of the distance to ``g = 0``, than which no point seen on the way is nearer.
 
     With ``look_around``, a few points just inside the sphere through the answer are tried as well.
+    The second result is the least radius at which a point across the surface was seen.
     """
     dimension = start.size
     restarts = jnp.asarray(
         scattered_directions(len(_RESTART_RADII) + 2, dimension)[2:] * _RESTART_RADII[:, None]
     )
-    # Off the origin by a hair, where g may be 0/0.
-    origin = g(jnp.asarray(1e-13 * scattered_directions(1, dimension)[0]))
+    origin = value_at_origin(g, dimension)
     side = jnp.where(origin > 0, 1.0, -1.0)
-
-    def is_across(value: Array) -> Array:
-        return jnp.where(origin > 0, value <= 0, value > 0)
 
     def observe(witness: _Witness, point: Point) -> _Witness:
         radius = norm(point.u)
-        return select(is_across(point.value) & (radius < witness.radius), _Witness(point.u, radius), witness)
+        return select(
+            is_across(origin, point.value) & (radius < witness.radius), _Witness(point.u, radius), witness
+        )
 
     def towards_surface(far: Array, steps: Array) -> Array:
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             count, top = bracket
             middle = top - 0.5 ** (count + 1)
-            return count + 1, jnp.where(is_across(g(middle * far)), middle, top)
+            return count + 1, jnp.where(is_across(origin, g(middle * far)), middle, top)
 
         return far * lax.while_loop(lambda b: b[0] < steps, halve, (jnp.zeros(()), jnp.ones(())))[1]
 
     def probe(point: Point, stationary: Array, witness: _Witness) -> tuple[Array, _Witness, int]:
-        """Whether g changes sign at the point, which it does not at a double root, and what else is near."""
+        """The value just beyond the point, which keeps its sign at a double root, and what else is near."""
         radius = norm(point.u)
-        just_beyond = point.u - side * _MARGIN * jnp.maximum(radius, 0.1) * point.normal
+        just_beyond = point.u - side * MARGIN * jnp.maximum(radius, 0.1) * point.normal
         # After a stall, a look far ahead tells a kink from a surface that is not there.
         points = [jnp.where(stationary, just_beyond, point.u * (2 + 8 / radius))]
         if look_around:
-            points += [-(1 - _MARGIN) * point.u]
+            points += [-(1 - MARGIN) * point.u]
             points += [
-                (1 - _MARGIN) * radius * d for d in spread_directions(_PROBES, dimension) if dimension > 1
+                (1 - MARGIN) * radius * d for d in spread_directions(_PROBES, dimension) if dimension > 1
             ]
         stacked = jnp.stack(points)
-        across = is_across(jax.vmap(g)(stacked))
+        values = jax.vmap(g)(stacked)
+        across = is_across(origin, values)
         radii = jnp.where(across, norm(stacked), jnp.inf)
         nearest = _Witness(stacked[jnp.argmin(radii)], radii.min())
-        return across[0], select(nearest.radius < witness.radius, nearest, witness), len(points)
+        return values[0], select(nearest.radius < witness.radius, nearest, witness), len(points)
 
     def attempt(search: _Search) -> _Search:
         bisections = jnp.where(search.bisect, _BISECTIONS, 0)
@@ -109,14 +114,18 @@ def nearest_point(
         run, witness = iterate(
             _Surface(g), solver, begin, tol, max_iter - search.steps, observe, search.witness
         )
-        point, stationary, beta = run.point, run.code == Code.CONVERGED, index_of(run.point)
-        curvature = second_order_check(g, point.u, point.normal, jnp.ones(()), beta / point.slope, stationary)
-        crosses, witness, probes = probe(point, stationary, witness)
+        point, stationary, beta = run.point, run.code == Code.CONVERGED, run.point.beta
+        curvature = second_order_check(
+            g, point.u, along_axis(point.normal), 1.0, beta / point.slope, stationary
+        )
+        beyond, witness, probes = probe(point, stationary, witness)
 
-        beaten = (witness.radius < (1 - _MARGIN / 2) * jnp.abs(beta) - 1e-9) | (side * beta < -1e-6)
+        beaten = (witness.radius < (1 - MARGIN / 2) * jnp.abs(beta) - 1e-9) | (side * beta < -1e-6)
         saddle = stationary & ~curvature.is_minimum
-        verdict = jnp.where(
-            saddle | beaten, Code.NOT_A_MINIMUM, jnp.where(crosses, Code.CONVERGED, Code.STALLED)
+        verdict = jnp.select(
+            [saddle | beaten, is_across(origin, beyond), jnp.isnan(beyond)],
+            [Code.NOT_A_MINIMUM, Code.CONVERGED, Code.NAN_LIMIT_STATE],
+            Code.STALLED,
         )
         code = jnp.where(stationary, verdict, run.code)
         far_out = (code == Code.MAX_ITER) & (norm(point.u) > _BEYOND_ANY_PROBABILITY)
@@ -136,7 +145,7 @@ def nearest_point(
         )
 
         bisect = ~saddle & jnp.isfinite(witness.radius) & ~search.bisect
-        bisect |= ~saddle & (witness.radius < (1 - _MARGIN) * search.witness.radius)
+        bisect |= ~saddle & (witness.radius < (1 - MARGIN) * search.witness.radius)
         elsewhere = jnp.where(bisect, witness.u, restarts[jnp.minimum(search.attempts, len(restarts) - 1)])
         start = jnp.where(saddle, point.u + 0.5 * jnp.abs(beta) * curvature.escape, elsewhere)
         derivatives = run.n_calls + curvature.products
@@ -152,4 +161,5 @@ def nearest_point(
     search = _Search(
         begun, _Witness(start, jnp.array(jnp.inf)), begin, jnp.array(False), steps, zero, zero + Code.FLAT
     )
-    return lax.while_loop(lambda s: s.found.code == RUNNING, attempt, search).found
+    end = lax.while_loop(lambda s: s.found.code == RUNNING, attempt, search)
+    return end.found, end.witness.radius

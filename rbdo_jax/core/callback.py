@@ -54,7 +54,7 @@ class Callback(Struct):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         leaves, structure = jax.tree.flatten(function)
-        moving = [isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves]
+        moving = [isinstance(leaf, jax.Array | np.ndarray | np.floating) for leaf in leaves]
         self._set(
             arrays=[leaf for leaf, moves in zip(leaves, moving, strict=True) if moves],
             structure=structure,
@@ -74,7 +74,7 @@ def as_given(held: Any) -> Any:
     """A field that holds either a function or plain data, as the user gave it."""
     if isinstance(held, Callback):
         return held.function
-    return dict(held) if isinstance(held, dict) else held
+    return {key: as_given(value) for key, value in held.items()} if isinstance(held, dict) else held
 
 
 def functions_in(*fields: Any) -> list[Callable[..., Any]]:

@@ -1,6 +1,7 @@
 """The description of a reliability problem."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from rbdo_jax.core.callback import (
@@ -25,7 +26,8 @@ class Model(Struct):
 
     Args:
         inputs: A dict of distributions and constants by name, or a function of the design that
-            returns one.
+            returns one. An input may also be a function of ``(x)`` or ``(x, design)``, where ``x`` holds
+            the inputs before it, that returns its conditional distribution.
         limit_state: A JAX function of ``(x)`` or ``(x, design)`` for one point, where ``x`` is a dict
             by input name. It returns a number, a dict of named modes, or a 1-D array of modes.
         correlation: Pearson correlations between the physical inputs: a dict by pair of names, a
@@ -55,12 +57,12 @@ class Model(Struct):
         require_x64()
         _check_signature(limit_state)
         self._set(
-            _inputs=Callback(inputs) if callable(inputs) else read_inputs(inputs),
+            _inputs=Callback(inputs) if callable(inputs) else _hold_inputs(inputs),
             _limit_state=Callback(limit_state),
             _correlation=_hold_correlation(correlation),
             system=read_system(system),
         )
-        if not callable(inputs) and not callable(correlation) and is_ordinary_code():
+        if len(self._functions()) == 1 and is_ordinary_code():
             self._joint(None)
 
     @property
@@ -87,20 +89,31 @@ class Model(Struct):
         return f"Model({self.inputs!r}, {self.limit_state!r}{correlation}, system={self.system!r})"
 
     def _functions(self) -> list[Callable[..., Any]]:
-        return functions_in(self._inputs, self._limit_state, self._correlation)
+        dependent = self._inputs.values() if isinstance(self._inputs, dict) else ()
+        return functions_in(self._limit_state, self._inputs, self._correlation, *dependent)
+
+    def _inputs_at(self, design: Any) -> dict[str, Any]:
+        """The inputs for a design. One that depends on others is a function of those alone."""
+        with explained("The inputs function", design):
+            inputs = read_inputs(self.inputs(design) if callable(self.inputs) else self.inputs)
+
+        def given_earlier(name: str, x: dict[str, Any]) -> Any:
+            return evaluate(inputs[name], x, design, f"Input {name!r}, which sees only the inputs before it,")
+
+        return {name: partial(given_earlier, name) if callable(v) else v for name, v in inputs.items()}
 
     def _joint(self, design: Any) -> Joint:
-        with explained("The inputs function", design):
-            inputs = self.inputs(design) if callable(self.inputs) else self.inputs
         with explained("The correlation function", design):
             correlation = self.correlation(design) if callable(self.correlation) else self.correlation
-        return Joint(inputs, correlation)
+        return Joint(self._inputs_at(design), correlation)
 
 
-def evaluate(limit_state: Callable[..., Any], x: dict[str, Any], design: Any) -> Any:
-    """Call a limit state in whichever of its two forms it has."""
-    with explained("The limit state", design, x):
-        return limit_state(x, design) if takes_design(limit_state, design) else limit_state(x)
+def evaluate(
+    function: Callable[..., Any], x: dict[str, Any], design: Any, role: str = "The limit state"
+) -> Any:
+    """Call a function of ``(x)`` or ``(x, design)``, whichever it is."""
+    with explained(role, design, x):
+        return function(x, design) if takes_design(function, design) else function(x)
 
 
 class _OneMode(Struct):
@@ -122,6 +135,12 @@ def _check_signature(limit_state: Any) -> None:
             f"limit_state must take (x) or (x, design), but takes ({', '.join(required)}). "
             f"All inputs come in one dict: write x[{required[0]!r}]."
         )
+
+
+def _hold_inputs(inputs: Any) -> dict[str, Any]:
+    return {
+        name: Callback(value) if callable(value) else value for name, value in read_inputs(inputs).items()
+    }
 
 
 def _hold_correlation(correlation: Any) -> Any:

@@ -87,3 +87,11 @@ def system_fails(system: System, failed: ModeValues) -> Array:
             return failed.any() if system == "series" else failed.all()
         return functools.reduce(jnp.logical_or if system == "series" else jnp.logical_and, failed)
     return system_fails("series", [system_fails("parallel", [failed[i] for i in cut]) for cut in system])
+
+
+def minimal_cut_sets(system: System, count: int) -> tuple[tuple[int, ...], ...]:
+    """Any system of ``count`` numbered modes as cut sets, none of which contains another."""
+    if isinstance(system, str):
+        return tuple((i,) for i in range(count)) if system == "series" else (tuple(range(count)),)
+    cuts = dict.fromkeys(map(frozenset, system))
+    return tuple(tuple(sorted(cut)) for cut in cuts if not any(other < cut for other in cuts))

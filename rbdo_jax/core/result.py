@@ -12,6 +12,7 @@ from rbdo_jax.core.status import Code, Status
 from rbdo_kernels.pytree import Struct, is_traced
 
 _SHOWN = 8
+_ROWS = 30
 
 
 class Result(Struct):
@@ -55,7 +56,10 @@ class Result(Struct):
         names = (*self._summary, "n_calls")
         width = max(map(len, names))
         rows = [f"  {name:<{width}}  {show(getattr(self, name), bool(shape))}" for name in names]
-        return "\n".join([f"{heading}: {self.status}", *rows])
+        return "\n".join([f"{heading}: {self.status}", *rows, *(() if shape else self._table())])
+
+    def _table(self) -> list[str]:
+        return []
 
     def _failure_details(self) -> str:
         return ""
@@ -73,6 +77,18 @@ def nan_unless(converged: Array, value: Any) -> Any:
 def blank_if_failed(result: R) -> R:
     """The result, with NaN for all its real numbers unless it converged."""
     return nan_unless(result.converged, result)
+
+
+def table(result: Result, fields: tuple[str, ...]) -> list[str]:
+    """Lines with a row for each name and a column for each field, which are dicts by those names."""
+    names = list(getattr(result, fields[0]))
+    rows = [
+        ["", *fields],
+        *([name, *(show(getattr(result, f)[name]) for f in fields)] for name in names[:_ROWS]),
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return lines + ([f"  ... ({len(names):,} in all)"] if len(names) > _ROWS else [])
 
 
 def _is_integer(value: Any) -> bool:
@@ -96,6 +112,8 @@ def show(value: Any, batch: bool = False) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(show(item, batch) for item in value)})"
     value = np.asarray(value)
+    if value.dtype == bool:
+        return f"{value.sum():,} true" if batch else str(value)
     if batch:
         known = value[~np.isnan(value)]
         return f"{_number(known.min())} to {_number(known.max())}" if known.size else "nan"

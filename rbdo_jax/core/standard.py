@@ -12,7 +12,8 @@ from rbdo_jax.core.callback import takes_design
 from rbdo_jax.core.model import Model, evaluate
 from rbdo_jax.core.modes import ModeName, ModeValues, System, index_system, read_modes
 from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
-from rbdo_jax.probability.joint import split
+from rbdo_jax.probability.joint import join, split
+from rbdo_kernels.derivatives import gradient
 from rbdo_kernels.program import Program, trace
 from rbdo_kernels.pytree import Struct, static
 from rbdo_kernels.trace_cache import cached_trace
@@ -62,6 +63,14 @@ class StandardModel(Struct):
     def mode(self, index: Any = 0) -> "Mode":
         """One mode, as a scalar function of ``u``. The index may be traced."""
         return Mode(self, None if len(self.layout.modes) == 1 else index)
+
+    def physical_slopes(self, x: dict[str, Array]) -> dict[str, Array]:
+        """The gradient of the first mode in the inputs' own units."""
+        return gradient(lambda values: self._limit_state(values)[0], x)
+
+    def input_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of every input, constants included."""
+        return {name: value.shape for name, value in self._by_name(self._physical.output_shapes()).items()}
 
     def largest_array(self) -> int:
         """The size of the largest value computed for one point."""
@@ -157,7 +166,7 @@ def require_one_mode(layout: Layout, analysis: str) -> None:
         raise ModelError(
             f"{analysis} analyses one failure mode, but the limit state returns {len(layout.modes)} "
             f"({shown}). Choose one with model.mode({layout.modes[0]!r}), or analyse the whole system "
-            "with monte_carlo."
+            "with system_form or monte_carlo."
         )
 
 
@@ -170,7 +179,7 @@ def standardize(model: Model, design: Any) -> StandardModel:
     joint = model._joint(design)
     if (
         isinstance(design, dict)
-        and not callable(model.inputs)
+        and len(model._functions()) == 1
         and not takes_design(model.limit_state, design)
     ):
         for name in design.keys() & joint.inputs.keys():
@@ -192,7 +201,11 @@ def standardize(model: Model, design: Any) -> StandardModel:
         names[:], values = read_modes(
             evaluate(model.limit_state, {name: x[name] for name in joint.inputs}, design)
         )
-        return values
+        if not joint.dependent:
+            return values
+        # A conditional distribution may be undefined at this point, and a `where` in g could hide that.
+        defined = ~jnp.isnan(join([x[name] for name in joint.dependent])).any()
+        return jax.tree.map(lambda value: value * jnp.where(defined, 1.0, jnp.nan), values)
 
     modes = trace(limit_state, physical.output_shapes())
     layout = Layout(

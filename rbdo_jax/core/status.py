@@ -24,6 +24,8 @@ class Code(enum.IntEnum):
     INFEASIBLE = 10
     OPTIMIZER_FAILED = 11
     TARGET_MISSED = 12
+    SORM_UNDEFINED = 13
+    INTEGRAL_INACCURATE = 14
 
 
 _MESSAGES = {
@@ -60,6 +62,14 @@ _MESSAGES = {
     Code.MAX_CALLS: "max_calls was used up before target_cov was reached; ci still bounds pf",
     Code.INFEASIBLE: "no design was found within the bounds that meets every constraint",
     Code.OPTIMIZER_FAILED: "the optimiser stopped at a design that it could not confirm as optimal",
+    Code.SORM_UNDEFINED: (
+        "the surface bends so strongly towards the origin that this second-order formula is undefined; "
+        "use monte_carlo"
+    ),
+    Code.INTEGRAL_INACCURATE: (
+        "the multivariate normal integral did not reach a relative accuracy of 1e-3; "
+        "pf_lower and pf_upper still bound it"
+    ),
     Code.TARGET_MISSED: (
         "the final check found a mode below its target: it has a failure region nearer than the sphere "
         "on which the optimiser works"

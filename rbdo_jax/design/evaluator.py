@@ -10,6 +10,7 @@ from jax import Array
 from rbdo_jax.approximation.form import FormResult, form_of_mode
 from rbdo_jax.approximation.inverse_form import InverseFormResult, inverse_form_of_mode
 from rbdo_jax.approximation.options import MAX_ITER, TOL, read_limits
+from rbdo_jax.approximation.search import Search
 from rbdo_jax.core.status import Code
 from rbdo_jax.design.problem import DesignProblem, parts_at
 from rbdo_jax.design.space import Space
@@ -54,7 +55,7 @@ def _performance(
 
 @latency_jit
 def _form(parts: Program, problem: DesignProblem, design: Any, mode: Array, start: Array) -> FormResult:
-    return form_of_mode(parts(problem, design).model.mode(mode), start, True, _LIMITS)
+    return form_of_mode(parts(problem, design).model.mode(mode), Search(start, _LIMITS))
 
 
 class Evaluator:

@@ -1,5 +1,6 @@
 """The joint distribution of a model's inputs, as a map from independent standard normal scores."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from rbdo_jax.probability.checks import ModelError, finite
+from rbdo_jax.probability.checks import ModelError, as_real, finite
 from rbdo_jax.probability.correlation import element_labels, read_correlation
 from rbdo_jax.probability.distribution import Distribution, Quantiles
 from rbdo_jax.probability.nataf import score_factor
@@ -21,7 +22,7 @@ Maps = list[tuple[list[str], Quantiles]]
 
 
 def read_inputs(inputs: Any) -> dict[str, Any]:
-    """A checked dict of distributions and constants."""
+    """A checked dict of distributions, constants, and functions of earlier inputs."""
     if not isinstance(inputs, Mapping):
         raise ModelError(
             f"inputs must be a dict by name, or a function of the design that returns one; got {inputs!r}."
@@ -32,9 +33,10 @@ def read_inputs(inputs: Any) -> dict[str, Any]:
             raise ModelError(f"Input names must be strings, but one is {name!r}.")
         if hasattr(value, "rvs"):
             raise ModelError(f"Input {name!r} is a SciPy distribution. Wrap it: rb.from_scipy(...).")
-        checked[name] = (
-            value if isinstance(value, Distribution) else finite(value, f"The constant input {name!r}")
-        )
+        if isinstance(value, type):
+            raise ModelError(f"Input {name!r} is the class {value.__name__}. Call it with its parameters.")
+        ready = isinstance(value, Distribution) or callable(value)
+        checked[name] = value if ready else finite(value, f"The constant input {name!r}")
     return checked
 
 
@@ -57,12 +59,19 @@ def _stacked(trees: list[Any]) -> Any:
 
 
 class Joint:
-    """The inputs for one design. Scores come as a list with one array for each random input."""
+    """The inputs for one design. Scores come as a list with one array for each random input.
+
+    An input that is a function gets the values of those before it, and gives its conditional distribution
+    (Rosenblatt, 1952) or a plain value.
+    """
 
     def __init__(self, inputs: Any, correlation: Any) -> None:
         self.inputs = read_inputs(inputs)
         self.marginals = {k: v for k, v in self.inputs.items() if isinstance(v, Distribution)}
-        self.shapes = {name: marginal.shape_of_input for name, marginal in self.marginals.items()}
+        self._at_medians = self._resolve_at_medians()
+        self.shapes = {
+            k: v.shape_of_input for k, v in self._at_medians.items() if isinstance(v, Distribution)
+        }
         if not sum(map(math.prod, self.shapes.values())):
             raise ModelError(
                 "The model has no random input. Give at least one, such as rb.Normal(mean=1, std=0.1)."
@@ -71,14 +80,39 @@ class Joint:
         self.factor = jnp.zeros((0, 0))
         if correlation is not None and not (isinstance(correlation, Mapping) and not correlation):
             others = [name for name in self.inputs if name not in self.marginals]
-            self.correlated, pairs = read_correlation(correlation, self.shapes, others)
+            self.correlated, pairs = read_correlation(
+                correlation, {k: self.shapes[k] for k in self.marginals}, others
+            )
             labels = [label for name in self.correlated for label in element_labels(name, self.shapes[name])]
             self.factor = score_factor([self.marginals[name] for name in self.correlated], pairs, labels)
+
+    @property
+    def dependent(self) -> list[str]:
+        """The inputs that are functions of earlier ones."""
+        return [name for name, value in self.inputs.items() if callable(value)]
+
+    def _given_earlier(self, name: str, x: Mapping[str, Any]) -> Any:
+        earlier = itertools.takewhile(lambda other: other != name, self.inputs)
+        given = self.inputs[name]({other: x[other] for other in earlier})
+        return given if isinstance(given, Distribution) else as_real(given, f"What input {name!r} returns")
+
+    def _resolve_at_medians(self) -> dict[str, Any]:
+        resolved, x = dict(self.inputs), {}
+        for name in self.inputs if self.dependent else ():
+            given = resolved[name] = (
+                self._given_earlier(name, x) if callable(resolved[name]) else resolved[name]
+            )
+            x[name] = (
+                given.from_normal(jnp.zeros(given.shape_of_input))
+                if isinstance(given, Distribution)
+                else given
+            )
+        return resolved
 
     def is_valid(self) -> Array:
         """Whether every parameter is allowed. Only traced parameters can make this false."""
         checks = [
-            v._is_valid() if k in self.marginals else jnp.isfinite(v).all() for k, v in self.inputs.items()
+            v._is_valid() if k in self.shapes else jnp.isfinite(v).all() for k, v in self._at_medians.items()
         ]
         return jnp.array([*checks, jnp.isfinite(self.factor).all()]).all()
 
@@ -99,19 +133,36 @@ class Joint:
             scores.update(
                 zip(self.correlated, self._correlate([scores[n] for n in self.correlated]), strict=True)
             )
-        x = {name: jnp.asarray(value) for name, value in self.inputs.items() if name not in scores}
+        x = {
+            name: jnp.asarray(value)
+            for name, value in self.inputs.items()
+            if not (name in scores or callable(value))
+        }
         for names, quantiles in maps:
             values = quantiles.from_normal(_stacked([scores[name] for name in names]))
             x.update(zip(names, jnp.unstack(values) if len(names) > 1 else [values], strict=True))
+        for name in self.dependent:
+            given = self._given_earlier(name, x)
+            x[name] = given.from_normal(scores[name]) if name in scores else jnp.asarray(given)
         return x
 
     def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
         """Shares of each input that sum to 1, whatever the order of the inputs (Der Kiureghian, 2005).
 
-        They are the squared slopes of the limit state along the inputs' own, correlated, scores.
+        Each is the square of the limit state's slope in that input times the input's standard deviation,
+        both linearised at ``u``.
         """
-        slopes = dict(zip(self.shapes, split(alpha, [*self.shapes.values()]), strict=True))
-        if self.correlated:
+        shapes = [*self.shapes.values()]
+        if self.dependent:
+
+            def random_values(at: Array) -> Array:
+                x = self.to_physical(self.maps(by_family=True), split(at, shapes))
+                return join([x[name] for name in self.shapes])
+
+            jacobian = jax.jacfwd(random_values)(u)
+            alpha = solve_triangular((jacobian / jnp.linalg.norm(jacobian, axis=1, keepdims=True)).T, alpha)
+        slopes = dict(zip(self.shapes, split(alpha, shapes), strict=True))
+        if self.correlated and not self.dependent:
             own = solve_triangular(self.factor.T, join([slopes[name] for name in self.correlated]))
             slopes.update(
                 zip(self.correlated, split(own, [self.shapes[n] for n in self.correlated]), strict=True)
@@ -119,7 +170,7 @@ class Joint:
         total = jnp.sum(join([*slopes.values()]) ** 2)
         return {
             name: slopes[name] ** 2 / total if name in slopes else jnp.zeros(jnp.shape(value))
-            for name, value in self.inputs.items()
+            for name, value in self._at_medians.items()
         }
 
     def _correlate(self, blocks: list[Array]) -> list[Array]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rbdo_jax.approximation.iteration import FIRST_RADIUS, Point
+from rbdo_jax.approximation.solvers.sqp import constrained_step
 from rbdo_kernels import quasi_newton
 from rbdo_kernels.pytree import select
 from rbdo_kernels.vectors import dot, norm
@@ -41,10 +42,7 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     change = moved + beta * (point.normal - old.slope / point.slope * old.normal)
     inverse_hessian = state.inverse_hessian.updated(moved, change, better)
 
-    to_origin, to_surface = inverse_hessian.times(base.u), inverse_hessian.times(base.normal)
-    distance = jnp.clip(base.distance, -radius, radius)
-    multiplier = (distance - dot(base.normal, to_origin)) / dot(base.normal, to_surface)
-    direction = -(to_origin + multiplier * to_surface)
+    direction, multiplier = constrained_step(inverse_hessian, base, jnp.clip(base.distance, -radius, radius))
     proposal = base.u + direction * jnp.minimum(1, radius / norm(direction))
     return State(base, inverse_hessian, multiplier, radius), proposal
 

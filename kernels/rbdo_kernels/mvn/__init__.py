@@ -1,0 +1,1 @@
+"""Probabilities of unions of polyhedra under the standard normal distribution."""

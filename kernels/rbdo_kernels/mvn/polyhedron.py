@@ -1,0 +1,105 @@
+"""Weighted samples from one polyhedron ``rows·u >= levels``, however improbable.
+
+The variables are separated and drawn in turn from truncated normals (Genz, 1992). A row that depends on
+earlier ones bounds the last variable that it involves (Genz and Kwong, 2000), so the rows may be
+singular. Shifting each draw by minimax tilting (Botev, 2017) keeps the weights even in the far tail.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from rbdo_kernels.normal import log_density, log_ndtr, ndtr
+
+_DEPENDENT = 1e-7
+_TILT_STEPS = 40
+
+
+class Plan(NamedTuple):
+    """``rows = coefficients @ basis``. Row ``j`` bounds variable ``bounded[j]``, or none if that is -1."""
+
+    basis: Array
+    coefficients: Array
+    levels: Array
+    bounded: Array
+    tilt: Array
+    possible: Array
+
+
+def _hazard(t: Array) -> Array:
+    return jnp.exp(log_density(t) - log_ndtr(-t))
+
+
+def plan(rows: Array, levels: Array) -> Plan:
+    """Order the variables, the tightest first. A row with the level ``-inf`` is ignored."""
+    rows = jnp.where(jnp.isfinite(levels)[:, None], rows, 0.0)
+    constant = jnp.linalg.norm(rows, axis=1) <= _DEPENDENT
+
+    def pivot(state: tuple[Array, ...], variable: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        residual, remaining, done, bounded = state
+        spread = jnp.linalg.norm(residual, axis=1)
+        tightness = jnp.where(done, -jnp.inf, remaining / spread)
+        row = jnp.argmax(tightness)
+        axis = jnp.where(done.all(), 0.0, residual[row] / spread[row])
+        column = jnp.where(done, 0.0, residual @ axis)
+        residual -= column[:, None] * axis
+        ends_here = ~done & (jnp.linalg.norm(residual, axis=1) <= _DEPENDENT)
+        remaining -= column * _hazard(jnp.clip(tightness[row], -30, 1e3))
+        return (residual, remaining, done | ends_here, jnp.where(ends_here, variable, bounded)), (
+            axis,
+            column,
+        )
+
+    start = rows, levels, constant, jnp.full(len(rows), -1)
+    (*_, bounded), (basis, columns) = lax.scan(pivot, start, jnp.arange(min(rows.shape)))
+    tilt = _tilt(columns.T, levels, bounded)
+    return Plan(basis, columns.T, levels, bounded, tilt, jnp.all(~constant | (levels <= 0)))
+
+
+def _tilt(coefficients: Array, levels: Array, bounded: Array) -> Array:
+    """Botev's saddle point, by Newton's method in each row's standardised threshold ``t``."""
+    own = jnp.where(bounded[:, None] == jnp.arange(coefficients.shape[1]), coefficients, 0.0)
+    counts = bounded >= 0
+    spread = jnp.where(counts, jnp.abs(own).sum(axis=1), 1.0)
+    gram, levels = coefficients @ coefficients.T, jnp.where(counts, levels, 0.0)
+
+    def newton(t: Array, _: None) -> tuple[Array, Array]:
+        hazard = _hazard(t)
+        slope = jnp.clip(hazard * (hazard - t), 0.0, 1 - 1e-9)
+        residual = jnp.where(counts, gram @ (hazard / spread) - levels - spread * (hazard - t), 0.0)
+        move = jnp.linalg.solve(gram * (slope / spread) + jnp.diag(spread * (1 - slope)), residual)
+        limit = 2 + jnp.abs(t)
+        return t - jnp.clip(move, -limit, limit), jnp.abs(residual).max()
+
+    t, residuals = lax.scan(newton, jnp.zeros(len(levels)), length=_TILT_STEPS)
+    tilt = (coefficients - own).T @ (_hazard(t) / spread)
+    # Any tilt leaves the estimate unbiased, so a failure here costs only precision.
+    return jnp.where(residuals[-1] < 1e-3, tilt, 0.0)
+
+
+def sample(plan: Plan, points: Array) -> tuple[Array, Array]:
+    """Samples in the span of the rows, as columns, and weights whose mean is the probability."""
+
+    def draw(state: tuple[Array, Array], variable: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        remaining, log_weight = state
+        index, column, tilt, uniform = variable
+        mine = plan.bounded == index
+        bound = remaining * (1 / jnp.where(mine, column, 1.0))[:, None] - tilt
+        low = jnp.where((mine & (column > 0))[:, None], bound, -jnp.inf).max(axis=0)
+        high = jnp.where((mine & (column < 0))[:, None], bound, jnp.inf).min(axis=0)
+        # Work in the lower tail, where the cdf keeps its digits.
+        flip = low > -high
+        near, far = ndtr(jnp.where(flip, -low, high)), ndtr(jnp.where(flip, -high, low))
+        mass = jnp.maximum(near - far, 0.0)
+        score = ndtri(jnp.clip(far + jnp.where(flip, 1 - uniform, uniform) * mass, 1e-300, 1 - 1e-16))
+        value = tilt + jnp.where(flip, -score, score)
+        log_weight += jnp.log(mass) + tilt * (tilt / 2 - value)
+        return (remaining - column[:, None] * value, log_weight), value
+
+    count = points.shape[1]
+    start = jnp.broadcast_to(plan.levels[:, None], (len(plan.levels), count)), jnp.zeros(count)
+    variables = jnp.arange(len(plan.tilt)), plan.coefficients.T, plan.tilt, points
+    (_, log_weight), values = lax.scan(draw, start, variables)
+    return plan.basis.T @ values, jnp.where(plan.possible, jnp.exp(log_weight), 0.0)

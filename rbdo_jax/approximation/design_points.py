@@ -1,0 +1,126 @@
+"""All the design points of one mode."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from rbdo_jax.approximation.form import FormResult, describe
+from rbdo_jax.approximation.options import MAX_ITER, TOL
+from rbdo_jax.approximation.search import Search, read_search
+from rbdo_jax.approximation.tunneling import all_points
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.result import Result
+from rbdo_jax.core.standard import Bound, bind, diagnose, require_one_mode
+from rbdo_jax.core.status import Status
+from rbdo_jax.probability.checks import count, require
+from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+
+_MOST_POINTS = 1000
+_PER_POINT = ("beta", "pf", "u", "x", "alpha", "importance")
+
+
+class DesignPointsResult(Result):
+    """What ``design_points`` returns: the fields of ``FormResult``, with one row for each point.
+
+    In ordinary code it is also a sequence of ``FormResult``. Under ``jit``, ``vmap``, ``grad`` and ``sweep``
+    there are ``max_points`` rows, and those past ``n_points`` are NaN.
+
+    Attributes:
+        n_points: How many points there are.
+        truncated: Whether more were found than ``max_points``.
+    """
+
+    _title = "Design points"
+    _summary = ("n_points", "beta", "x", "truncated")
+
+    beta: Array
+    pf: Array
+    u: Array
+    x: dict[str, Array]
+    alpha: Array
+    importance: dict[str, Array]
+    n_points: Array
+    truncated: Array
+
+    def __len__(self) -> int:
+        return len(self.beta)
+
+    def __getitem__(self, index: Any) -> Any:
+        if np.ndim(self.n_points):
+            return super().__getitem__(index)
+        index = range(len(self))[index] if isinstance(index, int) else index  # JAX would not check it
+        fields = {name: getattr(self, name) for name in _PER_POINT}
+        shared = FormResult(self.status, self.n_calls, self.n_grads, **fields)
+        return shared._replace(**{name: _rows(value, index) for name, value in fields.items()})
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))
+
+
+def _rows(field: Any, index: Any) -> Any:
+    return {name: value[index] for name, value in field.items()} if isinstance(field, dict) else field[index]
+
+
+def design_points(
+    model: Model,
+    design: Any = None,
+    *,
+    max_points: int = 16,
+    solver: str = "auto",
+    u0: ArrayLike | None = None,
+    tol: ArrayLike = TOL,
+    max_iter: ArrayLike = MAX_ITER,
+    throw: bool = True,
+) -> DesignPointsResult:
+    """The local minima of ``|u|`` on ``g(u) = 0`` that matter, nearest first and each once.
+
+    A point matters if its ``Φ(-|β|)`` is at least a millionth of the nearest one's. Each has passed the
+    checks of ``form``. They are found by tunnelling, in some hundreds of calls. No finite search can
+    promise to find them all: a narrow failure region between its rays can escape, more easily so with
+    over 128 inputs, where the rays no longer include every axis.
+
+    Args:
+        max_points: The most points to return, up to 1,000. The other arguments are those of ``form``.
+
+    >>> import rbdo_jax as rb
+    >>> model = rb.Model({"x": rb.Normal(mean=1, std=1)}, lambda x: 16 - x["x"] ** 2)
+    >>> rb.design_points(model).x["x"].round(6).tolist()
+    [4.0, -4.0]
+    """
+    bound = bind(model, design)
+    require_one_mode(bound.layout, "design_points")
+    most = count(max_points, "max_points")
+    require(most, most <= _MOST_POINTS, f"max_points must be at most {_MOST_POINTS}")
+    search = read_search(bound.layout, solver, "tunneling", u0, tol, max_iter)
+    result = _design_points(bound, search, most=int(most))
+    if is_ordinary_code():
+        kept = slice(int(result.n_points))
+        on_host = jax.device_get(result)  # slicing on the device would compile for every count
+        result = jax.device_put(on_host._replace(**{n: _rows(getattr(on_host, n), kept) for n in _PER_POINT}))
+    return deliver(result, "design_points", throw, lambda: diagnose(model, design))
+
+
+@functools.partial(latency_jit, static_argnames=("most",))
+def _design_points(bound: Bound, search: Search, *, most: int) -> DesignPointsResult:
+    g = bound.open().mode()
+    fixed, search = lax.stop_gradient((g, search))
+    found, total = all_points(fixed, search.solver, search.start, *search.limits, capacity=most + 1)
+    found = found._replace(code=search.limits.judge(found.code, g.model.valid))
+    real = jnp.arange(most) < total
+    # The nearest point stands in for the missing ones, whose derivatives would otherwise spread NaN.
+    points = jax.tree.map(lambda leaf: leaf[jnp.where(real, jnp.arange(most), 0)], found.point)
+    each = jax.vmap(lambda point: describe(g, found._replace(point=point)))(points)
+    blank = jax.vmap(lambda keep, row: jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan), row))
+    blanked = jax.tree.map(lambda leaf: blank(real | (total == 0), leaf), each)
+    rows = {name: getattr(blanked, name) for name in _PER_POINT}
+    n_points = jnp.where(each.converged[0], jnp.minimum(total, most), 0)
+    return DesignPointsResult(
+        Status(found.code), found.n_calls, found.n_grads, n_points=n_points, truncated=total > most, **rows
+    )

@@ -1,0 +1,68 @@
+"""How to search for a design point: the options of ``form``, checked."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from rbdo_jax.approximation.iteration import Found, Solver
+from rbdo_jax.approximation.nearest_point import nearest_point
+from rbdo_jax.approximation.options import Limits, read_limits, read_start
+from rbdo_jax.approximation.solvers import (
+    augmented_lagrangian,
+    auto,
+    hlrf,
+    mhlrf,
+    penalty,
+    smhlrf,
+    sqp,
+    zigzag,
+)
+from rbdo_jax.approximation.tunneling import all_points
+from rbdo_jax.core.standard import Layout
+from rbdo_jax.probability.checks import choose
+from rbdo_kernels.derivatives import Scalar
+from rbdo_kernels.pytree import Struct, static
+
+SOLVERS: dict[str, Solver] = {
+    "auto": auto,
+    "hlrf": hlrf,
+    "zigzag": zigzag,
+    "mhlrf": mhlrf,
+    "smhlrf": smhlrf,
+    "penalty": penalty,
+    "augmented_lagrangian": augmented_lagrangian,
+    "sqp": sqp,
+}
+# Tunnelling remembers this many points, so that finding one of them again does not count as progress.
+_REMEMBERED = 9
+
+
+class Search(Struct):
+    """The numbers are leaves, and the choices are static."""
+
+    start: Any
+    limits: Limits
+    solver: Solver = static(default=auto)
+    look_around: bool = static(default=True)
+    tunneling: bool = static(default=False)
+
+    def run(self, g: Scalar) -> Found:
+        """Search, out of autodiff's sight."""
+        g, start, limits = lax.stop_gradient((g, self.start, self.limits))
+        if not self.tunneling:
+            return nearest_point(g, self.solver, start, *limits, self.look_around)[0]
+        found = all_points(g, self.solver, start, *limits, _REMEMBERED).found
+        return found._replace(point=jax.tree.map(lambda leaf: leaf[0], found.point))
+
+
+def read_search(layout: Layout, solver: Any, search: Any, u0: Any, tol: Any, max_iter: Any) -> Search:
+    """Checked options."""
+    return Search(
+        np.zeros(layout.dimension) if u0 is None else read_start(u0, layout),
+        read_limits(tol, max_iter),
+        choose("solver", solver, SOLVERS),
+        look_around=u0 is None,
+        tunneling=choose("search", search, {"local": False, "tunneling": True}),
+    )

@@ -1,0 +1,99 @@
+"""How the reliability index responds to each input's mean and standard deviation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from rbdo_jax.approximation.form import form
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.perturbed import Nudge, perturbed
+from rbdo_jax.core.result import Result, table
+from rbdo_jax.core.standard import bind, diagnose, read_design
+from rbdo_jax.probability.checks import ModelError
+from rbdo_kernels.derivatives import either_mode
+from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.program import Program, trace
+
+
+class SensitivitiesResult(Result):
+    """What ``sensitivities`` returns. The last four are dicts by input name; it prints as a table.
+
+    Attributes:
+        beta: The reliability index.
+        pf: The failure probability.
+        d_mean: ``∂β/∂mean``, or ``∂β/∂value`` for a constant.
+        d_std: ``∂β/∂std``.
+        elasticity_mean: ``(∂β/∂mean) mean / β``, the relative change of β for a relative change of the mean.
+        elasticity_std: ``(∂β/∂std) std / β``.
+    """
+
+    _title = "Sensitivities"
+    _summary = ("beta", "pf")
+
+    beta: Array
+    pf: Array
+    d_mean: dict[str, Array]
+    d_std: dict[str, Array]
+    elasticity_mean: dict[str, Array]
+    elasticity_std: dict[str, Array]
+
+    def _table(self) -> list[str]:
+        return table(self, ("d_mean", "d_std", "elasticity_mean", "elasticity_std"))
+
+
+def sensitivities(
+    model: Model,
+    design: Any = None,
+    *,
+    analysis: Callable[..., Any] = form,
+    throw: bool = True,
+    **options: Any,
+) -> SensitivitiesResult:
+    """The derivatives of β with respect to every input's mean and standard deviation.
+
+    Each is taken with the other moment and the Pearson correlations held fixed. An input stays in its
+    family, with the same ``shift`` (Weibull, Fréchet) or range (Beta). An exponential, truncated or SciPy
+    input is moved and stretched as a whole. For an input that depends on others, the moments are the
+    conditional ones. An input with infinite variance has no such derivatives, and is refused.
+
+    Args:
+        model: The model.
+        design: The values that the model's functions receive.
+        analysis: ``form``, ``sorm`` or ``system_form``.
+        throw: Whether a failed analysis raises ``ConvergenceError`` in ordinary code.
+        **options: Passed to the analysis.
+
+    >>> import rbdo_jax as rb
+    >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x: 10 - x["load"])
+    >>> result = rb.sensitivities(model)
+    >>> [round(float(column["load"]), 6) for column in (result.d_mean, result.d_std)]
+    [-0.5, -1.5]
+    """
+    shapes, design = bind(model, design).skeleton.input_shapes(), read_design(design)
+    at_rest = {name: Nudge(*np.zeros((4, *shape))) for name, shape in shapes.items()}
+
+    def index(nudges: dict[str, Nudge]) -> tuple[Array, Any]:
+        result = analysis(perturbed(model, nudges), design, **options)
+        if np.shape(getattr(result, "beta", [])) != ():
+            raise ModelError("sensitivities needs an analysis that gives one beta, such as rb.form.")
+        return result.beta, result
+
+    def tabulate(nudges: dict[str, Nudge]) -> SensitivitiesResult:
+        slopes, result = either_mode(jax.grad(index, has_aux=True), jax.jacfwd(index, has_aux=True), nudges)
+        units = 1.0, 1.0, result.beta, result.beta
+        columns = ({name: slopes[name][i] / unit for name in shapes} for i, unit in enumerate(units))
+        return SensitivitiesResult(
+            result.status, result.n_calls + 1, result.n_grads + 1, result.beta, result.pf, *columns
+        )
+
+    result = _run(trace(tabulate, at_rest), at_rest)
+    return deliver(result, "sensitivities", throw, lambda: diagnose(perturbed(model, at_rest), design))
+
+
+@latency_jit
+def _run(program: Program, nudges: dict[str, Nudge]) -> SensitivitiesResult:
+    return program(nudges)

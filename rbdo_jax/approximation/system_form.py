@@ -1,0 +1,176 @@
+"""First-order reliability of series, parallel and cut-set systems."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from rbdo_jax.approximation.form import FormResult, form_of_mode
+from rbdo_jax.approximation.joint_point import CutSet, joint_design_point
+from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits
+from rbdo_jax.approximation.search import Search, read_search
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.modes import ModeName, minimal_cut_sets
+from rbdo_jax.core.result import Result, nan_unless
+from rbdo_jax.core.standard import Bound, StandardModel, bind, diagnose
+from rbdo_jax.core.status import Code, Status
+from rbdo_jax.probability.checks import ModelError, choose
+from rbdo_kernels.dispatch import throughput_jit
+from rbdo_kernels.mvn.bivariate import ditlevsen_bounds
+from rbdo_kernels.mvn.union import union_of_half_spaces, union_of_polyhedra
+
+_MAX_PLANES = 200
+_ACCEPTED_ERROR = 3.3e-4  # a standard error, which puts 1e-3 three of them away
+
+
+class SystemFormResult(Result):
+    """What ``system_form`` returns.
+
+    Attributes:
+        pf: The failure probability of the linearised system.
+        beta: ``-Φ⁻¹(pf)``.
+        pf_lower: Ditlevsen's lower bound for a series system; else the likeliest cut set's probability.
+        pf_upper: His upper bound; else the sum over the cut sets. Both bound the linearised system only.
+        modes: Each mode's own ``FormResult``, by name.
+    """
+
+    _title = "System FORM"
+    _summary = ("beta", "pf", "pf_lower", "pf_upper")
+
+    pf: Array
+    beta: Array
+    pf_lower: Array
+    pf_upper: Array
+    modes: dict[ModeName, FormResult]
+
+    def _failure_details(self) -> str:
+        failed = [repr(name) for name, mode in self.modes.items() if not mode.converged]
+        return f" (the search failed for mode {', '.join(failed)})" if failed else ""
+
+
+class _Estimate(NamedTuple):
+    pf: Array
+    lower: Array
+    upper: Array
+    error: Array
+    code: Array
+    n_calls: Array
+
+
+def system_form(
+    model: Model,
+    design: Any = None,
+    *,
+    combine: str = "mvn",
+    solver: str = "auto",
+    search: str = "local",
+    u0: ArrayLike | None = None,
+    tol: ArrayLike = TOL,
+    max_iter: ArrayLike = MAX_ITER,
+    throw: bool = True,
+) -> SystemFormResult:
+    """The failure probability of a system whose modes are replaced by tangent planes.
+
+    In a series system each mode is linearised at its own design point, and ``Pf = P(∪ αᵢ·u ≥ βᵢ)``. The
+    modes of a parallel system, or of a cut set, are linearised at their joint design point, the nearest
+    point at which all of them fail (Hohenbichler and Rackwitz, 1983). If that is the origin, their own
+    design points serve. A mode has one plane only, so return separate failure regions as separate modes.
+
+    Args:
+        combine: ``"mvn"`` integrates the multivariate normal distribution to a relative 1e-3, or reports
+            that it could not; it has first derivatives only. ``"ditlevsen"``, for series systems, takes the
+            upper bound ``Σ Pᵢ - Σ max_{j<i} Pᵢⱼ`` (Ditlevsen, 1979) with the modes in their given order.
+            It is cheaper, and smooth. The limit for both is 200 modes, counted over all cut sets.
+        solver: With the other arguments, as for ``form``. It applies to the modes' own design points.
+
+    >>> import rbdo_jax as rb
+    >>> inputs = {"a": rb.Normal(mean=0, std=1), "b": rb.Normal(mean=0, std=1)}
+    >>> model = rb.Model(inputs, lambda x: {"a": -x["a"], "b": -x["b"]})
+    >>> round(float(rb.system_form(model).pf), 6)
+    0.75
+    """
+    bound = bind(model, design)
+    integrate = choose("combine", combine, {"mvn": True, "ditlevsen": False})
+    cuts = minimal_cut_sets(bound.layout.system, len(bound.layout.modes))
+    if max(sum(map(len, cuts)), len(bound.layout.modes)) > _MAX_PLANES:
+        raise ModelError(
+            f"system_form takes at most {_MAX_PLANES} modes, counted over all cut sets. Use monte_carlo."
+        )
+    if not integrate and max(map(len, cuts)) > 1:
+        raise ModelError('Ditlevsen\'s bounds are for series systems. Use combine="mvn" for this one.')
+    how = read_search(bound.layout, solver, search, u0, tol, max_iter)
+    result = _system_form(bound, how, cuts=cuts, integrate=integrate)
+    return deliver(result, "system_form", throw, lambda: diagnose(model, design))
+
+
+def _first_failure(codes: Array) -> Array:
+    return codes[jnp.argmax(codes != Code.CONVERGED)]
+
+
+def _series(modes: FormResult, members: np.ndarray, integrate: bool) -> _Estimate:
+    normals, levels = modes.alpha[members], modes.beta[members]
+    lower, upper = ditlevsen_bounds(normals, levels)
+    pf, error = upper, jnp.zeros(())
+    if integrate and len(members) > 2:
+        pf, error = union_of_half_spaces(normals, levels, (lower, upper))
+    return _Estimate(pf, lower, upper, error, _first_failure(modes.status.code[members]), jnp.array(0))
+
+
+def _cut_sets(
+    model: StandardModel, modes: FormResult, cuts: tuple[tuple[int, ...], ...], limits: Limits
+) -> _Estimate:
+    width = max(map(len, cuts))
+    members = np.array([cut + cut[:1] * (width - len(cut)) for cut in cuts])
+    real = np.arange(width) < np.array([[len(cut)] for cut in cuts])
+
+    def planes(members: Array) -> tuple[Array, ...]:
+        own, cut = modes[members], CutSet(model, members)
+        # All must fail, so the joint point is no nearer than the farthest of their own.
+        farthest = jnp.argmax(jnp.where(own.converged, own.beta, -jnp.inf))
+        start = jnp.where(own.beta[farthest] > 0, own.u[farthest], 0.0)
+        u, found = joint_design_point(cut, start, limits)
+        at = cut.linearise(u)
+        alone = jnp.all(members == members[0]) | jnp.all(own.converged & (own.beta <= 0))
+        code = jnp.where(alone, _first_failure(own.status.code), found.code)
+        normals, levels = lax.cond(
+            alone, lambda: (own.alpha, own.beta), lambda: (-at.normal, at.distance - at.normal @ u)
+        )
+        return normals, levels, code, found.n_calls + 1
+
+    normals, levels, codes, calls = lax.map(planes, members)
+    pf, each, error = union_of_polyhedra(normals, jnp.where(real, levels, -jnp.inf))
+    return _Estimate(
+        pf,
+        jnp.minimum(each.max(), pf),
+        jnp.minimum(each.sum(), 1.0),
+        error,
+        _first_failure(codes),
+        calls.sum(),
+    )
+
+
+@functools.partial(throughput_jit, static_argnames=("cuts", "integrate"))
+def _system_form(
+    bound: Bound, search: Search, *, cuts: tuple[tuple[int, ...], ...], integrate: bool
+) -> SystemFormResult:
+    model, names = bound.open(), bound.layout.modes
+    modes = lax.map(lambda index: form_of_mode(model.mode(index), search), jnp.arange(len(names)))
+    if max(map(len, cuts)) == 1:
+        estimate = _series(modes, np.ravel(cuts), integrate)
+    else:
+        estimate = _cut_sets(model, modes, cuts, search.limits)
+
+    linearised = search.limits.judge(estimate.code, model.valid)
+    inaccurate = (linearised == Code.CONVERGED) & ~(estimate.error <= _ACCEPTED_ERROR)
+    code = jnp.where(inaccurate, Code.INTEGRAL_INACCURATE, linearised)
+    pf = nan_unless(code == Code.CONVERGED, jnp.minimum(estimate.pf, 1.0))
+    lower, upper = nan_unless(linearised == Code.CONVERGED, (estimate.lower, estimate.upper))
+    calls = modes.n_calls.sum() + estimate.n_calls, modes.n_grads.sum() + estimate.n_calls
+    return SystemFormResult(
+        Status(code), *calls, pf, -ndtri(pf), lower, upper, dict(zip(names, modes, strict=True))
+    )

@@ -1,0 +1,152 @@
+"""The search for all design points, by tunnelling (as used by Kogiso, Nakagawa and Murotsu).
+
+Two phases alternate. The minimisation phase is a local search. The tunnelling phase picks its next start
+as the minimiser of
+
+    T(a) = (d(a) / β - 0.9) / min_i |a - a_i|²
+
+over a fixed set of rays ``a``, where ``d`` estimates the distance to the surface along a ray and ``β`` is
+the best index so far. The poles ``a_i`` are the points found and the starts tried, so T is least where the
+surface is near and nobody has looked. It ends after a run of starts that find nothing new.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbdo_jax.approximation.iteration import Found, Point, Solver
+from rbdo_jax.approximation.nearest_point import MARGIN, is_across, nearest_point, value_at_origin
+from rbdo_jax.core.status import Code
+from rbdo_kernels.derivatives import Scalar
+from rbdo_kernels.normal import log_ndtr
+from rbdo_kernels.pytree import select
+from rbdo_kernels.vectors import dot, norm, spread_directions
+
+_STEPS_PER_START = 150
+_RADIUS_WITHOUT_A_POINT = 6.0
+_SAME_POINT = 1e-3
+# A point matters if its first-order probability is at least this share of the nearest one's.
+_MATTERS = 1e-6
+
+
+class Points(NamedTuple):
+    """Distinct local minima, nearest first; ``count`` of them are real. ``found.point`` is a stack."""
+
+    found: Found
+    count: Array
+
+
+class _Tunnel(NamedTuple):
+    points: Point
+    radii: Array
+    pole_gaps: Array
+    nearest_across: Array
+    code: Array
+    n_calls: Array
+    n_grads: Array
+    starts: Array
+    fruitless: Array
+    next_start: Array
+    reach: Array
+
+
+def _rays(dimension: int) -> np.ndarray:
+    """Both ways along every axis, if there are not too many, and as many more directions between."""
+    return spread_directions(min(max(32, 4 * dimension), 256), dimension)
+
+
+def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, capacity: int) -> Points:
+    """Up to ``capacity`` local minima of the distance. It converges unless a nearer failure is known."""
+    rays, origin = jnp.asarray(_rays(start.size)), value_at_origin(g, start.size)
+    patience = min(len(rays), 8 + start.size, 24)
+
+    def crossings(radius: Array) -> tuple[Array, Array]:
+        """The secant estimate of d along each ray from one sphere, and whether each probe is across."""
+        values = jax.vmap(lambda ray: g(radius * ray))(rays)
+        reach = radius * origin / (origin - values)
+        return jnp.where(reach > 0, reach, jnp.inf), is_across(origin, values)
+
+    def survey(tunnel: _Tunnel) -> _Tunnel:
+        outer = jnp.where(jnp.isfinite(tunnel.radii[0]), tunnel.radii[0] + 1.5, _RADIUS_WITHOUT_A_POINT)
+        radii = outer * jnp.array([0.5, 1.0])
+        reach, across = lax.map(crossings, radii)
+        seen = jnp.where(across.any(axis=1), radii, jnp.inf).min()
+        return tunnel._replace(
+            reach=jnp.minimum(
+                jnp.where(across[0], reach[0], jnp.where(across[1], reach[1], reach.min(axis=0))), 3 * outer
+            ),
+            nearest_across=jnp.minimum(tunnel.nearest_across, seen),
+            n_calls=tunnel.n_calls + reach.size,
+        )
+
+    def minimise(tunnel: _Tunnel) -> _Tunnel:
+        first = tunnel.starts == 0
+        limit = jnp.where(first, max_iter, jnp.minimum(max_iter, _STEPS_PER_START))
+        found, nearest_across = nearest_point(g, solver, tunnel.next_start, tol, limit, look_around=False)
+        u, converged = found.point.u, found.code == Code.CONVERGED
+        radius = norm(u)
+        known = jnp.isfinite(tunnel.radii) & (
+            norm(tunnel.points.u - u) <= _SAME_POINT * jnp.maximum(radius, 1)
+        )
+        new = converged & ~known.any() & (radius < (1 - MARGIN) * tunnel.radii[-1])
+        radii = tunnel.radii.at[-1].set(jnp.where(new, radius, tunnel.radii[-1]))
+        points = select(
+            new,
+            jax.tree.map(lambda all_, one: all_.at[-1].set(one), tunnel.points, found.point),
+            tunnel.points,
+        )
+        order = jnp.argsort(radii)
+        gaps = jnp.fmin(tunnel.pole_gaps, 2 - 2 * dot(rays, tunnel.next_start / norm(tunnel.next_start)))
+        tunnel = tunnel._replace(
+            points=jax.tree.map(lambda leaf: leaf[order], points),
+            radii=radii[order],
+            pole_gaps=jnp.where(converged, jnp.fmin(gaps, 2 - 2 * dot(rays, u / radius)), gaps),
+            nearest_across=jnp.minimum(tunnel.nearest_across, nearest_across),
+            code=jnp.where(first, found.code, tunnel.code),
+            n_calls=tunnel.n_calls + found.n_calls,
+            n_grads=tunnel.n_grads + found.n_grads,
+            starts=tunnel.starts + 1,
+            fruitless=jnp.where(new, 0, tunnel.fruitless + 1),
+        )
+        tunnel = lax.cond(first, survey, lambda same: same, tunnel)
+
+        best = jnp.maximum(jnp.minimum(tunnel.radii[0], tunnel.reach.min()), 1e-9)
+        ray = jnp.argmin((tunnel.reach / best - 0.9) / jnp.maximum(tunnel.pole_gaps, 1e-12))
+        return tunnel._replace(next_start=rays[ray] * jnp.minimum(tunnel.reach[ray], best + 3))
+
+    def goes_on(tunnel: _Tunnel) -> Array:
+        unexplained = tunnel.nearest_across < (1 - MARGIN / 2) * tunnel.radii[0]
+        hopeful = tunnel.fruitless < jnp.where(unexplained, 2 * patience, patience)
+        return hopeful & (tunnel.starts < 4 * capacity + 3 * patience) & ~jnp.isnan(origin)
+
+    zero, infinite = jnp.array(0), jnp.full(capacity, jnp.inf)
+    nothing = jax.tree.map(lambda leaf: jnp.stack([leaf] * capacity), Point.unknown(start))
+    gaps = jnp.full(len(rays), 4.0)
+    begun = _Tunnel(
+        nothing,
+        infinite,
+        gaps,
+        infinite[0],
+        zero + Code.NAN_LIMIT_STATE,
+        zero + 1,
+        zero,
+        zero,
+        zero,
+        start,
+        gaps,
+    )
+    end = lax.while_loop(goes_on, minimise, begun)
+
+    nearest = end.radii[0]
+    inside = crossings(jnp.where(jnp.isfinite(nearest), (1 - MARGIN) * nearest, 0.0))[1].any() & (
+        nearest > 1e-6
+    )
+    beaten = inside | (end.nearest_across < (1 - MARGIN / 2) * nearest - 1e-9)
+    code = jnp.where(jnp.isfinite(nearest), jnp.where(beaten, Code.NOT_A_MINIMUM, Code.CONVERGED), end.code)
+    count = jnp.sum(
+        log_ndtr(-end.radii) >= log_ndtr(-nearest) + np.log(_MATTERS), where=jnp.isfinite(end.radii)
+    )
+    return Points(Found(end.points, code.astype(int), end.n_calls + len(rays), end.n_grads), count)
