@@ -185,7 +185,11 @@ def ply_strength_ratio(x, v1, v2, angle):
     e1, e2, e6 = (a22 * x["N1"] - a12 * x["N2"]) / det, (a11 * x["N2"] - a12 * x["N1"]) / det, x["N6"] / a66
     c, s = jnp.cos(angle), jnp.sin(angle)
     ex, ey = c * c * e1 + s * s * e2 + c * s * e6, s * s * e1 + c * c * e2 - c * s * e6
-    sx, sy, ss = qxx * ex + qxy * ey, qxy * ex + qyy * ey, qss * (2 * c * s * (e2 - e1) + (c * c - s * s) * e6)
+    sx, sy, ss = (
+        qxx * ex + qxy * ey,
+        qxy * ex + qyy * ey,
+        qss * (2 * c * s * (e2 - e1) + (c * c - s * s) * e6),
+    )
     fxx, fyy = 1 / (x["Xt"] * x["Xc"]), 1 / (x["Yt"] * x["Yc"])
     quadratic = fxx * sx**2 - jnp.sqrt(fxx * fyy) * sx * sy + fyy * sy**2 + (ss / x["S"]) ** 2
     linear = (1 / x["Xt"] - 1 / x["Xc"]) * sx + (1 / x["Yt"] - 1 / x["Yc"]) * sy

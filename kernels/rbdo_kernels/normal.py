@@ -1,9 +1,12 @@
 """The standard normal distribution, with relative accuracy in both tails."""
 
+import functools
 import math
+import statistics
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
@@ -11,6 +14,8 @@ from rbdo_kernels.elementary import horner, log_of_either, log_of_positive
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _FAR = 36.0  # erfc underflows soon after
+# rough_ndtri is a polynomial in sqrt(shift - log(4 p (1 - p))), which runs from 1 to 6.
+_ROUGH_SHIFT, _ROUGH_CENTRE, _ROUGH_WIDTH = 1.0, 3.5, 2.5
 _MILLS_SERIES = [1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0]
 
 
@@ -80,6 +85,24 @@ def normal_score(log_cdf: Array, log_sf: Array) -> Array:
     lower = log_cdf < log_sf
     u = _lower_quantile(jnp.where(lower, log_cdf, log_sf))
     return jnp.where(lower, u, -u)
+
+
+@functools.cache
+def _quantile_series() -> list[float]:
+    def ratio(t: float) -> float:
+        product = math.exp(_ROUGH_SHIFT - (_ROUGH_CENTRE + _ROUGH_WIDTH * t) ** 2)  # 4 p (1 - p)
+        excess = math.sqrt(1 - product)  # |2 p - 1|
+        return -statistics.NormalDist().inv_cdf(product / (2 + 2 * excess)) / excess
+
+    return np.polynomial.chebyshev.cheb2poly(
+        np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), 23)
+    ).tolist()
+
+
+def rough_ndtri(p: Array) -> Array:
+    """``Φ⁻¹(p)`` to 1e-7 for ``1e-15 <= p <= 1 - 1e-15``, several times faster. Not differentiable."""
+    t = (jnp.sqrt(_ROUGH_SHIFT - log_of_positive(4 * p * (1 - p))) - _ROUGH_CENTRE) * (1 / _ROUGH_WIDTH)
+    return (2 * p - 1) * horner(_quantile_series(), t)
 
 
 def log1mexp(x: Array) -> Array:

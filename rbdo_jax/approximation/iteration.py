@@ -14,7 +14,8 @@ from rbdo_kernels.vectors import dot, norm, scattered_directions
 # a ridge, such as the tie of a min, where no derivative reveals that both sides lead lower.
 _JITTER = 1e-9
 _SMALLEST_STEP = 1e-12
-_MAX_HALVINGS = 40
+# Steps in a row that meet an unusable point or barely move.
+_MAX_IDLE = 40
 # About the largest β of a real structure. A longer first step could jump over the failure region.
 FIRST_RADIUS = 4.0
 
@@ -97,7 +98,7 @@ class _Loop(NamedTuple):
     state: Any
     proposal: Array
     last: Point
-    halvings: Array
+    idle: Array
     met_nan: Array
     code: Array
     calls: Array
@@ -130,11 +131,12 @@ def iterate(
         state = select(point.usable, state, loop.state)
         last = select(point.usable | first, point, loop.last)
         proposal = jnp.where(point.usable, proposal, 0.5 * (last.u + point.u))
-        halvings = jnp.where(point.usable, 0, loop.halvings + 1)
 
         length = norm(proposal - last.u)
-        stuck = ~(length > _SMALLEST_STEP * (1 + norm(last.u))) | (halvings >= _MAX_HALVINGS)
         residual = jnp.where(last.usable, goal.residual(last), jnp.inf)
+        crawls = (length < 1e-6 * (1 + norm(last.u))) & (length < 1e-3 * residual)
+        idle = jnp.where(point.usable & ~crawls, 0, loop.idle + 1)
+        stuck = ~(length > _SMALLEST_STEP * (1 + norm(last.u))) | (idle >= _MAX_IDLE)
         # Rounding in the limit state can stop progress short of tol. The answer is stationary in u,
         # so its error is the square of the residual.
         met = (residual <= tol) | (stuck & (residual <= 0.1 * jnp.sqrt(tol)))
@@ -143,7 +145,7 @@ def iterate(
         obstacle = jnp.where(met_nan, Code.NAN_LIMIT_STATE, jnp.where(flat, Code.FLAT, Code.STALLED))
         spent = jnp.where(loop.calls + 1 < max_calls, RUNNING, Code.MAX_ITER)
         code = jnp.where(met, Code.CONVERGED, jnp.where(stuck, obstacle, spent)).astype(int)
-        return _Loop(state, bent(proposal, length), last, halvings, met_nan, code, loop.calls + 1), observe(
+        return _Loop(state, bent(proposal, length), last, idle, met_nan, code, loop.calls + 1), observe(
             seen, point
         )
 

@@ -70,16 +70,16 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
         return jnp.where(reach > 0, reach, jnp.inf), is_across(origin, values)
 
     def survey(tunnel: _Tunnel) -> _Tunnel:
-        outer = jnp.where(jnp.isfinite(tunnel.radii[0]), tunnel.radii[0] + 1.5, _RADIUS_WITHOUT_A_POINT)
-        radii = outer * jnp.array([0.5, 1.0])
-        reach, across = lax.map(crossings, radii)
-        seen = jnp.where(across.any(axis=1), radii, jnp.inf).min()
+        first = jnp.where(jnp.isfinite(tunnel.radii[0]), tunnel.radii[0], _RADIUS_WITHOUT_A_POINT)
+        radii = jnp.array([first / 2, (1 - MARGIN) * first, first + 1.5])
+        estimates, across = lax.map(crossings, radii)
+        entry = jnp.where(across, radii[:, None], jnp.inf).min(axis=0)
+        # A probe beyond the surface is itself the start: nearer in, another branch of g may rule.
+        reach = jnp.minimum(entry, jnp.clip(estimates.min(axis=0), radii[-1], 3 * radii[-1]))
         return tunnel._replace(
-            reach=jnp.minimum(
-                jnp.where(across[0], reach[0], jnp.where(across[1], reach[1], reach.min(axis=0))), 3 * outer
-            ),
-            nearest_across=jnp.minimum(tunnel.nearest_across, seen),
-            n_calls=tunnel.n_calls + reach.size,
+            reach=reach,
+            nearest_across=jnp.minimum(tunnel.nearest_across, entry.min()),
+            n_calls=tunnel.n_calls + estimates.size,
         )
 
     def minimise(tunnel: _Tunnel) -> _Tunnel:

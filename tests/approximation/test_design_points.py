@@ -12,11 +12,16 @@ CASES = {
     "plane": (lambda a, b: 3 - a, [3]),
     "four symmetric points": (lambda a, b: 12.5 - jnp.abs(a * b), [5] * 4),
     "four-branch": (
-        lambda a, b: jnp.minimum(3 + 0.1 * (a - b) ** 2 - jnp.abs(a + b) / ROOT_2, 7 / ROOT_2 - jnp.abs(a - b)),
+        lambda a, b: jnp.minimum(
+            3 + 0.1 * (a - b) ** 2 - jnp.abs(a + b) / ROOT_2, 7 / ROOT_2 - jnp.abs(a - b)
+        ),
         [3, 3, 3.5, 3.5],
     ),
     "a far point that does not matter": (lambda a, b: jnp.minimum(2 - a, 9 + a), [2]),
-    "a steep branch behind a gentle one": (lambda a, b: jnp.minimum(0.1 * (4 - a), 3.8 - 0.8 * a - 0.6 * b), [3.8, 4]),
+    "a steep branch behind a gentle one": (
+        lambda a, b: jnp.minimum(0.1 * (4 - a), 3.8 - 0.8 * a - 0.6 * b),
+        [3.8, 4],
+    ),
     "an island": (lambda a, b: jnp.minimum(5 - a, (a + 1.8) ** 2 + (b - 2.4) ** 2 - 0.25), [2.5, 5]),
     "origin fails": (lambda a, b: (a - 0.5) ** 2 - 4, [-1.5, -2.5]),
 }
@@ -54,7 +59,9 @@ def test_a_ring_has_more_points_than_fit():
 def test_both_ends_of_every_axis_in_ten_dimensions():
     model = rb.Model({"u": normal(np.zeros(10), 1)}, lambda x: 3 - jnp.abs(x["u"]).max())
     u = np.array(rb.design_points(model, max_points=30).u)
-    assert sorted(map(tuple, np.round(u) + 0)) == sorted(map(tuple, np.vstack([3 * np.eye(10), -3 * np.eye(10)])))
+    assert sorted(map(tuple, np.round(u) + 0)) == sorted(
+        map(tuple, np.vstack([3 * np.eye(10), -3 * np.eye(10)]))
+    )
 
 
 def test_both_branches_of_a_ply():

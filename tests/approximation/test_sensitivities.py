@@ -12,17 +12,27 @@ NAMES = ["strength", "area", "load", "wind", "self"]
 
 def _model(moments):
     families = rb.LogNormal, rb.Weibull, rb.Gumbel, rb.Normal
-    inputs = {name: family(mean=m, std=s) for name, family, (m, s) in zip(NAMES, families, moments, strict=False)}
-    return rb.Model(inputs | {"self": moments[4, 0]}, lambda x: x["strength"] * x["area"] - x["load"] - x["wind"] - x["self"])
+    inputs = {
+        name: family(mean=m, std=s) for name, family, (m, s) in zip(NAMES, families, moments, strict=False)
+    }
+    return rb.Model(
+        inputs | {"self": moments[4, 0]},
+        lambda x: x["strength"] * x["area"] - x["load"] - x["wind"] - x["self"],
+    )
 
 
 def test_against_finite_differences_of_rebuilt_models():
     result = rb.sensitivities(_model(MOMENTS))
     expected = finite_difference(quick_jit(lambda moments: rb.form(_model(moments)).beta), MOMENTS)
-    for slopes, elasticities, column in [(result.d_mean, result.elasticity_mean, 0), (result.d_std, result.elasticity_std, 1)]:
+    for slopes, elasticities, column in [
+        (result.d_mean, result.elasticity_mean, 0),
+        (result.d_std, result.elasticity_std, 1),
+    ]:
         assert list(slopes) == NAMES
         np.testing.assert_allclose(list(slopes.values()), expected[:, column], rtol=1e-6, atol=1e-10)
-        np.testing.assert_allclose(list(elasticities.values()), (expected * MOMENTS)[:, column] / result.beta, rtol=1e-6, atol=1e-10)
+        np.testing.assert_allclose(
+            list(elasticities.values()), (expected * MOMENTS)[:, column] / result.beta, rtol=1e-6, atol=1e-10
+        )
     assert str(result).splitlines()[4].split() == ["d_mean", "d_std", "elasticity_mean", "elasticity_std"]
 
 
@@ -61,7 +71,10 @@ def test_characteristic_values_are_marginal_under_correlation():
     assert result.characteristic["S"] == pytest.approx(stats.norm.ppf(0.02, -7, 0.6))
 
 
-@pytest.mark.parametrize(("quantiles", "message"), [({"r": 0.05}, "Did you mean 'R'"), ({"R": 5}, "between 0 and 1"), ([0.05], "dict")])
+@pytest.mark.parametrize(
+    ("quantiles", "message"),
+    [({"r": 0.05}, "Did you mean 'R'"), ({"R": 5}, "between 0 and 1"), ([0.05], "dict")],
+)
 def test_bad_quantiles(quantiles, message):
     with pytest.raises(rb.ModelError, match=message):
         rb.partial_factors(MARGIN, quantiles=quantiles)

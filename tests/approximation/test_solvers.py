@@ -12,18 +12,24 @@ NAMED = ["hlrf", "zigzag", "mhlrf", "smhlrf", "penalty", "augmented_lagrangian",
 
 
 def _of_scores(model):
-    return lambda *u: model.limit_state({k: v.from_normal(score) for (k, v), score in zip(model.inputs.items(), u, strict=False)})
+    return lambda *u: model.limit_state(
+        {k: v.from_normal(score) for (k, v), score in zip(model.inputs.items(), u, strict=False)}
+    )
 
 
 EVERY_PROBLEM = one_of([_of_scores(DESIGN_POINTS[name].model) for name in DESIGN_POINTS], 7)
-IN_ANY_UNIT = rb.Model(EVERY_PROBLEM.inputs, lambda x, d: d["unit"] * EVERY_PROBLEM.limit_state(x, d["problem"]))
+IN_ANY_UNIT = rb.Model(
+    EVERY_PROBLEM.inputs, lambda x, d: d["unit"] * EVERY_PROBLEM.limit_state(x, d["problem"])
+)
 
 
 @pytest.mark.parametrize("solver", NAMED)
 def test_each_solver_is_right_or_says_that_it_is_not(solver):
     designs = rb.grid(problem=range(len(DESIGN_POINTS)), unit=[1e-9, 1, 1e9])
     results = rb.sweep(rb.form, IN_ANY_UNIT, designs, solver=solver, batch_size=1)
-    for index, beta, converged in zip(designs["problem"], np.array(results.beta), np.array(results.converged), strict=True):
+    for index, beta, converged in zip(
+        designs["problem"], np.array(results.beta), np.array(results.converged), strict=True
+    ):
         name, known = list(DESIGN_POINTS.items())[int(index)]
         assert converged or (name not in SASAKI and np.isnan(beta)), name
         assert not converged or beta == pytest.approx(known.beta, abs=known.tolerance), name
@@ -31,7 +37,9 @@ def test_each_solver_is_right_or_says_that_it_is_not(solver):
 
 def test_plain_hlrf_cycles_where_the_zigzag_correction_converges():
     cycling = [list(DESIGN_POINTS).index(name) for name in ("cubic", "quartic", "softmax")]
-    run = lambda solver: rb.sweep(rb.form, IN_ANY_UNIT, {"problem": cycling, "unit": 1}, solver=solver, batch_size=1)
+    run = lambda solver: rb.sweep(
+        rb.form, IN_ANY_UNIT, {"problem": cycling, "unit": 1}, solver=solver, batch_size=1
+    )
     assert np.all(run("hlrf").status == "max_iter") and run("zigzag").converged.all()
 
 
@@ -51,12 +59,19 @@ def test_the_zigzag_correction_for_inverse_form():
     ]
     model = one_of([g for g, _, _ in cases])
     for index, (_, beta, least) in enumerate(cases):
-        assert rb.inverse_form(model, index, beta=beta, solver="zigzag").value == pytest.approx(least, abs=1e-5)
+        assert rb.inverse_form(model, index, beta=beta, solver="zigzag").value == pytest.approx(
+            least, abs=1e-5
+        )
 
 
 def test_ten_thousand_inputs_need_no_matrix_of_that_order():
-    model = rb.Model({"u": normal(np.zeros(10_000), 1)}, lambda x: 3 - x["u"].sum() / 100 + 0.3 * (x["u"][0] - x["u"][1] - 1) ** 2)
+    model = rb.Model(
+        {"u": normal(np.zeros(10_000), 1)},
+        lambda x: 3 - x["u"].sum() / 100 + 0.3 * (x["u"][0] - x["u"][1] - 1) ** 2,
+    )
     compiled = jax.jit(rb.form).lower(model).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 10_000**2 / 20
     offsets = np.linspace(0, 1, 100_001)
-    assert compiled(model).beta == pytest.approx(np.hypot(3 + 0.3 * (offsets - 1) ** 2, offsets / 2**0.5).min(), abs=1e-8)
+    assert compiled(model).beta == pytest.approx(
+        np.hypot(3 + 0.3 * (offsets - 1) ** 2, offsets / 2**0.5).min(), abs=1e-8
+    )

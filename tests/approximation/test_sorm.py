@@ -14,10 +14,15 @@ PARABOLA = rb.Model(
 )
 
 
-@pytest.mark.parametrize(("formula", "pf", "digit"), [("breitung", 4.3909e-3, 1e-7), ("hohenbichler", 4.2557e-3, 1e-7), ("tvedt", 4.195e-3, 1e-6)])
+@pytest.mark.parametrize(
+    ("formula", "pf", "digit"),
+    [("breitung", 4.3909e-3, 1e-7), ("hohenbichler", 4.2557e-3, 1e-7), ("tvedt", 4.195e-3, 1e-6)],
+)
 def test_reference_values_on_both_sides(formula, pf, digit):
     result = rb.sorm(PARABOLA, [2.5, 0.1, 7], formula=formula)
-    assert result.pf == pytest.approx(pf, abs=digit) and result.beta == pytest.approx(stats.norm.isf(result.pf))
+    assert result.pf == pytest.approx(pf, abs=digit) and result.beta == pytest.approx(
+        stats.norm.isf(result.pf)
+    )
     np.testing.assert_allclose([*result.curvatures, result.form.beta], [0, 0.4, 2.5], atol=1e-8)
     mirrored = rb.sorm(PARABOLA, [2.5, 0.1, -7], formula=formula)
     assert mirrored.pf == pytest.approx(1 - pf, abs=digit) and mirrored.beta == pytest.approx(-result.beta)
@@ -44,17 +49,25 @@ def test_one_input_has_no_curvature():
 
 
 def test_derivatives_with_many_equal_curvatures():
-    """Tvedt's formula in NumPy; 30 curvatures take the complex root past its branch cut."""
-    model = rb.Model({"u": normal(np.zeros(31), 1)}, lambda x, d: d[0] - x["u"][0] + d[1] * jnp.sum(x["u"][1:] ** 2) / 2)
+    """Tvedt's formula in NumPy, which turns negative for larger curvatures."""
+    model = rb.Model(
+        {"u": normal(np.zeros(31), 1)}, lambda x, d: d[0] - x["u"][0] + d[1] * jnp.sum(x["u"][1:] ** 2) / 2
+    )
 
     def tvedt(d):
         beta, factor = d[0], lambda c: ((1 + c * d[1]) ** -0.5) ** 30
         terms = factor(beta) - factor(beta + 1) + (beta + 1) * (factor(beta) - factor(beta + 1j).real)
-        return stats.norm.sf(beta) * factor(beta) + (beta * stats.norm.sf(beta) - stats.norm.pdf(beta)) * terms
+        return (
+            stats.norm.sf(beta) * factor(beta) + (beta * stats.norm.sf(beta) - stats.norm.pdf(beta)) * terms
+        )
 
-    point = np.array([6.0, 0.4])
-    pf, slopes = quick_jit(jax.value_and_grad(lambda d: rb.sorm(model, d, formula="tvedt").pf))(point)
-    np.testing.assert_allclose([pf, *slopes], [tvedt(point), *finite_difference(tvedt, point, 1e-4)], rtol=1e-6)
+    ours = quick_jit(jax.value_and_grad(lambda d: rb.sorm(model, d, formula="tvedt").pf))
+    point, too_curved = np.array([3.0, 0.03]), np.array([6.0, 0.4])
+    assert tvedt(too_curved) < 0 and np.isnan(ours(too_curved)[0])
+    pf, slopes = ours(point)
+    np.testing.assert_allclose(
+        [pf, *slopes], [tvedt(point), *finite_difference(tvedt, point, 1e-4)], rtol=1e-6
+    )
 
 
 def test_bad_arguments():

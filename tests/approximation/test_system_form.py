@@ -18,7 +18,9 @@ def both(a, b, rho):
 
 def test_the_plate_of_the_paper():
     result = rb.system_form(PLATE, combine="ditlevsen", search="tunneling")
-    np.testing.assert_allclose([mode.beta for mode in result.modes.values()], [4.4045, 5.6572, 4.0702, 4.2979], atol=1e-4)
+    np.testing.assert_allclose(
+        [mode.beta for mode in result.modes.values()], [4.4045, 5.6572, 4.0702, 4.2979], atol=1e-4
+    )
     assert result.beta == pytest.approx(3.965, abs=1e-3) and result.pf == result.pf_upper
 
 
@@ -38,7 +40,9 @@ def test_a_series_system_its_bounds_and_its_gradient_in_a_sweep():
     result, pairs = results[0], (both(3, 2.5, 1 / ROOT_2), sf(3) * sf(2.8), sf(2.5) * sf(2.8))
     total = sf(3) + sf(2.5) + sf(2.8)
     assert result.pf == pytest.approx(exact(0), rel=1e-3) and list(result.modes) == ["a", "b", "c"]
-    assert (result.pf_lower, result.pf_upper) == pytest.approx((total - sum(pairs), total - pairs[0] - pairs[2]), rel=1e-7)
+    assert (result.pf_lower, result.pf_upper) == pytest.approx(
+        (total - sum(pairs), total - pairs[0] - pairs[2]), rel=1e-7
+    )
     assert slopes[0] == pytest.approx(finite_difference(exact, 0.0), rel=2e-3)
     assert results.status[1] == "invalid_model" and np.isnan(slopes[1])
 
@@ -46,15 +50,23 @@ def test_a_series_system_its_bounds_and_its_gradient_in_a_sweep():
 def test_cut_sets_that_share_a_mode():
     result = rb.system_form(standard(_three, 3, system=[["a", "c"], ["b", "c"], ["a", "b", "c"]]))
     assert result.pf == pytest.approx(sf(2.8) * (sf(3) + sf(2.5) - both(3, 2.5, 1 / ROOT_2)), rel=1e-3)
-    assert (result.pf_lower, result.pf_upper) == pytest.approx((sf(2.8) * sf(2.5), sf(2.8) * (sf(3) + sf(2.5))), rel=1e-3)
+    assert (result.pf_lower, result.pf_upper) == pytest.approx(
+        (sf(2.8) * sf(2.5), sf(2.8) * (sf(3) + sf(2.5))), rel=1e-3
+    )
 
 
 PARALLEL = {
     "one mode implies the other": (lambda a, b: (3 - a, 2 * (1 - a)), sf(3)),
     "equal modes": (lambda a, b: (3 - a, 3 - a), sf(3)),
     "a band": (lambda a, b: (3 - a, a - 3.5), sf(3) - sf(3.5)),
-    "a narrow wedge": (lambda a, b: (2 - 0.3 * a - 0.91**0.5 * b, 2 - 0.3 * a + 0.91**0.5 * b), both(2, 2, -0.82)),
-    "origin fails": (lambda a, b: (stats.norm.cdf(-1) - jax.scipy.stats.norm.cdf(a), -0.5 - b), sf(-1) * sf(-0.5)),
+    "a narrow wedge": (
+        lambda a, b: (2 - 0.3 * a - 0.91**0.5 * b, 2 - 0.3 * a + 0.91**0.5 * b),
+        both(2, 2, -0.82),
+    ),
+    "origin fails": (
+        lambda a, b: (stats.norm.cdf(-1) - jax.scipy.stats.norm.cdf(a), -0.5 - b),
+        sf(-1) * sf(-0.5),
+    ),
     "an inactive mode": (lambda a, b: (3 - a, -1 - b), sf(3) * sf(-1)),
     "never together": (lambda a, b: (3 - a, 1 + a), None),
 }
@@ -72,10 +84,14 @@ def test_parallel_closed_forms(name):
 
 def test_a_parallel_system_is_linearised_at_its_joint_point():
     def modes(u, d):
-        return jnp.array([d[0] - u[0] + d[1] * u[1] ** 2 + 0.1 * (u[2] - 1) ** 2, 2.5 - u[1] - 0.05 * u[0] * u[2]])
+        return jnp.array(
+            [d[0] - u[0] + d[1] * u[1] ** 2 + 0.1 * (u[2] - 1) ** 2, 2.5 - u[1] - 0.05 * u[0] * u[2]]
+        )
 
     def expected(d):
-        jacobian = lambda u: np.array([[-1, 2 * d[1] * u[1], 0.2 * (u[2] - 1)], [-0.05 * u[2], -1, -0.05 * u[0]]])
+        jacobian = lambda u: np.array(
+            [[-1, 2 * d[1] * u[1], 0.2 * (u[2] - 1)], [-0.05 * u[2], -1, -0.05 * u[0]]]
+        )
         conditions = lambda z: [*(z[:3] + z[3:] @ jacobian(z)), *np.array(modes(z, d))]
         u = optimize.root(conditions, [3, 2, 0, 3, 3], tol=1e-13).x[:3]
         normals = -jacobian(u) / np.linalg.norm(jacobian(u), axis=1, keepdims=True)
@@ -84,7 +100,9 @@ def test_a_parallel_system_is_linearised_at_its_joint_point():
     model = rb.Model({"u": normal(np.zeros(3), 1)}, lambda x, d: modes(x["u"], d), system="parallel")
     point = np.array([2.0, 0.1])
     pf, slopes = quick_jit(jax.value_and_grad(lambda d: rb.system_form(model, d).pf))(point)
-    np.testing.assert_allclose([pf, *slopes], [expected(point), *finite_difference(expected, point)], rtol=1e-3)
+    np.testing.assert_allclose(
+        [pf, *slopes], [expected(point), *finite_difference(expected, point)], rtol=1e-3
+    )
 
 
 def test_a_mode_that_fails_is_named():

@@ -11,7 +11,9 @@ import rbdo_jax as rb
 SEA = rb.Model(
     {
         "height": rb.Weibull(shape=1.5, scale=2.8),
-        "period": lambda x: rb.LogNormal(mu=1.1 + 0.5 * x["height"] ** 0.5, sigma=0.05 + 0.2 * jnp.exp(-0.3 * x["height"])),
+        "period": lambda x: rb.LogNormal(
+            mu=1.1 + 0.5 * x["height"] ** 0.5, sigma=0.05 + 0.2 * jnp.exp(-0.3 * x["height"])
+        ),
         "steepness": lambda x: x["height"] / x["period"],
     },
     lambda x, d: d - x["steepness"],
@@ -30,26 +32,37 @@ def test_a_wave_period_given_the_wave_height():
 
     ours, slope = quick_jit(jax.value_and_grad(lambda d: rb.form(SEA, d).beta))(0.8)
     assert (ours, slope) == pytest.approx((beta(0.8), (beta(0.8001) - beta(0.7999)) / 2e-4), rel=1e-6)
-    pf = integrate.quad(lambda h: HEIGHT.pdf(h) * stats.norm.cdf(_period_score(h, 0.8)), 0, 30, points=[5, 10])[0]
+    pf = integrate.quad(
+        lambda h: HEIGHT.pdf(h) * stats.norm.cdf(_period_score(h, 0.8)), 0, 30, points=[5, 10]
+    )[0]
     assert rb.monte_carlo(SEA, 0.8, n=10**6).pf == pytest.approx(pf, abs=4 * np.sqrt(pf / 1e6))
 
 
 def test_a_conditional_normal_is_a_correlated_one():
     """a = N(9, 1) and b = N(2, 2) with correlation 0.5; the importance factors must not see the difference."""
-    model = rb.Model(lambda d: {"a": normal(9, 1), "b": lambda x: normal(x["a"] - d, 3**0.5)}, lambda x: 2 * x["a"] - x["b"] - 10)
+    model = rb.Model(
+        lambda d: {"a": normal(9, 1), "b": lambda x: normal(x["a"] - d, 3**0.5)},
+        lambda x: 2 * x["a"] - x["b"] - 10,
+    )
     result = rb.form(model, 7.0)
     assert result.beta == pytest.approx(3) and result.importance == pytest.approx({"a": 0.5, "b": 0.5})
 
 
 def test_an_undefined_conditional_distribution_is_not_read_as_safe():
-    model = rb.Model({"a": normal(1, 1), "b": lambda x: normal(0, x["a"])}, lambda x: jnp.where(x["b"] > 1, -1.0, 1.0))
+    model = rb.Model(
+        {"a": normal(1, 1), "b": lambda x: normal(0, x["a"])}, lambda x: jnp.where(x["b"] > 1, -1.0, 1.0)
+    )
     assert rb.monte_carlo(model, n=1000, throw=False).status == "nan_samples"
 
 
 @pytest.mark.parametrize(
     ("inputs", "correlation", "message"),
     [
-        ({"b": lambda x: normal(x["a"], 1), "a": normal(0, 1)}, None, "Input 'b', which sees only the inputs before it"),
+        (
+            {"b": lambda x: normal(x["a"], 1), "a": normal(0, 1)},
+            None,
+            "Input 'b', which sees only the inputs before it",
+        ),
         ({"a": normal(0, 1), "b": lambda x: normal(x["a"], 1)}, {("a", "b"): 0.5}, "cannot be correlated"),
         ({"a": normal(0, 1), "b": lambda x: normal(0, x["a"] - 1)}, None, "std must be positive"),
         ({"a": normal(0, 1), "b": lambda x: "wide"}, None, "What input 'b' returns"),

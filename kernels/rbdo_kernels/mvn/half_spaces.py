@@ -6,30 +6,57 @@ needs no factorisation, and so does not mind rows that depend on each other.
 """
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
 
-from rbdo_kernels.normal import log_density, ndtr
+from rbdo_kernels.normal import log_density, ndtr, rough_ndtri
+
+# Where the level times the widest angle from the mean normal is less, one line serves all rows better.
+_BUNCHED = 1.3
+
+
+def _worst_rival(heights: Array, on_rival: Array, on_own: Array, offset: Array) -> Array:
+    """For each row i, the greatest ``on_rival[j, i] heights[j] + on_own[j, i] heights[i] + offset[j, i]``."""
+
+    def compare(worst: Array, rival: tuple[Array, ...]) -> tuple[Array, None]:
+        height, *columns = rival
+        a, b, c = (column[:, None] for column in columns)
+        candidate = a * height + b * heights + c
+        return jnp.where(candidate > worst, candidate, worst), None
+
+    offset = jnp.where(jnp.eye(len(offset), dtype=bool), -jnp.inf, offset)
+    rivals = heights, on_rival, on_own, offset
+    return lax.scan(compare, jnp.full_like(heights, -jnp.inf), rivals, unroll=5)[0]
 
 
 def volume(normals: Array, levels: Array, points: Array) -> Array:
     """The mean over the points of an estimate of the probability."""
+    centre = normals.sum(axis=0) / jnp.linalg.norm(normals.sum(axis=0))
+    cosine = (normals @ centre).min()
+    bunched = (cosine > 0.5) & (jnp.maximum(levels.min(), 1) * jnp.sqrt(jnp.abs(1 - cosine**2)) < _BUNCHED)
+    return lax.cond(bunched, _along_centre, _along_each, normals, levels, centre, points)
+
+
+def _along_centre(normals: Array, levels: Array, centre: Array, points: Array) -> Array:
+    cosines = normals @ centre
+    across = (normals - cosines[:, None] * centre) / cosines[:, None]
+    return ndtr(jnp.max(across @ rough_ndtri(points) - (levels / cosines)[:, None], axis=0)).mean()
+
+
+def _along_each(normals: Array, levels: Array, _: Array, points: Array) -> Array:
     cosines = normals @ normals.T
-    heights = normals @ ndtri(points)
     # Row i leads row j beyond (height_j - cos height_i + level_i - level_j) / (1 - cos) on its line.
     inverse = 1 / jnp.maximum(1 - cosines, 1e-15)
-    offset = jnp.where(jnp.eye(len(levels), dtype=bool), -jnp.inf, levels[:, None] - levels)
-    leads = (heights - cosines[..., None] * heights[:, None] + offset[..., None]) * inverse[..., None]
-    return ndtr(-jnp.maximum(levels[:, None], leads.max(axis=1))).sum(axis=0).mean()
+    heights = normals @ rough_ndtri(points)
+    leads = _worst_rival(heights, inverse, -cosines * inverse, (levels - levels[:, None]) * inverse)
+    return ndtr(-jnp.maximum(levels[:, None], leads)).sum(axis=0).mean()
 
 
 def faces(normals: Array, levels: Array, points: Array) -> tuple[Array, Array]:
     """Estimates of the integrals of the density, and of ``u`` times it, over each row's exposed face."""
-    cosines, u = normals @ normals.T, ndtri(points)
+    cosines, u = normals @ normals.T, rough_ndtri(points)
     heights = normals @ u
     lift = levels[:, None] - heights
-    ceiling = jnp.where(jnp.eye(len(levels), dtype=bool), jnp.inf, levels)
-    covered = (heights + cosines[..., None] * lift[:, None] >= ceiling[..., None]).any(axis=1)
+    covered = _worst_rival(heights, jnp.ones_like(cosines), -cosines, cosines * levels - levels[:, None]) >= 0
     # The whole plane's integrals are known, so only the covered part carries sampling error.
     density = jnp.exp(log_density(levels))
     lost = (covered.astype(float) @ u.T + (covered * lift).sum(axis=1)[:, None] * normals) / u.shape[1]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 _SHIFTS = 16
-_BLOCK = 128
+_BLOCK = 512
 
 
 @functools.cache
@@ -44,7 +44,7 @@ def integrate(
             folded = jnp.abs(2 * (moved - jnp.floor(moved)) - 1)  # makes the integrand periodic
             return block_mean(jnp.clip(folded, 1e-15, 1 - 1e-15))
 
-        return jax.vmap(shifted)(shifts)
+        return lax.map(shifted, shifts)
 
     def estimate(sums: Any, blocks: Array) -> tuple[Any, Array]:
         mean = jax.tree.map(lambda total: total.mean(axis=0) / blocks, sums)
@@ -57,7 +57,7 @@ def integrate(
 
     def goes_on(state: tuple[Any, Array]) -> Array:
         sums, blocks = state
-        checkpoint = (blocks >= 8) & (blocks & (blocks - 1) == 0)
+        checkpoint = (blocks >= 2) & (blocks & (blocks - 1) == 0)
         return ~checkpoint | ((estimate(sums, blocks)[1] > goal) & (blocks * _BLOCK * _SHIFTS < most))
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, jnp.array(0)))

@@ -82,24 +82,31 @@ def _tilt(coefficients: Array, levels: Array, bounded: Array) -> Array:
 def sample(plan: Plan, points: Array) -> tuple[Array, Array]:
     """Samples in the span of the rows, as columns, and weights whose mean is the probability."""
 
-    def draw(state: tuple[Array, Array], variable: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        remaining, log_weight = state
-        index, column, tilt, uniform = variable
-        mine = plan.bounded == index
-        bound = remaining * (1 / jnp.where(mine, column, 1.0))[:, None] - tilt
-        low = jnp.where((mine & (column > 0))[:, None], bound, -jnp.inf).max(axis=0)
-        high = jnp.where((mine & (column < 0))[:, None], bound, jnp.inf).min(axis=0)
+    def one_row(index: Array, values: Array) -> tuple[Array, Array]:
+        row = jnp.argmax(plan.bounded == index)
+        low = (plan.levels[row] - plan.coefficients[row] @ values) / plan.coefficients[row, index]
+        return low, jnp.full_like(low, jnp.inf)
+
+    def any_rows(index: Array, values: Array) -> tuple[Array, Array]:
+        column = jnp.where(plan.bounded == index, plan.coefficients[:, index], 0.0)[:, None]
+        bound = (plan.levels[:, None] - plan.coefficients @ values) * (1 / column)
+        return jnp.where(column > 0, bound, -jnp.inf).max(axis=0), jnp.where(column < 0, bound, jnp.inf).min(
+            axis=0
+        )
+
+    def draw(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, weight = state
+        tilt, uniform = plan.tilt[index], points[index]
+        low, high = lax.cond(jnp.sum(plan.bounded == index) == 1, one_row, any_rows, index, values)
+        low, high = low - tilt, high - tilt
         # Work in the lower tail, where the cdf keeps its digits.
         flip = low > -high
         near, far = ndtr(jnp.where(flip, -low, high)), ndtr(jnp.where(flip, -high, low))
         mass = jnp.maximum(near - far, 0.0)
         score = ndtri(jnp.clip(far + jnp.where(flip, 1 - uniform, uniform) * mass, 1e-300, 1 - 1e-16))
         value = tilt + jnp.where(flip, -score, score)
-        log_weight += jnp.log(mass) + tilt * (tilt / 2 - value)
-        return (remaining - column[:, None] * value, log_weight), value
+        return values.at[index].set(value), weight * mass * jnp.exp(tilt * (tilt / 2 - value))
 
-    count = points.shape[1]
-    start = jnp.broadcast_to(plan.levels[:, None], (len(plan.levels), count)), jnp.zeros(count)
-    variables = jnp.arange(len(plan.tilt)), plan.coefficients.T, plan.tilt, points
-    (_, log_weight), values = lax.scan(draw, start, variables)
-    return plan.basis.T @ values, jnp.where(plan.possible, jnp.exp(log_weight), 0.0)
+    start = jnp.zeros_like(points), jnp.full(points.shape[1], plan.possible, float)
+    values, weight = lax.fori_loop(0, plan.bounded.max() + 1, draw, start)
+    return plan.basis.T @ values, weight

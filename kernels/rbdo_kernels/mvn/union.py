@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from rbdo_kernels.derivatives import Push, with_derivative
 from rbdo_kernels.mvn import half_spaces, lattice, polyhedron
-from rbdo_kernels.normal import log_density
+from rbdo_kernels.normal import log_density, rough_ndtri
 
-# Standard errors. The first puts an error of 1e-3 five of them away.
-VOLUME_GOAL = 2e-4
+# Standard errors. The first puts an error of 1e-3 four of them away.
+_VOLUME_GOAL = 2.5e-4
 _FACE_GOAL = 3e-4
 _MOST_FOR_VOLUME = 2**23
 _MOST_FOR_FACES = 2**18
@@ -34,12 +33,9 @@ class Integral(NamedTuple):
 
 
 def _in_own_span(normals: Array, levels: Array) -> tuple[Array, Array, Array]:
-    """The normals in a basis of their span, ordered by weight, with that basis and the untied levels."""
+    """The normals in a basis of their span, the likeliest first, with that basis and the untied levels."""
     flat = normals.reshape(-1, normals.shape[-1])
-    weight = jnp.exp(
-        0.5 * log_density(jnp.clip(levels, 0, 30)) - 0.5 * log_density(jnp.clip(levels, 0, 30)).max()
-    )
-    basis = jnp.linalg.svd(flat * (1e-3 + weight.reshape(-1, 1)), full_matrices=False)[2]
+    basis = jnp.linalg.qr(flat[jnp.argsort(levels.ravel())].T)[0].T
     return normals @ basis.T, basis, levels + _TIE_BREAK * jnp.arange(levels.size).reshape(levels.shape)
 
 
@@ -75,7 +71,7 @@ def union_of_half_spaces(normals: Array, levels: Array, bounds: tuple[Array, Arr
     gap = (upper - lower) / upper
 
     def error_of(mean: Any, error: Any) -> Array:
-        return jnp.minimum(_volume_error(mean, error), gap / 5)
+        return jnp.minimum(_volume_error(mean, error), gap / 4)
 
     def faces(normals: Array, levels: Array) -> tuple[Array, Array]:
         def relative(mean: Any, error: Any) -> Array:
@@ -88,7 +84,7 @@ def union_of_half_spaces(normals: Array, levels: Array, bounds: tuple[Array, Arr
         lambda points: (half_spaces.volume(reduced, untied, points),),
         reduced.shape[1],
         error_of,
-        VOLUME_GOAL,
+        _VOLUME_GOAL,
         _MOST_FOR_VOLUME,
     )
     return _attach(jnp.clip(mean, lower, upper), faces, normals, levels), error
@@ -111,7 +107,7 @@ def union_of_polyhedra(normals: Array, levels: Array) -> Integral:
         return shared.sum(), each
 
     (union, each), error = lattice.integrate(
-        volumes, _dimension(reduced), _volume_error, VOLUME_GOAL, _MOST_FOR_VOLUME
+        volumes, _dimension(reduced), _volume_error, _VOLUME_GOAL, _MOST_FOR_VOLUME
     )
     probabilities = _attach(jnp.append(union, each), _polyhedron_faces, normals, levels)
     return Integral(probabilities[0], probabilities[1:], error)
@@ -129,7 +125,7 @@ def _draw(
     u, weight = polyhedron.sample(plan, points[: len(plan.tilt)])
     if fill:
         used = plan.basis if fixed_axis is None else jnp.vstack([plan.basis, fixed_axis])
-        free = ndtri(points[len(plan.tilt) :])
+        free = rough_ndtri(points[len(plan.tilt) :])
         u += free - used.T @ (used @ free)
     return u, weight
 
