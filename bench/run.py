@@ -8,9 +8,14 @@ from importlib.metadata import version
 import jax
 
 from memory import monte_carlo_memory
+from solvers import many_inputs, sasaki
 from speed import form_sweep, monte_carlo
+from systems import fifty_modes
 
-BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (monte_carlo, form_sweep, monte_carlo_memory)}
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (monte_carlo, form_sweep, sasaki, many_inputs, fifty_modes, monte_carlo_memory)
+}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,7 +7,8 @@ from hypothesis import settings
 
 import rbdo_jax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
 
-# The tests spend nearly all their time compiling, and these flags cut that by a third.
+# The tests spend nearly all their time tracing and compiling. These settings cut that by over a third.
+gc.set_threshold(50_000, 20, 100)
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_parallel_codegen_split_count=1"

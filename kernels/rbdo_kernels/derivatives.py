@@ -47,33 +47,37 @@ def hessian_operator(function: Scalar, x: Array) -> Callable[[Array], Array]:
     return product
 
 
+def tangent_of(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
+    """``jax.jvp`` inside a custom rule, with symbolic zeros among the tangents.
+
+    Those leaves are left out: a zero tangent times an infinite partial derivative would be NaN.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    dots = {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if not isinstance(dot, SymbolicZero)}
+
+    def of_moving(moving: dict[int, Any]) -> Any:
+        return function(jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in dots},), (dots,))[1]
+
+
 def with_derivative(value: Any, rule: Callable[..., Any], *args: Any) -> Any:
     """Make ``value``, which was computed from ``args`` out of autodiff's sight, differentiable in them.
 
     ``rule(value, push, *args)`` gives its tangent, where ``push(f)`` is the tangent of ``f(*args)``.
     The rule is itself differentiated for higher orders.
     """
-    leaves, structure = jax.tree.flatten(args)
 
     @jax.custom_jvp
-    def attached(value: Any, leaves: list[Any]) -> Any:
+    def attached(value: Any, args: tuple[Any, ...]) -> Any:
         return value
 
     @functools.partial(attached.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Any, list[Any]], tangents: tuple[Any, list[Any]]) -> tuple[Any, Any]:
-        leaves = primals[1]
-        # Fixed leaves are left out: a zero tangent times an infinite partial derivative would be NaN.
-        dots = {i: dot for i, dot in enumerate(tangents[1]) if not isinstance(dot, SymbolicZero)}
-
+    def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
         def push(function: Callable[..., Any]) -> Any:
-            def of_moving(moving: dict[int, Any]) -> Any:
-                return function(
-                    *jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
-                )
-
-            return jax.jvp(of_moving, ({i: leaves[i] for i in dots},), (dots,))[1]
+            return tangent_of(lambda moved: function(*moved), primals[1], tangents[1])
 
         value = attached(*primals)
-        return value, rule(value, push, *jax.tree.unflatten(structure, leaves))
+        return value, rule(value, push, *primals[1])
 
-    return attached(value, leaves)
+    return attached(value, args)

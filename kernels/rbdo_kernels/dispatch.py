@@ -79,10 +79,10 @@ def worker_count() -> int:
 
 def threaded_map(function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
     """``map`` on host threads, in order, with few tasks in flight so that Ctrl-C acts at once."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device, x64 = jax.config.jax_default_device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def run(task: T) -> R:
-        with jax.default_device(device):  # the setting is local to a thread
+        with jax.default_device(device), jax.enable_x64(x64):  # these settings are local to a thread
             return jax.block_until_ready(function(task))
 
     tasks = iter(tasks)

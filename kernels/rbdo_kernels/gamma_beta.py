@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from rbdo_kernels import normal
 from rbdo_kernels.continued_fraction import continued_fraction, elementwise
+from rbdo_kernels.derivatives import tangent_of
 from rbdo_kernels.elementary import horner
 from rbdo_kernels.roots import bracketed_newton
 
@@ -140,8 +141,8 @@ def _quantile_function(
         if not isinstance(dots[0], SymbolicZero):
             y_dot += jnp.exp(normal.log_density(u) - density) * dots[0]
         if not all(isinstance(dot, SymbolicZero) for dot in dots[1:]):
-            shape_dots = [jnp.zeros_like(y) if isinstance(dot, SymbolicZero) else dot for dot in dots[1:]]
-            tail, tail_dot = jax.jvp(lambda *s: near_tail(y, u, *s), shapes, shape_dots)
+            tail = normal.log_ndtr(jnp.where(u < 0, u, -u))
+            tail_dot = tangent_of(lambda moved: near_tail(y, u, *moved), shapes, dots[1:])
             y_dot += jnp.where(u < 0, -1.0, 1.0) * jnp.exp(tail - density) * tail_dot
         return y, y_dot
 

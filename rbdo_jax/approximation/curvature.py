@@ -24,7 +24,7 @@ def along_axis(axis: Array) -> Operator:
 def tangent_operator(
     g: Scalar, u: Array, along: Operator, identity: ArrayLike, hessian: ArrayLike
 ) -> Operator:
-    """``identity * I + hessian * ∇²g(u)`` across the normals that ``along`` projects on, and ``I`` on them."""
+    """``identity * I + hessian * ∇²g(u)`` across the span that ``along`` projects on, and ``I`` on it."""
     product = hessian_operator(g, u)
 
     def apply(vector: Array) -> Array:

@@ -134,7 +134,7 @@ def iterate(
 
         length = norm(proposal - last.u)
         residual = jnp.where(last.usable, goal.residual(last), jnp.inf)
-        crawls = (length < 1e-6 * (1 + norm(last.u))) & (length < 1e-3 * residual)
+        crawls = (length < 1e-4 * (1 + norm(last.u))) & (length < 1e-3 * residual)
         idle = jnp.where(point.usable & ~crawls, 0, loop.idle + 1)
         stuck = ~(length > _SMALLEST_STEP * (1 + norm(last.u))) | (idle >= _MAX_IDLE)
         # Rounding in the limit state can stop progress short of tol. The answer is stationary in u,

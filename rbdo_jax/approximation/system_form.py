@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +24,7 @@ from rbdo_jax.probability.checks import ModelError, choose
 from rbdo_kernels.dispatch import throughput_jit
 from rbdo_kernels.mvn.bivariate import ditlevsen_bounds
 from rbdo_kernels.mvn.union import union_of_half_spaces, union_of_polyhedra
+from rbdo_kernels.pytree import is_traced, static
 
 _MAX_PLANES = 200
 _ACCEPTED_ERROR = 3.3e-4  # a standard error, which puts 1e-3 three of them away
@@ -46,7 +48,15 @@ class SystemFormResult(Result):
     beta: Array
     pf_lower: Array
     pf_upper: Array
-    modes: dict[ModeName, FormResult]
+    _modes: FormResult
+    _names: tuple[ModeName, ...] = static()
+
+    @property
+    def modes(self) -> dict[ModeName, FormResult]:
+        # Held as one stack, since a separate output for each field of each mode is slow to compile.
+        stack = self._modes if is_traced(self._modes) else jax.device_get(self._modes)
+        batch = (slice(None),) * np.ndim(self.pf)
+        return {name: stack[(*batch, index)] for index, name in enumerate(self._names)}
 
     def _failure_details(self) -> str:
         failed = [repr(name) for name, mode in self.modes.items() if not mode.converged]
@@ -171,6 +181,4 @@ def _system_form(
     pf = nan_unless(code == Code.CONVERGED, jnp.minimum(estimate.pf, 1.0))
     lower, upper = nan_unless(linearised == Code.CONVERGED, (estimate.lower, estimate.upper))
     calls = modes.n_calls.sum() + estimate.n_calls, modes.n_grads.sum() + estimate.n_calls
-    return SystemFormResult(
-        Status(code), *calls, pf, -ndtri(pf), lower, upper, dict(zip(names, modes, strict=True))
-    )
+    return SystemFormResult(Status(code), *calls, pf, -ndtri(pf), lower, upper, modes, names)

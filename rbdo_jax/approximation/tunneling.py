@@ -33,10 +33,10 @@ _MATTERS = 1e-6
 
 
 class Points(NamedTuple):
-    """Distinct local minima, nearest first; ``count`` of them are real. ``found.point`` is a stack."""
+    """Distinct local minima, nearest first; ``total`` of them are real. ``found.point`` is a stack."""
 
     found: Found
-    count: Array
+    total: Array
 
 
 class _Tunnel(NamedTuple):

@@ -18,6 +18,9 @@ from rbdo_kernels.program import Program, trace
 from rbdo_kernels.pytree import Struct, static
 from rbdo_kernels.trace_cache import cached_trace
 
+# Each branch of a switch traces all modes, so its cost grows with the square of their number.
+_MAX_SWITCHED = 8
+
 
 class Layout(NamedTuple):
     """What is known of a model before any number is."""
@@ -89,7 +92,8 @@ class Mode(Struct):
     def __call__(self, u: Array) -> Array:
         if self.index is None:
             return self.model.modes(u)[0]
-        if not isinstance(jax.eval_shape(self.model.modes, u), list):
+        named = isinstance(self.model._limit_state.output_shapes(), list)
+        if not named or len(self.model.layout.modes) > _MAX_SWITCHED:
             return jnp.asarray(self.model.modes(u))[self.index]
         # A switch keeps the NaN of one mode out of the gradient of another.
         branches = [lambda v, i=i: self.model.modes(v)[i] for i in range(len(self.model.layout.modes))]

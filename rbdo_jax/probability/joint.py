@@ -97,7 +97,8 @@ class Joint:
         return given if isinstance(given, Distribution) else as_real(given, f"What input {name!r} returns")
 
     def _resolve_at_medians(self) -> dict[str, Any]:
-        resolved, x = dict(self.inputs), {}
+        resolved = dict(self.inputs)
+        x: dict[str, Any] = {}
         for name in self.inputs if self.dependent else ():
             given = resolved[name] = (
                 self._given_earlier(name, x) if callable(resolved[name]) else resolved[name]

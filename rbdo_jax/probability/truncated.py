@@ -1,16 +1,20 @@
 """Any distribution, cut to an interval."""
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
 from rbdo_jax.probability.distribution import Distribution, Given, Quantiles, log_tails, same_shape
 from rbdo_kernels import normal
+from rbdo_kernels.derivatives import tangent_of
 
 # A slice that holds less than this share of its tail is integrated from the density, because the
 # difference of two cdf values would cancel.
@@ -122,6 +126,9 @@ class _Quantiles(Quantiles):
     log_edge_density: Array
 
     def _from_normal(self, u: Array) -> Array:
+        return _quantile(self, u)
+
+    def solve(self, u: Array) -> Array:
         below, above = normal.log_ndtr(u) + self.log_mass, normal.log_ndtr(-u) + self.log_mass
         score = normal.normal_score(
             jnp.logaddexp(self.log_cut_below, below), jnp.logaddexp(self.log_cut_above, above)
@@ -141,6 +148,22 @@ class _Quantiles(Quantiles):
         for _ in range(2):
             offset = inwards * jnp.exp(log_slice - _log_mean_density(self.base, edge, offset))
         return jnp.where(thin, edge + offset, self.base.from_normal(score))
+
+
+_quantile = jax.custom_jvp(_Quantiles.solve)
+
+
+@functools.partial(_quantile.defjvp, symbolic_zeros=True)
+def _quantile_jvp(primals: tuple[_Quantiles, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """The slope in the score is a ratio of densities, which is far less to compile than autodiff's."""
+    (quantiles, u), (by_parameters, by_score) = primals, tangents
+    x = _quantile(quantiles, u)
+    x_dot = jnp.zeros_like(x)
+    if not isinstance(by_score, SymbolicZero):
+        x_dot += jnp.exp(normal.log_density(u) + quantiles.log_mass - quantiles.base._logpdf(x)) * by_score
+    if not all(isinstance(dot, SymbolicZero) for dot in jax.tree.leaves(by_parameters)):
+        x_dot += tangent_of(lambda moved: moved.solve(u), quantiles, by_parameters)
+    return x, x_dot
 
 
 @jax.jit

@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import quick_jit
-from problems import PLATE, ROOT_2, normal, one_of
 
 import rbdo_jax as rb
+from helpers import quick_jit
+from problems import PLATE, ROOT_2, normal, one_of
 
 CASES = {
     "parabola": (lambda a, b: 5 - b - (a - 0.1) ** 2 / 2, [2.9057, 3.0943]),

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from helpers import finite_difference, quick_jit
-from problems import normal
 from scipy import stats
 
 import rbdo_jax as rb
+from helpers import finite_difference, quick_jit
+from problems import normal
 
 MOMENTS = np.array([[400, 30], [1.0, 0.1], [120, 25], [50, 9], [20, 1]])
 NAMES = ["strength", "area", "load", "wind", "self"]

@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import DESIGN_POINTS, SASAKI, normal, one_of
 
 import rbdo_jax as rb
+from problems import DESIGN_POINTS, SASAKI, normal, one_of
 from rbdo_jax.approximation.iteration import Point
 from rbdo_jax.approximation.solvers import zigzag
 

@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import finite_difference, quick_jit
-from problems import ROOT_2, normal, positional
 from scipy import stats
 
 import rbdo_jax as rb
+from helpers import finite_difference, quick_jit
+from problems import ROOT_2, normal, positional
 
 PARABOLA = rb.Model(
     {"a": normal(0, 1), "b": normal(0, 1), "unused": normal(0, 1)},

@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import finite_difference, quick_jit
-from problems import PLATE, ROOT_2, normal, one_of, standard
 from scipy import integrate, optimize, stats
 
 import rbdo_jax as rb
+from helpers import finite_difference, quick_jit
+from problems import PLATE, ROOT_2, normal, one_of, standard
 
 sf = stats.norm.sf
 
@@ -117,3 +117,10 @@ def test_bad_arguments():
         rb.system_form(_ANY_PARALLEL, 0, combine="ditlevsen")
     with pytest.raises(rb.ModelError, match="at most 200"):
         rb.system_form(standard(lambda a, b: a + np.arange(201)))
+
+
+def test_fifty_named_modes_some_of_them_equal():
+    def modes(a, b, c):
+        return {f"m{i}": (1 + i) * (7 + i // 6 * 0.1 - (a, b, c)[i % 3]) for i in range(50)}
+
+    assert rb.system_form(standard(modes, 3)).pf == pytest.approx(3 * sf(7), rel=1e-3, abs=0)

@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
-from helpers import finite_difference
 from scipy import integrate, special, stats
 
+from helpers import finite_difference
 from rbdo_kernels.dispatch import throughput_jit
 from rbdo_kernels.mvn.bivariate import ditlevsen_bounds, joint_tail
 from rbdo_kernels.mvn.union import union_of_half_spaces, union_of_polyhedra

@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import quick_jit
-from problems import normal
 from scipy import integrate, optimize, stats
 
 import rbdo_jax as rb
+from helpers import quick_jit
+from problems import normal
 
 SEA = rb.Model(
     {
@@ -39,7 +39,7 @@ def test_a_wave_period_given_the_wave_height():
 
 
 def test_a_conditional_normal_is_a_correlated_one():
-    """a = N(9, 1) and b = N(2, 2) with correlation 0.5; the importance factors must not see the difference."""
+    """a = N(9, 1) and b = N(2, 2) with correlation 0.5; the importance factors are the same."""
     model = rb.Model(
         lambda d: {"a": normal(9, 1), "b": lambda x: normal(x["a"] - d, 3**0.5)},
         lambda x: 2 * x["a"] - x["b"] - 10,

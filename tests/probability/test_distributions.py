@@ -45,20 +45,22 @@ def test_agrees_with_scipy(ours, theirs):
 
 
 def _gamma_tails(a):
-    return lambda x: (mpmath.gammainc(a, 0, x, regularized=True), mpmath.gammainc(a, x, regularized=True))
+    return lambda x, upper: _briefly(mpmath.gammainc, a, *((x, mpmath.inf) if upper else (0, x)))
 
 
 def _beta_tails(a, b, lower):
-    def tails(x):
-        return mpmath.betainc(a, b, 0, x - lower, regularized=True), mpmath.betainc(
-            b, a, 0, lower + 1 - x, regularized=True
-        )
+    return lambda x, upper: _briefly(
+        mpmath.betainc, *((b, a, 0, lower + 1 - x) if upper else (a, b, 0, x - lower))
+    )
 
-    return tails
+
+def _briefly(function, *args):
+    with mpmath.workdps(30):  # each tail is computed directly, so nothing cancels
+        return function(*args, regularized=True)
 
 
 def _from_cdf(cdf):
-    return lambda x: (cdf(x), 1 - cdf(x))
+    return lambda x, upper: 1 - cdf(x) if upper else cdf(x)
 
 
 def _cut(cdf, lower, upper):
@@ -97,7 +99,7 @@ def test_far_tails_to_nine_digits(ours, tails):
     with mpmath.workdps(250):
         for u, value in zip(scores, x, strict=True):
             ends = [max(lower, value - 1e-9 * abs(value)), min(upper, value + 1e-9 * abs(value))]
-            low, high = sorted(tails(mpmath.mpf(end))[int(u > 0)] for end in ends)
+            low, high = sorted(tails(mpmath.mpf(end), u > 0) for end in ends)
             assert low <= mpmath.ncdf(-abs(u)) <= high, u
     resolved = np.minimum(x - lower, upper - x) > 1e-5 * np.abs(x)
     np.testing.assert_allclose(np.asarray(ours.to_normal(x))[resolved], scores[resolved], rtol=1e-9)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -134,7 +135,9 @@ before = resident()
 rb.monte_carlo(model, n=3 * 10**8)
 print(resident() - before)
 """
-    assert int(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout) < 2e7
+    as_shipped = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    run = subprocess.run([sys.executable, "-c", code], env=as_shipped, capture_output=True, check=True)
+    assert int(run.stdout) < 2e7
 
 
 @pytest.mark.parametrize(

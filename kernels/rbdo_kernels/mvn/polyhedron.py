@@ -52,7 +52,7 @@ def plan(rows: Array, levels: Array) -> Plan:
             column,
         )
 
-    start = rows, levels, constant, jnp.full(len(rows), -1)
+    start: tuple[Array, ...] = rows, levels, constant, jnp.full(len(rows), -1)
     (*_, bounded), (basis, columns) = lax.scan(pivot, start, jnp.arange(min(rows.shape)))
     tilt = _tilt(columns.T, levels, bounded)
     return Plan(basis, columns.T, levels, bounded, tilt, jnp.all(~constant | (levels <= 0)))
