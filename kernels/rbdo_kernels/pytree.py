@@ -61,6 +61,13 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def first_match(conditions: list[Any], choices: list[Any], default: Any) -> jax.Array:
+    """``jnp.select`` as a chain of ``where``, which fuses into one kernel."""
+    for condition, choice in zip(conditions[::-1], choices[::-1], strict=True):
+        default = jnp.where(condition, choice, default)
+    return default
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf stands for a value that is not known yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

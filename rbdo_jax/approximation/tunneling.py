@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.approximation.iteration import Found, Point, Solver
-from rbdo_jax.approximation.nearest_point import MARGIN, is_across, nearest_point, value_at_origin
+from rbdo_jax.approximation.nearest_point import MARGIN, is_across, is_nearer, nearest_point, value_at_origin
 from rbdo_jax.core.status import Code
 from rbdo_kernels.derivatives import Scalar
 from rbdo_kernels.normal import log_ndtr
@@ -42,15 +42,15 @@ class Points(NamedTuple):
 class _Tunnel(NamedTuple):
     points: Point
     radii: Array
-    pole_gaps: Array
+    reach: Array  # d, for each ray
+    pole_gaps: Array  # the denominator of T, for each ray
     nearest_across: Array
-    code: Array
+    next_start: Array
+    first_code: Array
     n_calls: Array
     n_grads: Array
     starts: Array
     fruitless: Array
-    next_start: Array
-    reach: Array
 
 
 def _rays(dimension: int) -> np.ndarray:
@@ -105,7 +105,7 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
             radii=radii[order],
             pole_gaps=jnp.where(converged, jnp.fmin(gaps, 2 - 2 * dot(rays, u / radius)), gaps),
             nearest_across=jnp.minimum(tunnel.nearest_across, nearest_across),
-            code=jnp.where(first, found.code, tunnel.code),
+            first_code=jnp.where(first, found.code, tunnel.first_code),
             n_calls=tunnel.n_calls + found.n_calls,
             n_grads=tunnel.n_grads + found.n_grads,
             starts=tunnel.starts + 1,
@@ -118,34 +118,32 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
         return tunnel._replace(next_start=rays[ray] * jnp.minimum(tunnel.reach[ray], best + 3))
 
     def goes_on(tunnel: _Tunnel) -> Array:
-        unexplained = tunnel.nearest_across < (1 - MARGIN / 2) * tunnel.radii[0]
+        unexplained = is_nearer(tunnel.nearest_across, tunnel.radii[0])
         hopeful = tunnel.fruitless < jnp.where(unexplained, 2 * patience, patience)
         return hopeful & (tunnel.starts < 4 * capacity + 3 * patience) & ~jnp.isnan(origin)
 
-    zero, infinite = jnp.array(0), jnp.full(capacity, jnp.inf)
-    nothing = jax.tree.map(lambda leaf: jnp.stack([leaf] * capacity), Point.unknown(start))
-    gaps = jnp.full(len(rays), 4.0)
+    zero = jnp.array(0)
     begun = _Tunnel(
-        nothing,
-        infinite,
-        gaps,
-        infinite[0],
-        zero + Code.NAN_LIMIT_STATE,
-        zero + 1,
-        zero,
-        zero,
-        zero,
-        start,
-        gaps,
+        points=jax.tree.map(lambda leaf: jnp.stack([leaf] * capacity), Point.unknown(start)),
+        radii=jnp.full(capacity, jnp.inf),
+        reach=jnp.full(len(rays), jnp.inf),
+        pole_gaps=jnp.full(len(rays), jnp.inf),
+        nearest_across=jnp.array(jnp.inf),
+        next_start=start,
+        first_code=zero + Code.NAN_LIMIT_STATE,  # stands if g is NaN at the origin, when nothing is tried
+        n_calls=zero + 1,
+        n_grads=zero,
+        starts=zero,
+        fruitless=zero,
     )
     end = lax.while_loop(goes_on, minimise, begun)
 
     nearest = end.radii[0]
-    inside = crossings(jnp.where(jnp.isfinite(nearest), (1 - MARGIN) * nearest, 0.0))[1].any() & (
-        nearest > 1e-6
+    _, inside = crossings(jnp.where(jnp.isfinite(nearest), (1 - MARGIN) * nearest, 0.0))
+    beaten = (inside.any() & (nearest > 1e-6)) | is_nearer(end.nearest_across, nearest)
+    code = jnp.where(
+        jnp.isfinite(nearest), jnp.where(beaten, Code.NOT_A_MINIMUM, Code.CONVERGED), end.first_code
     )
-    beaten = inside | (end.nearest_across < (1 - MARGIN / 2) * nearest - 1e-9)
-    code = jnp.where(jnp.isfinite(nearest), jnp.where(beaten, Code.NOT_A_MINIMUM, Code.CONVERGED), end.code)
     count = jnp.sum(
         log_ndtr(-end.radii) >= log_ndtr(-nearest) + np.log(_MATTERS), where=jnp.isfinite(end.radii)
     )

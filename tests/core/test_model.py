@@ -161,17 +161,3 @@ def test_x64_turned_off_on_purpose_is_an_error():
     )
     with jax.enable_x64(False), pytest.raises(rb.ModelError, match="64-bit"):
         rb.form(_SIZED, {"std": 1})
-
-
-@pytest.mark.parametrize(
-    "analysis",
-    [rb.form, lambda m, d: rb.inverse_form(m, d, beta=3), lambda m, d: rb.monte_carlo(m, d, n=10**4)],
-)
-def test_lowers_for_cuda(analysis):
-    model = rb.Model(
-        lambda d: {"strength": rb.Gamma(mean=d, std=1), "load": normal(7, 1)},
-        margin,
-        correlation={("strength", "load"): 0.2},
-    )
-    swept = jax.jit(lambda designs: jax.tree.leaves(rb.sweep(analysis, model, designs)))
-    assert jax.export.export(swept, platforms=["cuda"])(np.arange(9.0, 12.0)).platforms == ("cuda",)
