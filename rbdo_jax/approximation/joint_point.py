@@ -163,4 +163,4 @@ def joint_design_point(cut: CutSet, start: Array, limits: Limits) -> tuple[Array
             tangent_operator(cut.weighted(weights), u, along, 1.0, 1.0), turn - along(turn)
         )
 
-    return with_derivative(found.point.u[0], rule, cut, active), found
+    return with_derivative(found.point.u[0], rule, cut, active & (found.code == Code.CONVERGED)), found

@@ -91,7 +91,7 @@ class _Surface(NamedTuple):
         """The value just beyond the point, which keeps its sign at a double root, and what else is near."""
         radius, dimension = norm(point.u), point.u.size
         just_beyond = point.u - self.side * MARGIN * jnp.maximum(radius, 0.1) * point.normal
-        # After a stall, a look far ahead tells a kink from a surface that is not there.
+        # After a stall, a look far ahead may still find the surface.
         points = [jnp.where(stationary, just_beyond, point.u * (2 + 8 / radius))]
         if look_around:
             around = spread_directions(_PROBES, dimension) if dimension > 1 else []
@@ -108,7 +108,7 @@ class _Surface(NamedTuple):
         return first_match(
             [jnp.isnan(self.origin), saddle | beaten, is_across(self.origin, beyond), jnp.isnan(beyond)],
             [Code.NAN_LIMIT_STATE, Code.NOT_A_MINIMUM, Code.CONVERGED, Code.NAN_LIMIT_STATE],
-            Code.STALLED,
+            Code.NO_DESIGN_POINT,
         )
 
 
@@ -116,8 +116,10 @@ def _main_cause(so_far: Array, code: Array, point: Point) -> Array:
     """The first failure explains the most, unless it was only a flat start or a saddle on the way."""
     ran_off = (code == Code.MAX_ITER) & (norm(point.u) > _BEYOND_ANY_PROBABILITY)
     faded = (code == Code.FLAT) & point.usable
+    # At a kink the slope stays, so the surface looks near; at the bottom of a trough it does not.
+    bottomed = (code == Code.STALLED) & (jnp.abs(point.distance) > 10 * _BEYOND_ANY_PROBABILITY)
     minor = (so_far == Code.FLAT) | ((so_far == Code.NOT_A_MINIMUM) & (code != Code.FLAT))
-    return jnp.where(minor, jnp.where(ran_off | faded, Code.STALLED, code), so_far).astype(int)
+    return first_match([~minor, ran_off | faded | bottomed], [so_far, Code.NO_DESIGN_POINT], code).astype(int)
 
 
 def nearest_point(
@@ -148,9 +150,9 @@ def nearest_point(
         code = jnp.where(stationary, surface.verdict(point, saddle, beyond, witness), run.code)
 
         cause, steps = _main_cause(search.cause, code, point), search.steps + run.n_calls
-        never_crossed = (cause == Code.STALLED) & (witness.radius > _BEYOND_ANY_PROBABILITY)
+        crossed = (cause == Code.NO_DESIGN_POINT) & (witness.radius < _BEYOND_ANY_PROBABILITY)
         failure = first_match(
-            [jnp.isnan(surface.origin), never_crossed], [Code.NAN_LIMIT_STATE, Code.NO_DESIGN_POINT], cause
+            [jnp.isnan(surface.origin), crossed], [Code.NAN_LIMIT_STATE, Code.STALLED], cause
         )
         exhausted = (steps >= max_iter) | (search.attempts >= len(restarts)) | jnp.isnan(surface.origin)
         code = first_match([code == Code.CONVERGED, exhausted], [code, failure], RUNNING).astype(int)

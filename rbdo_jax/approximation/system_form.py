@@ -24,9 +24,11 @@ from rbdo_jax.probability.checks import ModelError, choose
 from rbdo_kernels.dispatch import throughput_jit
 from rbdo_kernels.mvn.bivariate import ditlevsen_bounds
 from rbdo_kernels.mvn.union import union_of_half_spaces, union_of_polyhedra
+from rbdo_kernels.nonnegative import minimise_nonnegative
 from rbdo_kernels.pytree import is_traced, static
 
 _MAX_PLANES = 200
+_OUT_OF_REACH = 40.0  # Φ(-40) is 0 in float64
 _ACCEPTED_ERROR = 3.3e-4  # a standard error, which puts 1e-3 three of them away
 
 
@@ -89,7 +91,8 @@ def system_form(
     In a series system each mode is linearised at its own design point, and ``Pf = P(∪ αᵢ·u ≥ βᵢ)``. The
     modes of a parallel system, or of a cut set, are linearised at their joint design point, the nearest
     point at which all of them fail (Hohenbichler and Rackwitz, 1983). If that is the origin, their own
-    design points serve. A mode has one plane only, so return separate failure regions as separate modes.
+    design points serve. A cut set with no joint point, whose own planes exclude each other too, counts as
+    impossible. A mode has one plane only, so return separate failure regions as separate modes.
 
     Args:
         combine: ``"mvn"`` integrates the multivariate normal distribution to a relative 1e-3, or reports
@@ -146,22 +149,25 @@ def _cut_sets(
         u, found = joint_design_point(cut, start, limits)
         at = cut.linearise(u)
         alone = jnp.all(members == members[0]) | jnp.all(own.converged & (own.beta <= 0))
-        code = jnp.where(alone, _first_failure(own.status.code), found.code)
+        empty = (found.code == Code.NO_DESIGN_POINT) & ~alone & _exclude_each_other(own)
         normals, levels = lax.cond(
-            alone, lambda: (own.alpha, own.beta), lambda: (-at.normal, at.distance - at.normal @ u)
+            alone | empty, lambda: (own.alpha, own.beta), lambda: (-at.normal, at.distance - at.normal @ u)
         )
-        return normals, levels, code, found.n_calls + 1
+        levels = jnp.where(empty, jnp.full(width, -jnp.inf).at[0].set(_OUT_OF_REACH), levels)
+        code = jnp.where(alone | empty, _first_failure(own.status.code), found.code)
+        return normals, levels, code, empty, found.n_calls + 1
 
-    normals, levels, codes, calls = lax.map(planes, members)
+    normals, levels, codes, empty, calls = lax.map(planes, members)
     pf, each, error = union_of_polyhedra(normals, jnp.where(real, levels, -jnp.inf))
-    return _Estimate(
-        pf,
-        jnp.minimum(each.max(), pf),
-        jnp.minimum(each.sum(), 1.0),
-        error,
-        _first_failure(codes),
-        calls.sum(),
-    )
+    code = jnp.where(empty.all(), Code.NO_DESIGN_POINT, _first_failure(codes))
+    return _Estimate(pf, jnp.minimum(each.max(), pf), jnp.minimum(each.sum(), 1.0), error, code, calls.sum())
+
+
+def _exclude_each_other(modes: FormResult) -> Array:
+    """Whether the modes' own tangent planes leave no point within reach at which all fail."""
+    normals, levels = lax.stop_gradient((modes.alpha, modes.beta))
+    multipliers = minimise_nonnegative(normals @ normals.T, levels)
+    return multipliers @ levels > _OUT_OF_REACH**2
 
 
 @functools.partial(throughput_jit, static_argnames=("cuts", "integrate"))

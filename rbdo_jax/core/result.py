@@ -56,7 +56,7 @@ class Result(Struct):
         names = (*self._summary, "n_calls")
         width = max(map(len, names))
         rows = [f"  {name:<{width}}  {show(getattr(self, name), bool(shape))}" for name in names]
-        return "\n".join([f"{heading}: {self.status}", *rows, *(() if shape else self._table())])
+        return "\n".join([f"{heading}: {self.status}", *rows, *self._table()])
 
     def _table(self) -> list[str]:
         return []
@@ -81,10 +81,10 @@ def blank_if_failed(result: R) -> R:
 
 def table(result: Result, fields: tuple[str, ...]) -> list[str]:
     """Lines with a row for each name and a column for each field, which are dicts by those names."""
-    names = list(getattr(result, fields[0]))
+    names, batch = list(getattr(result, fields[0])), np.ndim(result.status.code) > 0
     rows = [
         ["", *fields],
-        *([name, *(show(getattr(result, f)[name]) for f in fields)] for name in names[:_ROWS]),
+        *([name, *(show(getattr(result, f)[name], batch) for f in fields)] for name in names[:_ROWS]),
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -129,6 +129,10 @@ def read_design(design: Any) -> Any:
     def read(path: Any, value: Any) -> Any:
         return as_real(value, f"The design value {jax.tree_util.keystr(path)}")
 
+    if hasattr(design, "columns"):
+        raise ModelError(
+            "The design is a whole table. To analyse each row, use rb.sweep(analysis, model, table)."
+        )
     if hasattr(design, "to_dict"):  # a row of a DataFrame
         design = design.to_dict()
     leaves, structure = jax.tree.flatten(design, _is_sequence_of_numbers)

@@ -41,7 +41,8 @@ _MESSAGES = {
     ),
     Code.STALLED: (
         "the search stalled, most likely at a kink, a jump or noise in the limit state; "
-        "return the branches of a min or max as separate modes, or use monte_carlo"
+        "return the branches of a min or max as modes for system_form (a max is a parallel system), "
+        "or use monte_carlo"
     ),
     Code.NOT_A_MINIMUM: (
         "the search ended at a saddle, or at a point that is known not to be the best one; "

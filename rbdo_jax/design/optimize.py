@@ -60,12 +60,14 @@ def optimize(
     evaluator = Evaluator(problem, space)
     _check_start(evaluator)
 
-    outcome = solve(evaluator, space.start, steps)
-    for other in space.other_starts():
+    outcome = solve(evaluator, space.start, steps, cautious=False)
+    for other in [space.start, *space.other_starts()]:
         if outcome.code in (Code.CONVERGED, Code.MAX_ITER, Code.INVALID_MODEL):
             break
         outcome = min(
-            outcome, solve(evaluator, other, steps), key=lambda o: (o.code != Code.CONVERGED, o.violation)
+            outcome,
+            solve(evaluator, other, steps, cautious=True),
+            key=lambda o: (o.code != Code.CONVERGED, o.violation),
         )
     result = _checked_result(evaluator, outcome)
     return deliver(result, "optimize", throw, lambda: diagnose(problem.model, space.design(space.start)))

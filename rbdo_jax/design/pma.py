@@ -14,7 +14,8 @@ from rbdo_jax.core.status import Code
 from rbdo_jax.design.evaluator import Evaluator
 from rbdo_jax.design.slsqp import FEASIBLE, Linearisation, descend, is_stationary
 
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 30
+_CAUTIOUS_FACTOR = 5.0
 _UNMOVED = 1e-6
 
 
@@ -73,16 +74,16 @@ class _Branches:
         return lowest, complete
 
 
-def solve(evaluator: Evaluator, start: np.ndarray, max_iter: int) -> Outcome:
-    """Optimise from one start, scaling afresh for each run of SLSQP."""
+def solve(evaluator: Evaluator, start: np.ndarray, max_iter: int, cautious: bool) -> Outcome:
+    """Optimise from one start, scaling afresh for each run of SLSQP. ``cautious`` limits each run's move."""
     space, branches = evaluator.space, _Branches(evaluator)
     iterates, points = [start], [np.zeros(evaluator.layout.dimension)] * len(branches.modes)
-    code, violation = Code.OPTIMIZER_FAILED, np.inf
+    code, violation, factor = Code.OPTIMIZER_FAILED, np.inf, _CAUTIOUS_FACTOR if cautious else np.inf
     if not branches.linearise(start).finite:
         return Outcome(branches.failure, iterates, points, violation)
     for _ in range(_MAX_ROUNDS):
         before = iterates[-1]
-        steps, claimed = descend(branches.linearise, space, before, max_iter + 1 - len(iterates))
+        steps, claimed = descend(branches.linearise, space, before, max_iter + 1 - len(iterates), factor)
         vector, scale = steps[-1], space.scale(steps[-1])
         at = branches.linearise(vector)
         if not at.finite:

@@ -37,18 +37,24 @@ class Linearisation(NamedTuple):
 
 
 def descend(
-    linearise: Callable[[np.ndarray], Linearisation], space: Space, start: np.ndarray, max_iter: int
+    linearise: Callable[[np.ndarray], Linearisation],
+    space: Space,
+    start: np.ndarray,
+    max_iter: int,
+    factor: float,
 ) -> tuple[list[np.ndarray], bool]:
-    """One run of SLSQP: its iterates, and whether it claims success."""
+    """One run of SLSQP: its iterates, and whether it claims success. ``factor`` limits its moves."""
     from scipy.optimize import Bounds, minimize
 
     scale = space.scale(start)
+    lower, upper = space.limits(start, factor)
     first = linearise(start)
     units = first.units(scale)
     offset = np.append(first.values[0], np.zeros(len(units) - 1))
 
     def design(step: np.ndarray) -> np.ndarray:
-        return np.clip(start + scale * step, space.lower, space.upper)
+        moved, rounding = np.clip(start + scale * step, lower, upper), 1e-12 * scale
+        return np.where(moved - lower < rounding, lower, np.where(upper - moved < rounding, upper, moved))
 
     def scaled(step: np.ndarray) -> Linearisation:
         at = linearise(design(step))
@@ -63,7 +69,7 @@ def descend(
         lambda step: scaled(step).values[0],
         np.zeros_like(start),
         jac=lambda step: scaled(step).jacobian[0],
-        bounds=Bounds((space.lower - start) / scale, (space.upper - start) / scale),
+        bounds=Bounds((lower - start) / scale, (upper - start) / scale),
         constraints={
             "type": "ineq",
             "fun": lambda s: scaled(s).values[1:],

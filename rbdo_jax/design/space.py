@@ -42,12 +42,23 @@ class Space:
     def scale(self, vector: np.ndarray) -> np.ndarray:
         """A large but sensible change of each variable near ``vector``."""
         width = self.upper - self.lower
-        with np.errstate(invalid="ignore"):
-            product = self.lower * self.upper
-            # Bounds of one sign may span many decades, and then their width says little.
-            floor = np.where(product > 0, np.minimum(0.1 * width, np.sqrt(np.abs(product))), 0.1 * width)
-        floor = np.where(np.isfinite(floor), floor, np.where(vector == 0, 1.0, np.abs(self.start) * 1e-3))
-        return np.where(width > 0, np.minimum(np.maximum(np.abs(vector), floor), width), 1.0)
+        floor = np.where(np.isfinite(width), 0.1 * width, np.maximum(1e-3 * np.abs(self.start), vector == 0))
+        size = np.where(self._by_ratio(vector), np.abs(vector), np.maximum(np.abs(vector), floor))
+        return np.where(width > 0, np.minimum(size, width), 1.0)
+
+    def limits(self, vector: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, narrowed so that no variable of one sign changes by more than ``factor``."""
+        if np.isinf(factor):
+            return self.lower, self.upper
+        by_ratio, (low, high) = self._by_ratio(vector), np.sort([vector / factor, vector * factor], axis=0)
+        return (
+            np.where(by_ratio, np.maximum(self.lower, low), self.lower),
+            np.where(by_ratio, np.minimum(self.upper, high), self.upper),
+        )
+
+    def _by_ratio(self, vector: np.ndarray) -> np.ndarray:
+        """Bounds of one sign may span many decades, and then only ratios mean anything."""
+        return ((self.lower >= 0) | (self.upper <= 0)) & (vector != 0)
 
     def other_starts(self) -> list[np.ndarray]:
         """Designs across the bounds, for when the given start leads nowhere."""

@@ -62,6 +62,7 @@ NO_ANSWER = {
     "asymptote": (lambda a, b: jnp.exp(a), "no_design_point"),
     "touches zero": (lambda a, b: (3 - a) ** 2, "no_design_point"),
     "corner": (lambda a, b: jnp.maximum(3 - a, 3 - b), "stalled"),
+    "narrow corner": (lambda a, b: jnp.maximum(a**2 - 8 * b + 16, -16 * a + b + 32), "stalled"),
     "NaN everywhere": (lambda a, b: jnp.sqrt(-1 - a**2), "nan_limit_state"),
     "NaN before the surface": (lambda a, b: jnp.sqrt(2 - a) + 1, "nan_limit_state"),
 }

@@ -47,8 +47,9 @@ def test_a_series_system_its_bounds_and_its_gradient_in_a_sweep():
     assert results.status[1] == "invalid_model" and np.isnan(slopes[1])
 
 
-def test_cut_sets_that_share_a_mode():
-    result = rb.system_form(standard(_three, 3, system=[["a", "c"], ["b", "c"], ["a", "b", "c"]]))
+def test_cut_sets_that_share_a_mode_or_cannot_happen():
+    cuts = [["a", "c"], ["b", "c"], ["a", "b", "c"], ["a", "opposite"]]
+    result = rb.system_form(standard(lambda a, b, c: _three(a, b, c) | {"opposite": 1 + a}, 3, system=cuts))
     assert result.pf == pytest.approx(sf(2.8) * (sf(3) + sf(2.5) - both(3, 2.5, 1 / ROOT_2)), rel=1e-3)
     assert (result.pf_lower, result.pf_upper) == pytest.approx(
         (sf(2.8) * sf(2.5), sf(2.8) * (sf(3) + sf(2.5))), rel=1e-3

@@ -7,6 +7,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -59,6 +60,7 @@ _SIZED = rb.Model(lambda d: {"strength": normal(10, d["std"]), "load": normal(7,
         (lambda: rb.form(_SIZED, {"std": "thick"}), "real number"),
         (lambda: rb.form(rb.Model(INPUTS, margin), {"load": 3}), "never reads the design"),
         (lambda: rb.form(rb.Model(INPUTS, margin).mode("h")), "no failure mode named 'h'"),
+        (lambda: rb.form(_SIZED, pd.DataFrame({"std": [1, 2]})), "use rb.sweep"),
         (lambda: rb.form(margin), "must be a rb.Model"),
         (lambda: rb.Model({"a": 1.0}, margin), "no random input"),
         (lambda: rb.Model({"a": stats.norm()}, margin), "from_scipy"),

@@ -25,6 +25,9 @@ def test_any_start_and_new_numbers_need_no_compilation():
     with counting_compilations() as compilations:
         for w, t in [(1, 1), (4, 4), (1, 4), (4, 1)]:
             assert rb.optimize(problem, {"w": w, "t": t}).objective == pytest.approx(objective, rel=1e-5)
+        for upper, start in [(1e6, None), (np.inf, {"w": 1000, "t": 1000})]:  # g is singular at the bound 0
+            wide = rb.DesignProblem(CANTILEVER, problem.objective, {"w": (0, upper), "t": (0, upper)}, beta=3)
+            assert rb.optimize(wide, start).objective == pytest.approx(objective, rel=1e-5)
         stricter = rb.DesignProblem(CANTILEVER, problem.objective, {"w": (1, 5), "t": (1, 5)}, beta=4)
         assert min(rb.optimize(stricter).beta.values()) == pytest.approx(4, abs=1e-5)
         with pytest.raises(rb.ConvergenceError, match="no design was found") as caught:

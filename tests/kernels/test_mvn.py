@@ -110,3 +110,11 @@ def test_derivatives_in_levels_and_directions(cut_sets):
     np.testing.assert_allclose(slopes, expected, atol=2e-3 * np.abs(expected).max())
     with pytest.raises(NotImplementedError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(ours), point)
+
+
+def test_no_jump_where_levels_are_equal():
+    slope = stats.norm.pdf(1) * np.array([stats.norm.cdf(1), stats.norm.sf(1)]) ** 2
+    both = lambda levels: [series(np.eye(3), levels)[0], polyhedra(np.eye(3)[None], levels[None]).union]
+    np.testing.assert_allclose(
+        finite_difference(both, np.ones(3), 1e-4), -slope[:, None] * np.ones(3), rtol=0.02
+    )

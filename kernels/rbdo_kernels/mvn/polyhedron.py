@@ -41,7 +41,8 @@ def plan(rows: Array, levels: Array) -> Plan:
         residual, remaining, done, bounded = state
         spread = jnp.linalg.norm(residual, axis=1)
         tightness = jnp.where(done, -jnp.inf, remaining / spread)
-        row = jnp.argmax(tightness)
+        # A change of order moves the sampling error; the bias keeps that away from symmetric systems.
+        row = jnp.argmax(tightness - jnp.linspace(0, 0.037, len(rows)))
         axis = jnp.where(done.all(), 0.0, residual[row] / spread[row])
         column = jnp.where(done, 0.0, residual @ axis)
         residual -= column[:, None] * axis

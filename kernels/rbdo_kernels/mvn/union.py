@@ -33,9 +33,11 @@ class Integral(NamedTuple):
 
 
 def _in_own_span(normals: Array, levels: Array) -> tuple[Array, Array, Array]:
-    """The normals in a basis of their span, the likeliest first, with that basis and the untied levels."""
+    """The normals in a basis of their span, with that basis and the untied levels."""
     flat = normals.reshape(-1, normals.shape[-1])
-    basis = jnp.linalg.qr(flat[jnp.argsort(levels.ravel())].T)[0].T
+    q, r = jnp.linalg.qr(flat.T)
+    # With its signs fixed, the basis and so the sampling error vary smoothly with the normals.
+    basis = jnp.where(jnp.diag(r) < 0, -q, q).T
     return normals @ basis.T, basis, levels + _TIE_BREAK * jnp.arange(levels.size).reshape(levels.shape)
 
 
