@@ -32,7 +32,7 @@ class Performance(NamedTuple):
 
 
 @latency_jit
-def _deterministic(parts: Program, problem: DesignProblem, design: Any) -> tuple[Any, Any]:
+def _deterministic(parts: Program, problem: list[Any], design: Any) -> tuple[Any, Any]:
     def values(design: Any) -> tuple[Array, tuple[Array, Array]]:
         at = parts(problem, design)
         stacked = jnp.append(at.objective, at.constraints)
@@ -43,7 +43,7 @@ def _deterministic(parts: Program, problem: DesignProblem, design: Any) -> tuple
 
 @latency_jit
 def _performance(
-    parts: Program, problem: DesignProblem, design: Any, mode: Array, start: Array, explore: Array
+    parts: Program, problem: list[Any], design: Any, mode: Array, start: Array, explore: Array
 ) -> tuple[Any, InverseFormResult]:
     def least(design: Any) -> tuple[Array, InverseFormResult]:
         at = parts(problem, design)
@@ -54,7 +54,7 @@ def _performance(
 
 
 @latency_jit
-def _form(parts: Program, problem: DesignProblem, design: Any, mode: Array, start: Array) -> FormResult:
+def _form(parts: Program, problem: list[Any], design: Any, mode: Array, start: Array) -> FormResult:
     return form_of_mode(parts(problem, design).model.mode(mode), Search(start, _LIMITS))
 
 
@@ -65,7 +65,9 @@ class Evaluator:
         self.space = space
         parts, skeleton = cached_trace(parts_at, (problem, space.design(space.start)), problem._functions())
         self.layout = skeleton.model.layout
-        self._data = jax.device_put((parts, problem))
+        self._data = jax.device_put(
+            (parts, jax.tree.leaves(problem))
+        )  # without its functions, which jit would compare
         self.n_calls = self.n_grads = 0
 
     def deterministic(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from rbdo_jax.core.status import Code
 from rbdo_jax.design.evaluator import Evaluator
-from rbdo_jax.design.slsqp import FEASIBLE, Linearisation, descend, is_stationary
+from rbdo_jax.design.slsqp import FEASIBLE, Linearisation, descend, escape, is_stationary
 
 _MAX_ROUNDS = 30
 _CAUTIOUS_FACTOR = 5.0
@@ -83,7 +83,9 @@ def solve(evaluator: Evaluator, start: np.ndarray, max_iter: int, cautious: bool
         return Outcome(branches.failure, iterates, points, violation)
     for _ in range(_MAX_ROUNDS):
         before = iterates[-1]
-        steps, claimed = descend(branches.linearise, space, before, max_iter + 1 - len(iterates), factor)
+        steps, claimed = descend(
+            branches.linearise, space, before, space.scale(before), max_iter + 1 - len(iterates), factor
+        )
         vector, scale = steps[-1], space.scale(steps[-1])
         at = branches.linearise(vector)
         if not at.finite:
@@ -94,8 +96,13 @@ def solve(evaluator: Evaluator, start: np.ndarray, max_iter: int, cautious: bool
         violation = max(0.0, -branches.linearise(vector).margins(scale).min())
         # A freshly scaled run that cannot move confirms an optimum at which the forces vanish.
         unmoved = np.abs((vector - before) / scale).max() <= _UNMOVED and followed == len(branches.modes)
-        if complete and violation <= FEASIBLE and (is_stationary(at, space, vector) or (unmoved and claimed)):
-            return Outcome(Code.CONVERGED, iterates, points, 0.0)
+        if complete and violation <= FEASIBLE:
+            if is_stationary(at, space, vector):
+                return Outcome(Code.CONVERGED, iterates, points, 0.0)
+            if unmoved and (onwards := escape(branches.linearise, space, vector, max_iter)):
+                iterates, unmoved = iterates + onwards, False
+            if unmoved and claimed:
+                return Outcome(Code.CONVERGED, iterates, points, 0.0)
         if len(iterates) > max_iter:
             return Outcome(Code.MAX_ITER, iterates, points, violation)
         code = (

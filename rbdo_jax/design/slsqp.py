@@ -12,6 +12,7 @@ FEASIBLE = 1e-7
 _ACTIVE = 1e-6
 _BALANCED = 1e-4
 _REPELLING = 1e3
+_WEAK = 0.1
 
 
 class Linearisation(NamedTuple):
@@ -40,13 +41,13 @@ def descend(
     linearise: Callable[[np.ndarray], Linearisation],
     space: Space,
     start: np.ndarray,
+    scale: np.ndarray,
     max_iter: int,
     factor: float,
 ) -> tuple[list[np.ndarray], bool]:
     """One run of SLSQP: its iterates, and whether it claims success. ``factor`` limits its moves."""
     from scipy.optimize import Bounds, minimize
 
-    scale = space.scale(start)
     lower, upper = space.limits(start, factor)
     first = linearise(start)
     units = first.units(scale)
@@ -80,6 +81,25 @@ def descend(
         options={"maxiter": max_iter, "ftol": 1e-10},
     )
     return [*iterates[:-1], design(run.x)], bool(run.success)
+
+
+def escape(
+    linearise: Callable[[np.ndarray], Linearisation], space: Space, vector: np.ndarray, max_iter: int
+) -> list[np.ndarray]:
+    """The iterates to a better design, if a variable stood still only because it was tiny; else none.
+
+    Each variable is scaled so that it has a real effect on some function.
+    """
+    at, scale = linearise(vector), space.scale(vector)
+    units = at.units(scale)
+    effect = np.maximum(np.abs(at.jacobian * scale / units[:, None]).max(axis=0), 1e-16)
+    if effect.min() > _WEAK:
+        return []
+    wider = np.maximum(scale, np.minimum(scale * _WEAK / effect, space.upper - space.lower))
+    iterates, _ = descend(linearise, space, vector, wider, max_iter, np.inf)
+    end = linearise(iterates[-1])
+    gained = end.values[0] < at.values[0] - _ACTIVE * units[0]
+    return iterates if gained and end.margins(space.scale(iterates[-1])).min() >= -_BALANCED else []
 
 
 def is_stationary(at: Linearisation, space: Space, vector: np.ndarray) -> bool:

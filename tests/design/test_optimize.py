@@ -107,3 +107,18 @@ def _problem(objective=lambda d: d["w"] * d["t"], bounds=None, **options):
 def test_bad_problems(call, message):
     with pytest.raises(rb.ModelError, match=message):
         call()
+
+
+def test_a_variable_that_starts_tiny_still_moves():
+    model = rb.Model({"load": normal(4, 2)}, lambda x, d: d["a"] + d["b"] - x["load"])
+
+    def solve(bounds, start, centre):
+        objective = lambda d: d["a"] ** 2 + 3 * d["b"] ** 2 + (d["free"] - centre) ** 2
+        problem = rb.DesignProblem(model, objective, dict.fromkeys(["a", "b", "free"], bounds), beta=3)
+        return rb.optimize(problem, {"a": start, "b": 1, "free": start}).design
+
+    assert solve((0, 50), 1e-9, 2.0) == pytest.approx({"a": 7.5, "b": 2.5, "free": 2}, rel=1e-4)
+    with counting_compilations() as compilations:
+        for bounds, start in [((1e-9, 1e9), 1e-9), ((0, np.inf), 1e6), ((0, 50), 0), ((-50, 50), 1e-12)]:
+            assert solve(bounds, start, 3.0) == pytest.approx({"a": 7.5, "b": 2.5, "free": 3}, rel=1e-4)
+    assert not compilations
