@@ -94,7 +94,7 @@ class _Surface(NamedTuple):
         # After a stall, a look far ahead may still find the surface.
         points = [jnp.where(stationary, just_beyond, point.u * (2 + 8 / radius))]
         if look_around:
-            around = spread_directions(_PROBES, dimension) if dimension > 1 else []
+            around = spread_directions(_PROBES, dimension) if dimension > 1 else np.empty((0, 1))
             points += [(1 - MARGIN) * u for u in (-point.u, *(radius * ray for ray in around))]
         stacked = jnp.stack(points)
         values = jax.vmap(self.g)(stacked)
