@@ -105,13 +105,9 @@ def solve(evaluator: Evaluator, start: np.ndarray, max_iter: int, cautious: bool
                 return Outcome(Code.CONVERGED, iterates, points, 0.0)
         if len(iterates) > max_iter:
             return Outcome(Code.MAX_ITER, iterates, points, violation)
-        code = (
-            Code.INFEASIBLE
-            if violation > FEASIBLE
-            else Code.OPTIMIZER_FAILED
-            if complete
-            else branches.failure
-        )
+        code = Code.OPTIMIZER_FAILED if complete else branches.failure
+        if violation > FEASIBLE:
+            code = Code.INFEASIBLE
         if unmoved:
             break
     return Outcome(code, iterates, points, violation)
