@@ -24,15 +24,11 @@ from rbdo_kernels.krylov import solve_definite
 from rbdo_kernels.vectors import dot, reject
 
 
-def _linearised(g: Scalar, u: Array) -> Point:
-    return Point.at(u, *value_and_gradient(g, u))
-
-
 def design_point(u: Array, g: Scalar) -> Array:
     """From ``g(u) = 0`` and ``u + λ ∇g(u) = 0``."""
 
     def rule(u: Array, push: Push, g: Any) -> Array:
-        point = _linearised(g, u)
+        point = Point.of(g, u)
         multiplier = -dot(u, point.normal) / point.slope
         value_dot, gradient_dot = push(lambda g: value_and_gradient(g, u))
         along = -value_dot / point.slope
@@ -47,7 +43,7 @@ def reliability_index(beta: Array, g: Scalar, u: Array) -> Array:
     """``dβ = ∂g / |∇g|``, at a ``u`` from ``design_point``."""
 
     def rule(beta: Array, push: Push, g: Any, u: Array) -> Array:
-        return push(lambda g, _: g(u)) / _linearised(g, u).slope
+        return push(lambda g, _: g(u)) / Point.of(g, u).slope
 
     return with_derivative(beta, rule, g, u)
 
@@ -56,7 +52,7 @@ def unit_normal(normal: Array, g: Scalar, u: Array) -> Array:
     """``∇g / |∇g|`` at ``u``."""
 
     def rule(normal: Array, push: Push, g: Any, u: Array) -> Array:
-        return reject(push(gradient), normal) / _linearised(g, u).slope
+        return reject(push(gradient), normal) / Point.of(g, u).slope
 
     return with_derivative(normal, rule, g, u)
 
@@ -65,7 +61,7 @@ def lowest_direction(direction: Array, g: Scalar, beta: Array) -> Array:
     """From ``∇g(β a)`` being parallel to the unit vector ``a``."""
 
     def rule(a: Array, push: Push, g: Any, beta: Array) -> Array:
-        point = _linearised(g, beta * a)
+        point = Point.of(g, beta * a)
         operator = tangent_operator(g, beta * a, along_axis(a), -dot(point.normal, a), beta / point.slope)
         return -solve_definite(operator, reject(push(lambda g, b: gradient(g, b * a)), a) / point.slope)
 

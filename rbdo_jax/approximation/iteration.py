@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.core.status import Code
+from rbdo_kernels.derivatives import Scalar, value_and_gradient
 from rbdo_kernels.pytree import select
 from rbdo_kernels.vectors import dot, norm, scattered_directions
 
@@ -35,6 +36,11 @@ class Point(NamedTuple):
         scaled = gradient * (1 / jnp.where(largest > 0, largest, 1.0))
         length = norm(scaled)
         return cls(u, value, scaled * (1 / jnp.where(largest > 0, length, 1.0)), largest * length)
+
+    @classmethod
+    def of(cls, g: Scalar, u: Array) -> "Point":
+        """One call of ``g``, with its gradient."""
+        return cls.at(u, *value_and_gradient(g, u))
 
     @classmethod
     def unknown(cls, u: Array) -> "Point":

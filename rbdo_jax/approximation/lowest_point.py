@@ -12,7 +12,7 @@ from jax import Array, lax
 from rbdo_jax.approximation.curvature import along_axis, second_order_check
 from rbdo_jax.approximation.iteration import RUNNING, Found, Point, Solver, iterate
 from rbdo_jax.core.status import Code
-from rbdo_kernels.derivatives import Scalar, value_and_gradient
+from rbdo_kernels.derivatives import Scalar
 from rbdo_kernels.pytree import select
 from rbdo_kernels.vectors import dot, norm, reject, scattered_directions, spread_directions
 
@@ -34,7 +34,7 @@ class _Sphere(NamedTuple):
 
     def evaluate(self, a: Array) -> Point:
         a = a / norm(a)
-        return Point.at(a, *value_and_gradient(self.value, a))
+        return Point.of(self.value, a)
 
     def unit(self, point: Point) -> Array:
         """The slope that counts as 1. The floor is for a trough of g that meets the sphere."""
@@ -68,7 +68,7 @@ def lowest_point(
     probes = jnp.asarray(spread_directions(min(8 * dimension, _MAX_PROBES), dimension))
 
     def survey() -> tuple[Array, ...]:
-        centre = Point.at(jnp.zeros(dimension), *value_and_gradient(g, jnp.zeros(dimension)))
+        centre = Point.of(g, jnp.zeros(dimension))
         scale = jnp.where(centre.usable, jnp.abs(beta) * centre.slope, jnp.abs(centre.value))
         heights = jax.vmap(_Sphere(g, beta, scale).value)(probes)
         heights = jnp.where(jnp.isnan(heights), jnp.inf, heights)

@@ -12,7 +12,7 @@ from rbdo_jax.approximation.iteration import RUNNING, Found, Point, Solver, iter
 from rbdo_jax.approximation.solvers import auto
 from rbdo_jax.approximation.sprint import sprint
 from rbdo_jax.core.status import Code
-from rbdo_kernels.derivatives import Scalar, value_and_gradient
+from rbdo_kernels.derivatives import Scalar
 from rbdo_kernels.pytree import first_match, select
 from rbdo_kernels.vectors import norm, reject, scattered_directions, spread_directions
 
@@ -65,7 +65,7 @@ class _Surface(NamedTuple):
         return jnp.where(self.origin > 0, 1.0, -1.0)
 
     def evaluate(self, u: Array) -> Point:
-        return Point.at(u, *value_and_gradient(self.g, u))
+        return Point.of(self.g, u)
 
     def residual(self, point: Point) -> Array:
         return (jnp.abs(point.distance) + norm(reject(point.u, point.normal))) / jnp.maximum(1, norm(point.u))

@@ -20,7 +20,7 @@ from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Code, Status
 from rbdo_jax.probability.checks import ModelError, choose
 from rbdo_kernels import normal
-from rbdo_kernels.derivatives import hessian_operator, value_and_gradient
+from rbdo_kernels.derivatives import hessian_operator
 from rbdo_kernels.dispatch import latency_jit
 
 _MAX_INPUTS = 2000
@@ -129,7 +129,7 @@ def sorm(
 
 def _curvature_matrix(g: Mode, u: Array) -> Array:
     """The Hessian over the slope, in an orthonormal basis of the tangent plane."""
-    point = Point.at(u, *value_and_gradient(g, u))
+    point = Point.of(g, u)
     mirror = point.normal.at[0].add(jnp.where(point.normal[0] < 0, -1.0, 1.0))
     basis = (jnp.eye(u.size) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
     matrix = jax.vmap(hessian_operator(g, u))(basis) @ basis.T / point.slope

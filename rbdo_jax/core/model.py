@@ -62,7 +62,7 @@ class Model(Struct):
             _correlation=_hold_correlation(correlation),
             system=read_system(system),
         )
-        if len(self._functions()) == 1 and is_ordinary_code():
+        if self._has_fixed_inputs() and is_ordinary_code():
             self._joint(None)
 
     @property
@@ -91,6 +91,10 @@ class Model(Struct):
     def _functions(self) -> list[Callable[..., Any]]:
         dependent = self._inputs.values() if isinstance(self._inputs, dict) else ()
         return functions_in(self._limit_state, self._inputs, self._correlation, *dependent)
+
+    def _has_fixed_inputs(self) -> bool:
+        """Whether the limit state is the model's only function."""
+        return len(self._functions()) == 1
 
     def _inputs_at(self, design: Any) -> dict[str, Any]:
         """The inputs for a design. One that depends on others is a function of those alone."""

@@ -185,11 +185,7 @@ def _plain(value: Any) -> Any:
 def standardize(model: Model, design: Any) -> StandardModel:
     """Trace the model at a design."""
     joint = model._joint(design)
-    if (
-        isinstance(design, dict)
-        and len(model._functions()) == 1
-        and not takes_design(model.limit_state, design)
-    ):
+    if isinstance(design, dict) and model._has_fixed_inputs() and not takes_design(model.limit_state, design):
         for name in design.keys() & joint.inputs.keys():
             raise ModelError(
                 f"The design sets {name!r}, but the model never reads the design. Make inputs a function "

@@ -65,9 +65,8 @@ class Evaluator:
         self.space = space
         parts, skeleton = cached_trace(parts_at, (problem, space.design(space.start)), problem._functions())
         self.layout = skeleton.model.layout
-        self._data = jax.device_put(
-            (parts, jax.tree.leaves(problem))
-        )  # without its functions, which jit would compare
+        # Only the problem's leaves: jit would compare its functions by identity, and compile for new ones.
+        self._data = jax.device_put((parts, jax.tree.leaves(problem)))
         self.n_calls = self.n_grads = 0
 
     def deterministic(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
