@@ -1,4 +1,4 @@
-"""The peak memory of a whole process that runs Monte Carlo on the frame problem."""
+"""The peak memory of a whole process that runs one analysis of the frame problem."""
 
 import resource
 import subprocess
@@ -7,23 +7,21 @@ import sys
 from measure import print_table
 
 _TARGET_MB = 500
+_WORK = {
+    "Monte Carlo, 1e6 samples": ("monte_carlo", {"n": 10**6}),
+    "Monte Carlo, 1e10 samples": ("monte_carlo", {"n": 10**10}),
+    "Tensor grid, 1.07e9 points": ("discretize", {"points": 32, "span": 4.9}),
+}
 
 
-def monte_carlo_memory() -> None:
+def peak_memory() -> None:
     rows = []
-    for exponent in (6, 10):
-        run = subprocess.run(
-            [sys.executable, __file__, str(10**exponent)], capture_output=True, text=True, check=True
-        )
+    for name in _WORK:
+        run = subprocess.run([sys.executable, __file__, name], capture_output=True, text=True, check=True)
         pf, peak = map(float, run.stdout.split())
-        rows.append(
-            [
-                f"1e{exponent}",
-                f"{pf:.5g}",
-                f"{peak:.0f} MB (target {_TARGET_MB}{'' if peak < _TARGET_MB else ', MISSED'})",
-            ]
-        )
-    print_table("Monte Carlo memory", ["Samples", "Pf", "Peak of the whole process"], rows)
+        verdict = f"target {_TARGET_MB}{'' if peak < _TARGET_MB else ', MISSED'}"
+        rows.append([name, f"{pf:.5g}", f"{peak:.0f} MB ({verdict})"])
+    print_table("Memory", ["", "Pf", "Peak of the whole process"], rows)
 
 
 def _peak_megabytes() -> float:
@@ -37,4 +35,5 @@ if __name__ == "__main__":
     import rbdo_jax as rb
     from frame import MODEL
 
-    print(rb.monte_carlo(MODEL, {"size": 1}, n=int(sys.argv[1])).pf, _peak_megabytes())
+    analysis, options = _WORK[sys.argv[1]]
+    print(getattr(rb, analysis)(MODEL, {"size": 1}, **options).pf, _peak_megabytes())

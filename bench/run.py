@@ -7,14 +7,27 @@ from importlib.metadata import version
 
 import jax
 
-from memory import monte_carlo_memory
+from memory import peak_memory
+from samplers import rare_events
 from solvers import many_inputs, sasaki
-from speed import form_sweep, monte_carlo
+from speed import form_sweep, monte_carlo, tensor_grid
 from systems import fifty_modes
+from trust import coverage, hard_problems
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
-    for benchmark in (monte_carlo, form_sweep, sasaki, many_inputs, fifty_modes, monte_carlo_memory)
+    for benchmark in (
+        monte_carlo,
+        form_sweep,
+        rare_events,
+        tensor_grid,
+        sasaki,
+        many_inputs,
+        fifty_modes,
+        peak_memory,
+        coverage,
+        hard_problems,
+    )
 }
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Monte Carlo and FORM sweeps on the frame problem, beside OpenTURNS and NumPy."""
+"""Monte Carlo, FORM sweeps and tensor grids on the frame problem, beside OpenTURNS and NumPy."""
 
 from functools import partial
 
@@ -63,4 +63,18 @@ def form_sweep() -> None:
             ["rbdo_jax, a million designs", f"{rate['ours']:,.0f}", "", f"{first_call:.1f} s"],
             [f"OpenTURNS, {solver}", f"{rate['peer']:,.0f}", against(rate["ours"] / rate["peer"], 3000), ""],
         ],
+    )
+
+
+def tensor_grid() -> None:
+    grid = partial(rb.discretize, MODEL, {"size": 1}, points=32, span=4.9)
+    sampled = partial(rb.monte_carlo, MODEL, {"size": 1}, n=10**8)
+    first_call, points = seconds(grid), int(grid().n_calls)
+    sampled()
+    rate = rates({"grid": (grid, points), "sampled": (sampled, 10**8)})
+    cells = f"{points:.3g}", f"{rate['grid'] / 1e6:.0f}", against(rate["grid"] / rate["sampled"], 1)
+    print_table(
+        "Tensor grid",
+        ["Points", "Million points/s", "Beside our Monte Carlo", "Compilation"],
+        [[*cells, f"{first_call - points / rate['grid']:.0f} s"]],
     )

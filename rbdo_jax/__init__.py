@@ -23,12 +23,21 @@ from rbdo_jax.design.result import OptimizeResult
 from rbdo_jax.execution.grid import grid
 from rbdo_jax.execution.sweep import sweep
 from rbdo_jax.probability.basic import Exponential, LogNormal, Normal, Uniform
+from rbdo_jax.probability.discrete import Discrete
 from rbdo_jax.probability.distribution import Distribution
 from rbdo_jax.probability.extreme import Frechet, Gumbel, GumbelMin, Weibull
 from rbdo_jax.probability.gamma_beta import Beta, Gamma
 from rbdo_jax.probability.scipy_adapter import from_scipy
 from rbdo_jax.probability.truncated import Truncated
+from rbdo_jax.sampling.analyze import AnalyzeResult, analyze
+from rbdo_jax.sampling.cross_entropy import cross_entropy
+from rbdo_jax.sampling.directional import directional_sampling
+from rbdo_jax.sampling.discretize import DiscretizeResult, discretize
+from rbdo_jax.sampling.importance import importance_sampling
+from rbdo_jax.sampling.line_sampling import line_sampling
 from rbdo_jax.sampling.monte_carlo import MonteCarloResult, monte_carlo
+from rbdo_jax.sampling.result import SamplingResult
+from rbdo_jax.sampling.subset import subset_simulation
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
@@ -73,5 +82,16 @@ __all__ = [
     "sensitivities",
     "sorm",
     "sweep",
+    "discretize",
+    "DiscretizeResult",
+    "analyze",
+    "AnalyzeResult",
+    "cross_entropy",
+    "Discrete",
+    "directional_sampling",
+    "importance_sampling",
+    "line_sampling",
+    "subset_simulation",
+    "SamplingResult",
     "system_form",
 ]

@@ -6,13 +6,20 @@ import pytest
 from hypothesis import settings
 
 import rbdo_jax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
+from rbdo_kernels import dispatch
 
-# The tests spend nearly all their time tracing and compiling. These settings cut that by over a third.
+# The tests spend nearly all their time tracing and compiling. These settings halve that.
 gc.set_threshold(50_000, 20, 100)
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_cpu_parallel_codegen_split_count=1"
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
     + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""),
+)
+# Loops over many samples or designs are still optimised, or they would take longer than they save.
+_options = dispatch._accepted
+dispatch._accepted = lambda wanted: (
+    _options(wanted)
+    | ({"xla_backend_optimization_level": 2} if "xla_cpu_prefer_vector_width" in dict(wanted) else {})
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -65,9 +65,19 @@ def throughput_jit(function: Callable[..., R], static_argnames: tuple[str, ...] 
     return _jit(_FOR_THROUGHPUT, function, static_argnames)
 
 
+def staged_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
+    """Compile a loop over samples whose stages are small enough to vectorise without the slower compiler."""
+    return _jit(_FOR_THROUGHPUT + _FOR_LATENCY, function, static_argnames)
+
+
 def latency_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
     """Compile a single analysis, which takes far longer to compile than to run."""
     return _jit(_FOR_LATENCY, function, static_argnames)
+
+
+def unoptimised_jit(function: Callable[..., R]) -> Callable[..., R]:
+    """Compile a side calculation, whose run time does not matter at all."""
+    return _jit((*_FOR_LATENCY, ("xla_backend_optimization_level", 0)), function, ())
 
 
 def worker_count() -> int:
@@ -77,15 +87,29 @@ def worker_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def threaded_map(function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
-    """``map`` on host threads, in order, with few tasks in flight so that Ctrl-C acts at once."""
+def _for_any_thread(function: Callable[..., R]) -> Callable[..., R]:
     device, x64 = jax.config.jax_default_device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def run(task: T) -> R:
+    def run(*args: Any) -> R:
         with jax.default_device(device), jax.enable_x64(x64):  # these settings are local to a thread
-            return jax.block_until_ready(function(task))
+            return jax.block_until_ready(function(*args))
 
-    tasks = iter(tasks)
+    return run
+
+
+def in_background(function: Callable[..., R], *args: Any) -> Callable[[], R]:
+    """Start a call, so that it compiles beside other work. The result is a function that waits for it."""
+    if not is_ordinary_code():
+        return functools.partial(function, *args)
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_for_any_thread(function), *args)
+    pool.shutdown(wait=False)
+    return future.result
+
+
+def threaded_map(function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
+    """``map`` on host threads, in order, with few tasks in flight so that Ctrl-C acts at once."""
+    run, tasks = _for_any_thread(function), iter(tasks)
     for first in tasks:  # alone, so that it compiles once
         yield run(first)
         break

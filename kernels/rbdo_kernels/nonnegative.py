@@ -13,6 +13,8 @@ def solve_on(active: Array, matrix: Array, rhs: Array) -> Array:
 
 def minimise_nonnegative(matrix: Array, linear: Array) -> Array:
     """The least ``x·matrix x / 2 - linear·x`` with ``x >= 0``, by active sets (Lawson and Hanson, 1974)."""
+    if len(linear) == 1:
+        return jnp.where(linear > 1e-11, linear / matrix[0], 0.0)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, x, active = state

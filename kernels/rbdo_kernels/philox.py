@@ -5,8 +5,10 @@ depends only on the key, ``i`` and ``j``, so a result never depends on how the w
 ``jax.random.normal`` is several times slower because it does not fuse with the code that uses it.
 """
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_kernels.blocks import computed_once
 from rbdo_kernels.elementary import log_of_positive, small_sine_cosine
+from rbdo_kernels.pytree import is_traced
 
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -40,15 +45,48 @@ def _between_one_and_two(high: Array, low: Array) -> Array:
     return lax.bitcast_convert_type(mantissa | _ONE_BITS, jnp.float64)
 
 
-@jax.jit
-def normal_pair(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array]:
-    """Components ``2 * pair`` and ``2 * pair + 1`` of the given samples. None exceeds 8.5 in size."""
+def _polar(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array, Array, Array]:
+    """A radius, a place in one quadrant from 1 to 2, and two bits that move it to any of the four."""
     sample = sample.astype(jnp.uint64)
     w0, w1, w2, w3 = philox4x32((sample & _LOW, sample >> _HALF, pair, 0), key)
     radius = jnp.sqrt(-2.0 * log_of_positive(2.0 - _between_one_and_two(w0, w1)))
-    # An angle in one quadrant; two bits that the mantissa left over move it to any of the four.
-    angle = (_between_one_and_two(w2, w3) - 1.5) * (math.pi / 2)
-    sine, cosine = small_sine_cosine(angle)
-    swap, flip = (w3 & np.uint64(1)) == 0, (w3 & np.uint64(2)) == 0
+    return radius, _between_one_and_two(w2, w3), (w3 & np.uint64(1)) == 0, (w3 & np.uint64(2)) == 0
+
+
+def _cartesian(radius: Array, place: Array, swap: Array, flip: Array) -> tuple[Array, Array]:
+    sine, cosine = small_sine_cosine((place - 1.5) * (math.pi / 2))
     radius = jnp.where(flip, -radius, radius)
     return radius * jnp.where(swap, sine, cosine), radius * jnp.where(swap, cosine, sine)
+
+
+@jax.jit
+def normal_pair(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array]:
+    """Components ``2 * pair`` and ``2 * pair + 1`` of the given samples. None exceeds 8.5 in size."""
+    return _cartesian(*_polar(key, sample, pair))
+
+
+@functools.partial(jax.jit, static_argnames="rows")
+def normal_rows(key: Array, samples: Array, rows: int) -> Array:
+    """The first ``rows`` components of the given samples, as one array with the samples last."""
+    radius, place, swap, flip = _polar(key, samples, jnp.arange((rows + 1) // 2)[:, None])
+    # The generator runs again for each array that is stored, so the two bits ride in sign and exponent.
+    packed = computed_once(jnp.where(swap, -place, place) * jnp.where(flip, 2.0, 1.0))[:, None]
+    flip, size = jnp.abs(packed) >= 2, jnp.abs(packed)
+    swap = (packed < 0) ^ (jnp.arange(2)[:, None] == 1)
+    both, _ = _cartesian(radius[:, None], jnp.where(flip, size / 2, size), swap, flip)
+    return computed_once(both).reshape(-1, len(samples))[:rows]
+
+
+def mix(word: Any) -> Any:
+    """A bijection of 64-bit words in which every bit affects all others (Steele, Lea and Flood, 2014)."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+def substream(key: Any, number: Any) -> Any:
+    """The key of an unrelated stream. NumPy values give a NumPy key."""
+    xp: Any = jnp if is_traced((key, number)) else np
+    key, number = xp.asarray(key).astype(np.uint64), xp.asarray(number).astype(np.uint64).reshape(1)
+    word = mix(mix((key[:1] << _HALF) | key[1:]) + (number + np.uint64(1)) * GOLDEN)
+    return (word >> np.array([32, 0], np.uint64)).astype(np.uint32)

@@ -67,7 +67,9 @@ def _is_better(old: Point, new: Point, multipliers: Array) -> Array:
     return (growth + penalty <= 0) | ((growth + lagrangian <= 0) & (violated[1].max() < norm(moved) / 2))
 
 
-def _descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
+def descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
+    """One run from ``start``, with no checks."""
+
     def step(state: _State) -> _State:
         old, first = state.base, state.calls == 0
         point = cut.linearise(state.proposal)
@@ -124,7 +126,7 @@ def _search(cut: CutSet, start: Array, limits: Limits) -> tuple[Found, Array]:
 
     def attempt(state: tuple[Found, Array, Array, Array]) -> tuple[Found, Array, Array, Array]:
         found, _, start, attempts = state
-        run = _descend(
+        run = descend(
             cut, start, limits.tol, jnp.minimum(limits.max_iter - found.n_calls, _STEPS_PER_ATTEMPT)
         )
         u, active, stationary = run.base.u[0], run.multipliers > 0, run.code == Code.CONVERGED

@@ -10,6 +10,7 @@ the best index so far. The poles ``a_i`` are the points found and the starts tri
 surface is near and nobody has looked. It ends after a run of starts that find nothing new.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -58,21 +59,54 @@ def _rays(dimension: int) -> np.ndarray:
     return spread_directions(min(max(32, 4 * dimension), 256), dimension)
 
 
+def _crossings(g: Scalar, origin: Array, rays: Array, radius: Array) -> tuple[Array, Array]:
+    """The secant estimate of d along each ray from one sphere, and whether each probe is across."""
+    values = jax.vmap(lambda ray: g(radius * ray))(rays)
+    reach = radius * origin / (origin - values)
+    return jnp.where(reach > 0, reach, jnp.inf), is_across(origin, values)
+
+
+def survey_calls(dimension: int) -> int:
+    """The calls that ``tunnel_through`` makes outside its local searches."""
+    return 3 * len(_rays(dimension)) + 1
+
+
 def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, capacity: int) -> Points:
     """Up to ``capacity`` local minima of the distance. It converges unless a nearer failure is known."""
-    rays, origin = jnp.asarray(_rays(start.size)), value_at_origin(g, start.size)
-    patience = min(len(rays), 8 + start.size, 24)
 
-    def crossings(radius: Array) -> tuple[Array, Array]:
-        """The secant estimate of d along each ray from one sphere, and whether each probe is across."""
-        values = jax.vmap(lambda ray: g(radius * ray))(rays)
-        reach = radius * origin / (origin - values)
-        return jnp.where(reach > 0, reach, jnp.inf), is_across(origin, values)
+    def search(start: Array, first: Array) -> tuple[Found, Array]:
+        limit = jnp.where(first, max_iter, jnp.minimum(max_iter, _STEPS_PER_START))
+        return nearest_point(g, solver, start, tol, limit, look_around=False)
+
+    rays, origin = jnp.asarray(_rays(start.size)), value_at_origin(g, start.size)
+    (found, count), nearest_across = tunnel_through(g, origin, search, start, capacity, _SAME_POINT, jnp.inf)
+    nearest = jnp.where(found.code == Code.CONVERGED, norm(found.point.u[0]), 0.0)
+    _, inside = _crossings(g, origin, rays, (1 - MARGIN) * nearest)
+    beaten = (inside.any() & (nearest > 1e-6)) | is_nearer(nearest_across, nearest)
+    code = jnp.where(beaten, Code.NOT_A_MINIMUM, found.code).astype(int)
+    return Points(found._replace(code=code, n_calls=found.n_calls + len(rays)), count)
+
+
+def tunnel_through(
+    g: Scalar,
+    origin: Array,
+    search: Callable[[Array, Array], tuple[Found, Array]],
+    start: Array,
+    capacity: int,
+    same_point: float,
+    max_calls: Array | float,
+) -> tuple[Points, Array]:
+    """Tunnel with any local ``search(start, is_first)``. None starts once ``max_calls`` are spent.
+
+    ``origin`` is g there. The second result is the least radius at which a point across was seen.
+    """
+    rays = jnp.asarray(_rays(start.size))
+    patience = min(len(rays), 8 + start.size, 24)
 
     def survey(tunnel: _Tunnel) -> _Tunnel:
         first = jnp.where(jnp.isfinite(tunnel.radii[0]), tunnel.radii[0], _RADIUS_WITHOUT_A_POINT)
         radii = jnp.array([first / 2, (1 - MARGIN) * first, first + 1.5])
-        estimates, across = lax.map(crossings, radii)
+        estimates, across = lax.map(lambda radius: _crossings(g, origin, rays, radius), radii)
         entry = jnp.where(across, radii[:, None], jnp.inf).min(axis=0)
         # A probe beyond the surface is itself the start: nearer in, another branch of g may rule.
         reach = jnp.minimum(entry, jnp.clip(estimates.min(axis=0), radii[-1], 3 * radii[-1]))
@@ -84,12 +118,11 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
 
     def minimise(tunnel: _Tunnel) -> _Tunnel:
         first = tunnel.starts == 0
-        limit = jnp.where(first, max_iter, jnp.minimum(max_iter, _STEPS_PER_START))
-        found, nearest_across = nearest_point(g, solver, tunnel.next_start, tol, limit, look_around=False)
+        found, nearest_across = search(tunnel.next_start, first)
         u, converged = found.point.u, found.code == Code.CONVERGED
         radius = norm(u)
         known = jnp.isfinite(tunnel.radii) & (
-            norm(tunnel.points.u - u) <= _SAME_POINT * jnp.maximum(radius, 1)
+            norm(tunnel.points.u - u) <= same_point * jnp.maximum(radius, 1)
         )
         new = converged & ~known.any() & (radius < (1 - MARGIN) * tunnel.radii[-1])
         radii = tunnel.radii.at[-1].set(jnp.where(new, radius, tunnel.radii[-1]))
@@ -120,7 +153,8 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
     def goes_on(tunnel: _Tunnel) -> Array:
         unexplained = is_nearer(tunnel.nearest_across, tunnel.radii[0])
         hopeful = tunnel.fruitless < jnp.where(unexplained, 2 * patience, patience)
-        return hopeful & (tunnel.starts < 4 * capacity + 3 * patience) & ~jnp.isnan(origin)
+        affordable = (tunnel.starts < 4 * capacity + 3 * patience) & (tunnel.n_calls < max_calls)
+        return hopeful & affordable & ~jnp.isnan(origin)
 
     zero = jnp.array(0)
     begun = _Tunnel(
@@ -138,13 +172,7 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
     )
     end = lax.while_loop(goes_on, minimise, begun)
 
-    nearest = end.radii[0]
-    _, inside = crossings(jnp.where(jnp.isfinite(nearest), (1 - MARGIN) * nearest, 0.0))
-    beaten = (inside.any() & (nearest > 1e-6)) | is_nearer(end.nearest_across, nearest)
-    code = jnp.where(
-        jnp.isfinite(nearest), jnp.where(beaten, Code.NOT_A_MINIMUM, Code.CONVERGED), end.first_code
-    )
-    count = jnp.sum(
-        log_ndtr(-end.radii) >= log_ndtr(-nearest) + np.log(_MATTERS), where=jnp.isfinite(end.radii)
-    )
-    return Points(Found(end.points, code.astype(int), end.n_calls + len(rays), end.n_grads), count)
+    real = jnp.isfinite(end.radii)
+    count = jnp.sum(log_ndtr(-end.radii) >= log_ndtr(-end.radii[0]) + np.log(_MATTERS), where=real)
+    code = jnp.where(real[0], Code.CONVERGED, end.first_code).astype(int)
+    return Points(Found(end.points, code, end.n_calls, end.n_grads), count), end.nearest_across

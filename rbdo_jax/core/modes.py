@@ -4,6 +4,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -87,6 +88,25 @@ def system_fails(system: System, failed: ModeValues) -> Array:
             return failed.any() if system == "series" else failed.all()
         return functools.reduce(jnp.logical_or if system == "series" else jnp.logical_and, failed)
     return system_fails("series", [system_fails("parallel", [failed[i] for i in cut]) for cut in system])
+
+
+def system_margin(system: System, values: ModeValues) -> Array:
+    """One value that is at most 0 where the system fails. It is NaN only if a NaN mode decides that."""
+
+    def combined(system: System, values: ModeValues) -> Array:
+        if not isinstance(system, str):
+            return combined("series", [combined("parallel", [values[i] for i in cut]) for cut in system])
+        if not isinstance(values, list):
+            return values.min() if system == "series" else values.max()
+        return functools.reduce(jnp.minimum if system == "series" else jnp.maximum, values)
+
+    if len(values) == 1:
+        return values[0]
+    low, high = (
+        combined(system, jax.tree.map(lambda g, end=end: jnp.where(jnp.isnan(g), end, g), values))
+        for end in (-jnp.inf, jnp.inf)
+    )
+    return jnp.where(high <= 0, high, jnp.where(low > 0, low, jnp.nan))
 
 
 def minimal_cut_sets(system: System, count: int) -> tuple[tuple[int, ...], ...]:

@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     modes: tuple[ModeName, ...]
     system: System
+    discrete: tuple[str, ...]
 
     @property
     def dimension(self) -> int:
@@ -65,6 +66,11 @@ class StandardModel(Struct):
 
     def mode(self, index: Any = 0) -> "Mode":
         """One mode, as a scalar function of ``u``. The index may be traced."""
+        if self.layout.discrete:
+            raise ModelError(
+                f"Input {self.layout.discrete[0]!r} is discrete, so the limit state has no slope in it and no "
+                "design point. Use analyze, a sampler or discretize, or fix the input at each of its values."
+            )
         return Mode(self, None if len(self.layout.modes) == 1 else index)
 
     def physical_slopes(self, x: dict[str, Array]) -> dict[str, Array]:
@@ -213,7 +219,12 @@ def standardize(model: Model, design: Any) -> StandardModel:
 
     modes = trace(limit_state, physical.output_shapes())
     layout = Layout(
-        tuple(joint.inputs), tuple(joint.shapes), shapes, tuple(names), index_system(model.system, names)
+        tuple(joint.inputs),
+        tuple(joint.shapes),
+        shapes,
+        tuple(names),
+        index_system(model.system, names),
+        joint.discrete,
     )
     valid = jnp.array(
         [joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]

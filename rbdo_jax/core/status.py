@@ -26,6 +26,12 @@ class Code(enum.IntEnum):
     TARGET_MISSED = 12
     SORM_UNDEFINED = 13
     INTEGRAL_INACCURATE = 14
+    FEW_SAMPLES = 15
+    UNRESOLVED = 16
+    TOO_MANY_POINTS = 17
+    GRID_TOO_COARSE = 18
+    METHODS_DISAGREE = 19
+    NO_FAILURE_FOUND = 20
 
 
 _MESSAGES = {
@@ -71,6 +77,25 @@ _MESSAGES = {
         "the multivariate normal integral did not reach a relative accuracy of 1e-3; "
         "pf_lower and pf_upper still bound it"
     ),
+    Code.FEW_SAMPLES: (
+        "a handful of samples carry the estimate, so its error cannot be judged; "
+        "raise n, give target_cov instead, or use analyze"
+    ),
+    Code.UNRESOLVED: (
+        "the lines met failure regions that are too narrow or too many for their step, or too far out; "
+        "lower step, or use analyze"
+    ),
+    Code.TOO_MANY_POINTS: (
+        "the model has more separate failure regions than this method keeps; use subset_simulation or analyze"
+    ),
+    Code.GRID_TOO_COARSE: (
+        "the grid is too coarse or too short to support a probability, though it gives the moments; "
+        "raise points or span, or use analyze"
+    ),
+    Code.METHODS_DISAGREE: (
+        "no second method confirmed the estimate; see evidence for what each gave, and raise max_calls"
+    ),
+    Code.NO_FAILURE_FOUND: "no failing point was found, so failure may be impossible; ci still bounds pf",
     Code.TARGET_MISSED: (
         "the final check found a mode below its target: it has a failure region nearer than the sphere "
         "on which the optimiser works"

@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from rbdo_jax.probability.checks import ModelError, as_real, finite
 from rbdo_jax.probability.correlation import element_labels, read_correlation
+from rbdo_jax.probability.discrete import Discrete
 from rbdo_jax.probability.distribution import Distribution, Quantiles
 from rbdo_jax.probability.nataf import score_factor
 
@@ -79,9 +80,9 @@ class Joint:
         self.correlated: list[str] = []
         self.factor = jnp.zeros((0, 0))
         if correlation is not None and not (isinstance(correlation, Mapping) and not correlation):
-            others = [name for name in self.inputs if name not in self.marginals]
+            free = {name: self.shapes[name] for name in self.marginals if name not in self.discrete}
             self.correlated, pairs = read_correlation(
-                correlation, {k: self.shapes[k] for k in self.marginals}, others
+                correlation, free, [k for k in self.inputs if k not in free]
             )
             labels = [label for name in self.correlated for label in element_labels(name, self.shapes[name])]
             self.factor = score_factor([self.marginals[name] for name in self.correlated], pairs, labels)
@@ -90,6 +91,11 @@ class Joint:
     def dependent(self) -> list[str]:
         """The inputs that are functions of earlier ones."""
         return [name for name, value in self.inputs.items() if callable(value)]
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The inputs that take only some values."""
+        return tuple(name for name, value in self._at_medians.items() if isinstance(value, Discrete))
 
     def _given_earlier(self, name: str, x: Mapping[str, Any]) -> Any:
         earlier = itertools.takewhile(lambda other: other != name, self.inputs)
@@ -121,7 +127,7 @@ class Joint:
         """The inputs' maps from their scores. ``by_family`` stacks like scalar inputs, to compile once."""
         members: dict[Any, list[str]] = {}
         for name, marginal in self.marginals.items():
-            stacks = by_family and not self.shapes[name]
+            stacks = by_family and not self.shapes[name] and name not in self.discrete
             members.setdefault(jax.tree.structure(marginal) if stacks else name, []).append(name)
         return [
             (names, _stacked([self.marginals[n] for n in names])._quantiles()) for names in members.values()

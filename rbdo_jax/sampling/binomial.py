@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbdo_jax.sampling.tally import Z_95
 from rbdo_kernels.gamma_beta import beta_logit_quantile
-
-Z_95 = 1.959963984540054
 
 
 def clopper_pearson(fewest: Array, most: Array, n: Array) -> tuple[Array, Array]:

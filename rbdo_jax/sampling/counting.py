@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,9 +52,9 @@ def most_samples(model: StandardModel) -> int:
 _count_range = throughput_jit(count_range)
 
 
-def count_range_on_threads(model: StandardModel, key: Array, start: int, stop: int) -> np.ndarray:
+def count_range_on_threads(model: StandardModel, key: Array, start: Any, stop: Any) -> np.ndarray:
     """``count_range`` from ordinary code, on all cores."""
-    step = _BLOCKS_PER_TASK * block_size(model)
+    start, stop, step = int(start), int(stop), _BLOCKS_PER_TASK * block_size(model)
 
     def tasks() -> Iterator[tuple[np.int64, np.int64]]:
         return ((np.int64(first), np.int64(min(first + step, stop))) for first in range(start, stop, step))

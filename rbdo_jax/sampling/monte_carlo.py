@@ -1,32 +1,43 @@
 """Crude Monte Carlo."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, nan_unless
-from rbdo_jax.core.standard import Bound, bind, diagnose
+from rbdo_jax.core.standard import diagnose
 from rbdo_jax.core.status import Code, Status
-from rbdo_jax.probability.checks import ModelError, choose, count, namespace, positive, require, scalar
+from rbdo_jax.probability.checks import ModelError, choose, count, require
 from rbdo_jax.sampling.binomial import clopper_pearson
 from rbdo_jax.sampling.counting import count_range, count_range_on_threads, most_samples
-from rbdo_jax.sampling.scores import read_key
-from rbdo_kernels.derivatives import with_derivative
+from rbdo_jax.sampling.frame import Request, begin, out_of_sight, read_request
+from rbdo_jax.sampling.independent import Crude
+from rbdo_jax.sampling.margin import Margin
+from rbdo_jax.sampling.repeats import count_in_repeats
+from rbdo_jax.sampling.result import differentiable
+from rbdo_jax.sampling.slopes import log_slopes
+from rbdo_jax.sampling.streaming import Plan, Sampler
+from rbdo_jax.sampling.tally import HARMLESS_NAN, student_95
+from rbdo_kernels import flow, point_sets
 from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.pytree import first_match, select
 
-_DEFAULT_COV = 0.05
+_SCHEMES = {
+    "random": None,
+    "sobol": point_sets.sobol,
+    "latin_hypercube": point_sets.latin_hypercube,
+    "stratified": point_sets.stratified,
+}
 _DEFAULT_MAX_CALLS = 10**9
+_DEFAULT_REPEATS = 16
 _FIRST_ROUND = 4096
-# NaN samples cannot change the answer while they move it by less than this share of its standard error.
-_HARMLESS_NAN = 0.1
+_FEW = 20
 
 
 class MonteCarloResult(Result):
@@ -36,7 +47,8 @@ class MonteCarloResult(Result):
         pf: The share of samples that failed.
         beta: ``-Φ⁻¹(pf)``, infinite if none or all did.
         cov: The standard error of ``pf`` over ``pf``, infinite if no sample failed.
-        ci: The exact 95% interval of ``pf``, as ``(low, high)``. It holds even if the run did not converge.
+        ci: The 95% interval of ``pf``, as ``(low, high)``, exact for random points. It holds even if the run
+            did not converge.
         n_failures: The samples that were counted as failures.
         n_nan: The samples of which NaN hid whether they failed.
     """
@@ -58,15 +70,6 @@ class MonteCarloResult(Result):
         )
 
 
-class _Plan(NamedTuple):
-    first: Any
-    most: Any
-    target_cov: Any  # infinite for a fixed sample size
-    # The share of NaN samples that surely count as failures, and the share that may.
-    nan_low: Any
-    nan_high: Any
-
-
 def monte_carlo(
     model: Model,
     design: Any = None,
@@ -75,6 +78,8 @@ def monte_carlo(
     n: ArrayLike | None = None,
     target_cov: ArrayLike | None = None,
     max_calls: ArrayLike | None = None,
+    scheme: str = "random",
+    repeats: ArrayLike | None = None,
     nan: str | None = None,
     throw: bool = True,
 ) -> MonteCarloResult:
@@ -82,7 +87,7 @@ def monte_carlo(
 
     It needs about ``1 / (pf * cov²)`` samples, and constant memory. Sample ``i`` depends only on the key
     and ``i``. With ``target_cov`` the sample size depends on the samples, so the interval is close to
-    exact rather than exact. A count has no derivative: ``jax.grad`` raises.
+    exact rather than exact.
 
     Args:
         model: The model.
@@ -91,6 +96,11 @@ def monte_carlo(
         n: A fixed number of samples.
         target_cov: Instead, sample until ``cov`` is at most this. With neither, it is 0.05.
         max_calls: The most samples to spend on ``target_cov``; 1e9 by default.
+        scheme: ``"random"``, or points that are more even: scrambled ``"sobol"``, ``"latin_hypercube"`` or
+            ``"stratified"``. They gain most with few inputs and a Pf that is not small. Their ``cov`` and
+            ``ci`` come from the scatter of independent repeats.
+        repeats: For those, the sets into which ``n`` is divided, rounding down; 16 by default, and more if a
+            set would exceed 2**20 points. Sobol' sets are best at a power of 2.
         nan: Count samples that give NaN as ``"fail"`` or ``"safe"``. By default they count as failures,
             widen ``ci`` both ways, and make the run unconverged if they move ``pf`` by over a tenth of
             its standard error.
@@ -102,100 +112,120 @@ def monte_carlo(
     >>> bool(low < 0.8 < high)
     True
     """
-    bound, words = bind(model, design), read_key(key)
-    plan = _read_plan(n, target_cov, max_calls, nan, most_samples(bound.skeleton))
-    result = _on_host(bound, words, plan) if is_ordinary_code() else _in_trace(bound, words, plan)
+    request = read_request(
+        model, design, key, n, target_cov, max_calls, nan, _DEFAULT_MAX_CALLS, least_calls=1
+    )
+    plan, limit = request.plan, most_samples(request.bound.skeleton)
+    name, size = ("max_calls", plan.max_calls) if n is None else ("n", plan.n)
+    size = require(size, size <= limit, f"{name} must be at most {limit:.3g} for this model")
+    point_set = choose("scheme", scheme, _SCHEMES)
+    if point_set is None:
+        if repeats is not None:
+            raise ModelError('repeats is for the schemes "sobol", "latin_hypercube" and "stratified".')
+        result, sampler, margin, end = _independent(request._replace(plan=plan._replace(max_calls=size)))
+    else:
+        repeats = _read_repeats(repeats, size, scheme, request.bound.layout.dimension)
+        result, sampler, margin, end = _repeated(request, repeats, point_set=point_set)
+    result = differentiable(result, request.bound, log_slopes, sampler, margin, end)
     return deliver(result, "monte_carlo", throw, lambda: diagnose(model, design))
 
 
-def _read_plan(n: Any, target_cov: Any, max_calls: Any, nan: Any, limit: int) -> _Plan:
-    def size(value: Any, what: str) -> Any:
-        value = count(value, what)
-        return require(value, value <= limit, f"{what} must be at most {limit:.3g} for this model")
-
-    shares = (0.0, 1.0) if nan is None else choose("nan", nan, {"fail": (1.0, 1.0), "safe": (0.0, 0.0)})
-    if n is None:
-        most = size(_DEFAULT_MAX_CALLS if max_calls is None else max_calls, "max_calls")
-        target = positive(
-            scalar(_DEFAULT_COV if target_cov is None else target_cov, "target_cov"), "target_cov"
-        )
-        return _Plan(namespace(most).minimum(_FIRST_ROUND, most), most, target, *shares)
-    if target_cov is not None:
+def _read_repeats(repeats: Any, size: Any, scheme: str, dimension: int) -> Any:
+    if scheme == "sobol" and dimension > point_sets.MAX_SOBOL_DIMENSION:
         raise ModelError(
-            "Give n= or target_cov=, not both. To limit the work for target_cov, use max_calls=."
+            f"Sobol' points serve at most {point_sets.MAX_SOBOL_DIMENSION:,} inputs, not {dimension:,}."
         )
-    n = size(n, "n")
-    if max_calls is not None:
-        n = require(n, n <= count(max_calls, "max_calls"), "n must not exceed max_calls")
-    return _Plan(n, n, np.inf, *shares)
+    repeats = count(_DEFAULT_REPEATS if repeats is None else repeats, "repeats")
+    return require(
+        repeats, (repeats >= 4) & (repeats <= size), "repeats must be from 4 to the number of samples"
+    )
 
 
-def _estimate(xp: Any, counts: Any, n: Any, plan: _Plan) -> tuple[Any, Any, Any, Any]:
-    """The fewest and most failures, the cov, and whether NaN spoils them."""
-    fewest, most = counts[0] + plan.nan_low * counts[1], counts[0] + plan.nan_high * counts[1]
-    error = xp.sqrt(most * (1 - most / xp.maximum(n, 1)))
-    cov = xp.where(most > 0, error / xp.maximum(most, 1), xp.inf)
-    return fewest, most, cov, most - fewest > _HARMLESS_NAN * error
+def _binomial_error(xp: Any, failures: Any, n: Any) -> Any:
+    return xp.sqrt(failures * (1 - failures / xp.maximum(n, 1)))
 
 
-def _next_size(xp: Any, counts: Any, n: Any, plan: _Plan) -> Any:
+def _judged(xp: Any, failures: Any, n_nan: Any, error: Any, nan_rule: Any) -> tuple[Any, Any, Any]:
+    """The fewest failures that NaN allows, the cov, and whether NaN spoils the estimate."""
+    hidden = xp.where(xp.isnan(nan_rule), n_nan, 0)
+    cov = xp.where(failures > 0, error / xp.maximum(failures, 1), xp.inf)
+    return failures - hidden, cov, hidden > HARMLESS_NAN * error
+
+
+def _failures(counts: Any, nan_rule: Any) -> Any:
+    return counts[0] + counts[1] * ~(nan_rule > 0)
+
+
+def _next_size(counts: Any, n: Any, plan: Plan, nan_rule: Any) -> Any:
     """The sample size to reach next. It stays ``n`` when the run is over."""
-    _, _, cov, spoilt = _estimate(xp, counts, n, plan)
+    xp, failures = flow.arrays(), _failures(counts, nan_rule)
+    _, cov, spoilt = _judged(xp, failures, counts[1], _binomial_error(xp, failures, n), nan_rule)
     # A rough early cov must not commit the run to far more samples than it needs.
     growth = xp.clip((cov / xp.minimum(plan.target_cov, 1e300)) ** 2, 1.05, 4.0)
-    wanted = xp.where((cov <= plan.target_cov) | spoilt, n, xp.minimum(xp.ceil(n * growth), plan.most))
-    return xp.where(n == 0, plan.first, wanted).astype(xp.int64)
+    wanted = xp.where((cov <= plan.target_cov) | spoilt, n, xp.ceil(n * growth))
+    first = xp.where(xp.isfinite(plan.n), plan.n, _FIRST_ROUND)
+    return xp.minimum(xp.where(n == 0, first, wanted), plan.max_calls).astype(xp.int64)
 
 
-_open = latency_jit(Bound.open)
+@out_of_sight
+def _independent(request: Request) -> tuple[MonteCarloResult, Sampler, Margin, Any]:
+    xp, (margin, plan, valid) = flow.arrays(), begin(request, ranked=False)
+    counted = count_range_on_threads if is_ordinary_code() else count_range
+    next_size = functools.partial(_next_size, plan=plan, nan_rule=request.nan_rule)
+
+    def one_round(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        # Under vmap the entries that have finished run too, with nothing to do.
+        size = next_size(*state)
+        return state[0] + counted(margin.model, request.key, state[1], size), size
+
+    start = xp.zeros(2, xp.int64), xp.zeros((), xp.int64)
+    counts, n = flow.while_loop(lambda state: next_size(*state) > state[1], one_round, start)
+    failures = 1.0 * _failures(counts, request.nan_rule)
+    error = _binomial_error(xp, failures, n)
+    result = _summarise(failures, counts[1], error, n, n, None, plan.target_cov, request.nan_rule, valid)
+    return result, Crude(request.key), margin, n
 
 
-def _on_host(bound: Bound, key: Array, plan: _Plan) -> MonteCarloResult:
-    model = _open(bound)
-    n, counts = 0, np.zeros(2, np.int64)
-    while model.valid and (size := int(_next_size(np, counts, n, plan))) > n:
-        n, counts = size, counts + count_range_on_threads(model, key, n, size)
-    return _summarise(counts, np.int64(n), plan, model.valid)
-
-
-@jax.jit
-def _in_trace(bound: Bound, key: Array, plan: _Plan) -> MonteCarloResult:
-    model, plan = lax.stop_gradient((bound.open(), plan))
-    valid = model.valid & ~jnp.isnan(plan.most + plan.target_cov)
-    next_size = functools.partial(_next_size, jnp, plan=plan)
-
-    def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts, n = state
-        # Under vmap the entries that have finished run too; give them nothing to do.
-        size = jnp.where(valid, next_size(counts, n), n)
-        return counts + count_range(model, key, n, size), size
-
-    start = jnp.zeros(2, jnp.int64), jnp.zeros((), jnp.int64)
-    counts, n = lax.while_loop(lambda state: valid & (next_size(*state) > state[1]), one_round, start)
-    result = _summarise(counts, n, plan, valid)
-    pf, beta, cov, ci = with_derivative(
-        (result.pf, result.beta, result.cov, result.ci), _no_derivative, bound
+@functools.partial(out_of_sight, static=("point_set",))
+def _repeated(
+    request: Request, repeats: Any, *, point_set: Any
+) -> tuple[MonteCarloResult, Sampler, Margin, Any]:
+    margin, plan, valid = begin(request, ranked=False)
+    valid &= repeats == repeats
+    counts, sampler = count_in_repeats(margin, request.key, plan, repeats, point_set)
+    sizes = counts.size * counts.repeats, counts.n_calls, counts.repeats - 1
+    result = _summarise(
+        counts.failures, counts.n_nan, counts.error, *sizes, plan.target_cov, request.nan_rule, valid
     )
-    return result._replace(pf=pf, beta=beta, cov=cov, ci=ci)
-
-
-def _no_derivative(*_: Any) -> None:
-    raise ModelError(
-        "monte_carlo counts failures, and a count has no useful derivative: autodiff would give a false "
-        "zero. Differentiate form instead, or pass the design through jax.lax.stop_gradient."
-    )
+    return result, sampler, margin, counts.repeats * sampler.pitch
 
 
 @latency_jit
-def _summarise(counts: Array, n: Array, plan: _Plan, valid: Array) -> MonteCarloResult:
-    fewest, most, cov, spoilt = _estimate(jnp, counts, n, plan)
-    code = jnp.select(
-        [~valid, spoilt, cov > plan.target_cov],
+def _summarise(
+    failures: Array,
+    n_nan: Array,
+    error: Array,
+    n: Array,
+    n_calls: Array,
+    freedom: Array | None,
+    target_cov: Array,
+    nan_rule: Array,
+    valid: Array,
+) -> MonteCarloResult:
+    fewest, cov, spoilt = _judged(jnp, failures, n_nan, error, nan_rule)
+    ci = clopper_pearson(fewest, failures, n)
+    if freedom is not None:
+        # A handful of failures, or of safe points, is no more even than independent ones.
+        reach, few = student_95(freedom) * error, jnp.minimum(failures, n - failures) < _FEW
+        ci = select(few, ci, (jnp.maximum(fewest - reach, 0) / n, jnp.minimum(failures + reach, n) / n))
+    code = first_match(
+        [~valid, spoilt, cov > target_cov],
         [Code.INVALID_MODEL, Code.NAN_SAMPLES, Code.MAX_CALLS],
         Code.CONVERGED,
     ).astype(int)
-    pf, beta = nan_unless(code == Code.CONVERGED, (most / n, -ndtri(most / n)))
-    cov, ci = nan_unless(valid, (cov, clopper_pearson(fewest, most, n)))
+    pf, beta = nan_unless(code == Code.CONVERGED, (failures / n, -ndtri(failures / n)))
+    cov, ci = nan_unless(valid, (cov, ci))
+    n_calls, failures, n_nan = (number.astype(int) for number in (n_calls, failures, n_nan))
     return MonteCarloResult(
-        Status(code), n, jnp.zeros_like(n), pf, beta, cov, ci, most.astype(int), counts[1]
+        Status(code), n_calls, jnp.zeros_like(n_calls), pf, beta, cov, ci, failures, n_nan
     )

@@ -10,7 +10,7 @@ from jax import Array
 from rbdo_jax.core.modes import ModeValues
 from rbdo_jax.core.standard import StandardModel
 from rbdo_jax.probability.checks import ModelError
-from rbdo_kernels.philox import normal_pair
+from rbdo_kernels.philox import normal_pair, normal_rows
 
 # Up to here each input has its own generator, which fuses with the limit state. Beyond, compiling
 # all the copies would cost more than the fusion saves.
@@ -40,8 +40,4 @@ def sampled_modes(model: StandardModel, key: Array, samples: Array) -> ModeValue
     if dimension <= _MAX_FUSED and not any(model.layout.shapes):
         scores = [score for pair in range((dimension + 1) // 2) for score in normal_pair(key, samples, pair)]
         return jax.vmap(model.modes_of_blocks, out_axes=-1)(scores[:dimension])
-    # Each pair is made twice, which costs less than interleaving: that would not vectorise.
-    component = jnp.arange(dimension)[:, None]
-    even, odd = normal_pair(key, samples, component >> 1)
-    rows = jnp.where(component & 1 == 0, even, odd)
-    return jax.vmap(model.modes, in_axes=-1, out_axes=-1)(rows)
+    return jax.vmap(model.modes, in_axes=-1, out_axes=-1)(normal_rows(key, samples, dimension))

@@ -115,13 +115,19 @@ def test_nan_in_a_mode_that_cannot_matter_is_harmless():
         assert result.n_nan == 0 and result.pf == pytest.approx(_p, rel=0.03)
 
 
-def test_a_gradient_raises_instead_of_being_zero():
-    pf = lambda d: rb.monte_carlo(PLANE, d, n=100).pf
-    closed_over = lambda c: rb.monte_carlo(standard(lambda u: c - u, 1), n=100).beta
-    for derivative in (jax.grad(pf), jax.jacfwd(pf), jax.grad(jax.jit(pf)), jax.grad(closed_over)):
-        with pytest.raises(rb.ModelError, match="no useful derivative"):
-            derivative(1.0)
-    assert jax.grad(lambda d: d * pf(jax.lax.stop_gradient(d)))(1.0) == pf(1.0)
+@pytest.mark.parametrize("scheme", ["sobol", "latin_hypercube", "stratified"])
+def test_even_points_cover_the_truth_and_beat_random_ones(scheme):
+    model, pf, n = standard(lambda a, b: 1 - 0.96 * a - 0.28 * b), _p, 16 * 256
+    runs = [rb.monte_carlo(model, key=key, n=n, scheme=scheme) for key in range(60)]
+    assert np.mean([run.ci[0] < pf < run.ci[1] for run in runs]) >= 0.85
+    assert np.std([run.pf for run in runs]) < 0.75 * np.sqrt(pf * (1 - pf) / n)
+    precise = rb.monte_carlo(model, target_cov=0.002, scheme=scheme)
+    assert precise.cov <= 0.002 and abs(precise.pf / pf - 1) < 4 * precise.cov
+    impossible = rb.monte_carlo(standard(lambda a, b: 99 - 0.96 * a - 0.28 * b), n=n, scheme=scheme)
+    assert impossible.pf == 0 and impossible.ci[1] == pytest.approx(1 - 0.025 ** (1 / n))
+    with pytest.raises(rb.ConvergenceError, match="max_calls") as caught:
+        rb.monte_carlo(model, target_cov=1e-5, max_calls=10**5, scheme=scheme)
+    assert caught.value.result.n_calls <= 10**5
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -150,6 +156,9 @@ print(resident() - before)
         ({"n": 10, "max_calls": 5}, "exceed max_calls"),
         ({"target_cov": -1}, "positive"),
         ({"nan": "skip"}, "'fail', 'safe'"),
+        ({"scheme": "halton"}, "'sobol'"),
+        ({"repeats": 8}, "repeats is for"),
+        ({"scheme": "sobol", "n": 10}, "repeats must be"),
         ({"key": 1.5}, "key must be"),
     ],
 )

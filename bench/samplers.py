@@ -1,0 +1,127 @@
+"""Time and calls to a 1% coefficient of variation on the frame problem, beside OpenTURNS's algorithms."""
+
+import math
+import statistics
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import rbdo_jax as rb
+from frame import MODEL, PF, OpenTurns
+from measure import against, fastest, print_table, seconds
+
+TARGET = 0.01
+_ROUNDS = 3
+
+
+class Peer(OpenTurns):
+    """Each method takes the cov to reach and a setting, and returns its result."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.event = self._event(self.published)
+        self._sizes: dict[Any, int] = {}
+
+    def _design_point(self) -> Any:
+        search = self.ot.AbdoRackwitz()
+        search.setStartingPoint(self.distribution.getMean())
+        run = self.ot.FORM(search, self.event)
+        run.run()
+        return run.getResult()
+
+    def _until(self, run: Any, cov: float, block: int) -> Any:
+        run.setBlockSize(block)
+        run.setMaximumOuterSampling(10**9)
+        run.setMaximumCoefficientOfVariation(cov)
+        run.run()
+        return run.getResult()
+
+    def _sized(self, make: Callable[[], Any], cov: float, setting: Any) -> Any:
+        """These take a size, not a target. A pilot, made once and not charged, says which."""
+
+        def fixed(blocks: int) -> Any:
+            run = make()
+            run.setBlockSize(1000)
+            run.setMaximumOuterSampling(blocks)
+            run.run()
+            return run.getResult()
+
+        if setting not in self._sizes:
+            self._sizes[setting] = (
+                50 * statistics.median(fixed(50).getCoefficientOfVariation() for _ in range(3)) ** 2
+            )
+        return fixed(math.ceil(self._sizes[setting] / cov**2))
+
+    def importance_sampling(self, cov: float, block: int) -> Any:
+        return self._until(self.ot.PostAnalyticalImportanceSampling(self._design_point()), cov, block)
+
+    def cross_entropy(self, cov: float, quantile: float) -> Any:
+        make = partial(self.ot.StandardSpaceCrossEntropyImportanceSampling, self.event, quantile)
+        return self._sized(make, cov, ("cross_entropy", quantile))
+
+    def subset_simulation(self, cov: float, width: float) -> Any:
+        return self._sized(partial(self.ot.SubsetSampling, self.event, width, 0.1), cov, ("subset", width))
+
+    def line_sampling(self, cov: float, adaptive: bool) -> Any:
+        run = self.ot.LineSampling(
+            self.event, self._design_point().getStandardSpaceDesignPoint(), self.ot.SafeAndSlow()
+        )
+        run.setAdaptiveImportantDirection(adaptive)
+        return self._until(run, cov, 1)
+
+    def directional_sampling(self, cov: float, block: int) -> Any:
+        run = self.ot.DirectionalSampling(self.event, self.ot.SafeAndSlow(), self.ot.RandomDirection())
+        return self._until(run, cov, block)
+
+
+_SETTINGS = {
+    "importance_sampling": (100, 1000, 4000),
+    "cross_entropy": (0.05, 0.1, 0.25),
+    "subset_simulation": (1.0, 2.0, 3.0),
+    "line_sampling": (False, True),
+    "directional_sampling": (1, 100),
+}
+
+
+def _compare(name: str, peer: Peer) -> list[str]:
+    theirs: Any = getattr(peer, name)
+    runs: dict[str, list[tuple[float, int]]] = {"ours": [], "peer": []}
+
+    def ours(key: int) -> int:
+        result = getattr(rb, name)(MODEL, {"size": 1}, key=key, target_cov=TARGET)
+        assert abs(result.pf / PF - 1) < 5 * TARGET
+        return int(result.n_calls)
+
+    def other(setting: Any) -> int:
+        before = peer.published.getEvaluationCallsNumber()
+        assert abs(theirs(TARGET, setting).getProbabilityEstimate() / PF - 1) < 8 * TARGET
+        return peer.published.getEvaluationCallsNumber() - before
+
+    first_call = seconds(partial(ours, 0))
+    rough = TARGET * (4 if name in ("subset_simulation", "directional_sampling") else 1)
+    setting = fastest({setting: partial(theirs, rough, setting) for setting in _SETTINGS[name]})
+    for key in range(_ROUNDS):
+        for who, work in ("ours", partial(ours, key + 1)), ("peer", partial(other, setting)):
+            calls: list[int] = []
+            runs[who].append((seconds(lambda work=work, calls=calls: calls.append(work())), calls[0]))
+    (time, calls), (peer_time, peer_calls) = (
+        map(statistics.median, zip(*r, strict=True)) for r in runs.values()
+    )
+    return [
+        f"`{name}`",
+        f"{time * 1e3:,.0f} ms",
+        f"{peer_time * 1e3:,.0f} ms",
+        against(peer_time / time, 10),
+        f"{calls:,}",
+        f"{calls / peer_calls:.2f}× (target 1.25×{'' if calls <= 1.25 * peer_calls else ', MISSED'})",
+        f"{first_call - time:.0f} s",
+    ]
+
+
+def rare_events() -> None:
+    peer = Peer()
+    print_table(
+        "Samplers to a cov of 1%",
+        ["", "Time", "OpenTURNS", "Faster by", "Calls", "Of OpenTURNS's", "Compilation"],
+        [_compare(name, peer) for name in _SETTINGS],
+    )

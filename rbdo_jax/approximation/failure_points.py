@@ -1,0 +1,111 @@
+"""The design points of a whole system, roughly, for samplers to centre on.
+
+A sampler needs every region, but no point exactly. So each cut set is tunnelled with a short run of SQP
+that has no checks, and a run that stalls on a kink or a jump still gives its point.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbdo_jax.approximation.iteration import Found
+from rbdo_jax.approximation.joint_point import CutSet, descend
+from rbdo_jax.approximation.nearest_point import value_at_origin
+from rbdo_jax.approximation.tunneling import survey_calls, tunnel_through
+from rbdo_jax.core.modes import minimal_cut_sets
+from rbdo_jax.core.standard import Layout, StandardModel
+from rbdo_jax.core.status import Code
+from rbdo_jax.probability.checks import ModelError
+from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.normal import log_ndtr
+from rbdo_kernels.pytree import first_match
+from rbdo_kernels.vectors import norm
+
+_MAX_CUT_SETS = 500
+_STEPS, _TOL, _NEAR, _SAME_POINT = 50, 1e-3, 0.05, 0.05
+# Unit normal densities this far apart no longer cover the ground between them.
+_APART = 2.0
+_NEGLIGIBLE = 1e-3
+
+
+class FailurePoints(NamedTuple):
+    """Points, nearest first. ``directions`` point away from the origin, or towards failure if it fails."""
+
+    u: Array
+    directions: Array
+    real: Array
+    code: Array
+    n_calls: Array
+    n_grads: Array
+
+
+def require_few_cut_sets(layout: Layout, analysis: str) -> None:
+    """Refuse a system with too many cut sets to search one by one."""
+    count = len(minimal_cut_sets(layout.system, len(layout.modes)))
+    if count > _MAX_CUT_SETS:
+        raise ModelError(
+            f"{analysis} searches at most {_MAX_CUT_SETS} modes or cut sets, but the model has {count}. "
+            "Use subset_simulation or analyze."
+        )
+
+
+def _search_cut(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array, ...]:
+    def search(start: Array, _: Array) -> tuple[Found, Array]:
+        run = descend(cut, start, jnp.array(_TOL), jnp.array(_STEPS))
+        useful = jnp.all((run.base.value <= 0) | (run.base.distance < _NEAR))
+        governing = jnp.argmax(jnp.nan_to_num(run.base.distance, nan=-jnp.inf))
+        point = jax.tree.map(lambda leaf: leaf[governing], run.base)
+        code = jnp.where(useful, Code.CONVERGED, Code.NO_DESIGN_POINT).astype(int)
+        return Found(point, code, run.calls, run.calls), jnp.array(jnp.inf)
+
+    def g(u: Array) -> Array:
+        return cut.values(u).max()
+
+    start = jnp.zeros(cut.model.layout.dimension)
+    origin = value_at_origin(g, start.size)
+    (found, total), _ = tunnel_through(g, origin, search, start, capacity, _SAME_POINT, max_calls)
+    u = found.point.u
+    radii = jnp.where(jnp.arange(capacity) < total, norm(u), jnp.inf)
+    # With every place taken and the last point on its own, others like it were left out.
+    overflow = jnp.where(norm(u[:-1] - u[-1]).min() > _APART, radii[-1], jnp.inf)
+    return u, found.point.normal, radii, overflow, found.n_calls, found.n_grads
+
+
+@latency_jit
+def failure_points(model: StandardModel, max_calls: Array) -> FailurePoints:
+    """The points that matter of all cut sets, within ``max_calls``."""
+    layout = model.layout
+    cuts = minimal_cut_sets(layout.system, len(layout.modes))
+    members = np.array([cut + cut[:1] * (max(map(len, cuts)) - len(cut)) for cut in cuts])
+    capacity, kept = (32 if len(cuts) <= 4 else 8), max(32, 2 * len(cuts))
+    allowed = max_calls / len(cuts) - survey_calls(layout.dimension) - _STEPS
+    u, normals, radii, overflow, calls, grads = lax.map(
+        lambda cut: _search_cut(CutSet(model, cut), capacity, allowed), members
+    )
+    order = jnp.argsort(radii.ravel())
+    u, normals = (rows.reshape(-1, layout.dimension)[order[:kept]] for rows in (u, normals))
+    radii = radii.ravel()[order]
+    shares = jnp.exp(log_ndtr(-jnp.concatenate([radii[kept:], overflow])) - log_ndtr(-radii[0]))
+    radii = radii[:kept]
+
+    directions = jnp.where(radii[:, None] > _SAME_POINT, u, -normals)
+    directions = jnp.where(norm(directions)[:, None] > 0, directions, 1.0)
+    # Where the origin fails, no shift helps. Modes may also share a point.
+    repeated = jnp.tril(norm(u[:, None] - u) < 1e-2, -1).any(axis=1) if kept <= 64 else False
+    real = jnp.isfinite(radii) & ~jnp.array(repeated) & ((radii[0] > 0) | (jnp.arange(kept) == 0))
+    code = first_match(
+        [jnp.any(calls >= allowed), (shares.sum() > _NEGLIGIBLE) & (radii[0] > 0)],
+        [Code.MAX_CALLS, Code.TOO_MANY_POINTS],
+        Code.CONVERGED,
+    )
+    return FailurePoints(
+        jnp.where(real[:, None], u, 0.0),
+        directions / norm(directions)[:, None],
+        real,
+        code.astype(int),
+        calls.sum(),
+        grads.sum(),
+    )

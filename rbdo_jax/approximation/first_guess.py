@@ -1,0 +1,37 @@
+"""What FORM would say of a model, for comparison with a better answer."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbdo_jax.approximation.options import TOL, Limits
+from rbdo_jax.approximation.search import Search
+from rbdo_jax.core.standard import StandardModel
+from rbdo_jax.core.status import Code
+from rbdo_kernels.dispatch import unoptimised_jit
+from rbdo_kernels.mvn.bivariate import ditlevsen_bounds
+from rbdo_kernels.normal import ndtr
+
+_MOST_MODES = 200
+# The checks of a search can take about as many calls as this, besides its steps.
+_CHECKS = 250
+
+
+@unoptimised_jit
+def first_order_pf(model: StandardModel, max_calls: Array) -> tuple[Array, Array, Array]:
+    """Pf or NaN, the calls, and the derivatives among them. Only a series system of smooth inputs is tried."""
+    layout, count = model.layout, len(model.layout.modes)
+    nothing = jnp.array(jnp.nan), jnp.zeros((), int), jnp.zeros((), int)
+    if (layout.system != "series" and count > 1) or count > _MOST_MODES or layout.discrete:
+        return nothing
+    steps = jnp.floor(max_calls / count) - _CHECKS
+    search = Search(np.zeros(layout.dimension), Limits(TOL, steps))
+
+    def estimate() -> tuple[Array, Array, Array]:
+        found = lax.map(lambda index: search.run(model.mode(index)), jnp.arange(count))
+        beta = found.point.beta
+        pf = ndtr(-beta[0]) if count == 1 else ditlevsen_bounds(-found.point.normal, beta)[1]
+        converged = jnp.all(found.code == Code.CONVERGED)
+        return jnp.where(converged, jnp.minimum(pf, 1.0), jnp.nan), found.n_calls.sum(), found.n_grads.sum()
+
+    return lax.cond(steps > 0, estimate, lambda: nothing)

@@ -1,0 +1,138 @@
+"""A model and a design as a tensor grid sees them: a function of one node on each axis."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.modes import system_margin
+from rbdo_jax.core.standard import Bound, Layout, StandardModel, read_design, standardize
+from rbdo_jax.probability import nodes
+from rbdo_jax.probability.basic import Normal
+from rbdo_jax.probability.checks import ModelError, choose, count, positive, require, scalar, unknown_name
+from rbdo_jax.probability.discrete import Discrete
+from rbdo_jax.probability.distribution import Quantiles
+from rbdo_jax.probability.joint import Joint
+from rbdo_kernels.program import trace
+from rbdo_kernels.pytree import Struct, is_traced, static
+from rbdo_kernels.trace_cache import cached_trace
+
+# For each rule: how to place nodes, the most on one axis, and the most that the default takes.
+_RULES = {"equal": (nodes.equal_steps, 10**6, 1001), "gauss": (nodes.gauss, 100, 31)}
+_DEFAULT_SIZE = 2**20
+
+
+class GridModel(Struct):
+    """There is one axis for each element of the random inputs, in order."""
+
+    model: StandardModel
+    axes: list[nodes.Nodes]
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    def margin(self, point: list[Array]) -> Array:
+        """The system's margin at one value from each axis."""
+        values = iter(point)
+        blocks = [
+            jnp.stack([next(values) for _ in range(math.prod(shape))]).reshape(shape)
+            if shape
+            else next(values)
+            for shape in self.layout.shapes
+        ]
+        return system_margin(self.layout.system, self.model.modes_of_blocks(blocks))
+
+
+class _AsGiven(Quantiles):
+    def _from_normal(self, u: Array) -> Array:
+        return u
+
+
+class _Options(Struct):
+    spans: dict[str, Any]
+    points: tuple[tuple[str, int], ...] = static()
+    rule: str = static()
+    max_calls: float = static()
+
+
+def _by_input(option: Any, layout: Layout, what: str) -> dict[str, Any]:
+    if not isinstance(option, Mapping):
+        return {} if option is None else dict.fromkeys(layout.random, option)
+    for name in option.keys() - set(layout.random):
+        raise ModelError(f"In {what}: {unknown_name(name, layout.random, 'random input')}")
+    return dict(option)
+
+
+def bind_grid(
+    model: Model, design: Any, layout: Layout, rule: Any, points: Any, span: Any, max_calls: Any
+) -> Bound:
+    """As ``bind``, for a ``GridModel``."""
+    _, most, _ = choose("rule", rule, _RULES)
+    if is_traced((points, max_calls)):
+        raise ModelError(
+            "discretize needs points and max_calls as plain numbers, since they set the grid's size."
+        )
+    if rule == "gauss" and span is not None:
+        raise ModelError(
+            'rule="gauss" places its own points, so it takes no span. Use more points to reach farther.'
+        )
+    counts = {name: count(value, "points") for name, value in _by_input(points, layout, "points").items()}
+    for value in counts.values():
+        require(value, value <= most, f"points must be at most {most:,} for rule={rule!r}")
+    spans = {
+        name: positive(scalar(value, "span"), "span")
+        for name, value in _by_input(span, layout, "span").items()
+    }
+    sizes = tuple((name, int(value)) for name, value in counts.items())
+    arguments = model, read_design(design), _Options(spans, sizes, rule, float(count(max_calls, "max_calls")))
+    program, _ = cached_trace(_gridded, arguments, model._functions())
+    return Bound(layout, program, jax.tree.leaves(arguments))
+
+
+def _sizes(joint: Joint, options: _Options) -> dict[str, int]:
+    """The points of each input, once the grid is known to be small enough."""
+    sizes = dict(options.points)
+    sizes |= {name: len(v.values) for name, v in joint.marginals.items() if isinstance(v, Discrete)}
+
+    def total() -> int:
+        return math.prod(points ** math.prod(joint.shapes[name]) for name, points in sizes.items())
+
+    if axes := sum(math.prod(shape) for name, shape in joint.shapes.items() if name not in sizes):
+        room = math.exp((math.log(_DEFAULT_SIZE) - math.log(total())) / axes)
+        odd = 2 * int((np.clip(room, 3, _RULES[options.rule][2]) - 1) / 2 + 1e-9) + 1
+        sizes = dict.fromkeys(joint.shapes, odd) | sizes
+    if total() > options.max_calls:
+        digits = math.log10(total())
+        size = f"{total():,}" if digits < 18 else f"{10 ** (digits % 1):.2f}e+{int(digits)}"
+        raise ModelError(
+            f"The grid would have {size} points, and the limit is max_calls={options.max_calls:.3g}. "
+            "Use fewer points, raise the limit, or use analyze."
+        )
+    return sizes
+
+
+def _gridded(model: Model, design: Any, options: _Options) -> GridModel:
+    joint = model._joint(design)
+    sizes, axes = _sizes(joint, options), []
+    # Inputs that depend on others are gridded in their independent standard normal scores.
+    alone = {name: value for name, value in joint.marginals.items() if name not in joint.correlated}
+    for name, shape in joint.shapes.items():
+        marginal = alone.get(name) or Normal(mean=np.zeros(shape), std=1)
+        if isinstance(marginal, Discrete):
+            placed = nodes.own_values(marginal)
+        else:
+            span = options.spans.get(name, np.clip((sizes[name] - 1) / 2, 3, 8))
+            placed = _RULES[options.rule][0](marginal, sizes[name], span)
+        axes += [nodes.Nodes(*(leaf[(slice(None), *at)] for leaf in placed)) for at in np.ndindex(shape)]
+    maps = [(names, _AsGiven() if names[0] in alone else own) for names, own in joint.maps(by_family=False)]
+    physical = trace(
+        lambda blocks: joint.to_physical(maps, blocks),
+        [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in joint.shapes.values()],
+    )
+    return GridModel(standardize(model, design)._replace(_physical_apart=physical), axes)

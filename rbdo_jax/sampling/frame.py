@@ -1,0 +1,92 @@
+"""What every rare-event sampler does before and after its own work."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.standard import Bound, bind, diagnose
+from rbdo_jax.probability.checks import require
+from rbdo_jax.sampling.margin import Margin, open_margin, read_nan_rule
+from rbdo_jax.sampling.result import SamplingResult, conclude, differentiable
+from rbdo_jax.sampling.scores import read_key
+from rbdo_jax.sampling.slopes import log_slopes
+from rbdo_jax.sampling.streaming import Plan, Sampler, read_plan
+from rbdo_jax.sampling.tally import Estimate
+from rbdo_kernels import flow
+from rbdo_kernels.dispatch import is_ordinary_code
+
+Method = Callable[..., tuple[Estimate, Sampler]]
+
+
+class Request(NamedTuple):
+    """The checked arguments that all samplers share."""
+
+    bound: Bound
+    key: Any
+    plan: Plan
+    nan_rule: Any
+
+
+def read_request(
+    model: Model,
+    design: Any,
+    key: Any,
+    n: Any,
+    target_cov: Any,
+    max_calls: Any,
+    nan: Any,
+    default_calls: float = 1e7,
+    least_calls: int = 100,
+) -> Request:
+    """Check them."""
+    bound, plan = bind(model, design), read_plan(n, target_cov, max_calls, default_calls)
+    most = require(plan.max_calls, plan.max_calls >= least_calls, f"max_calls must be at least {least_calls}")
+    return Request(bound, read_key(key), plan._replace(max_calls=most), read_nan_rule(nan))
+
+
+def begin(request: Request, ranked: bool) -> tuple[Margin, Plan, Any]:
+    """The margin, the plan with the calls that are left, and whether the model and options are valid."""
+    margin = open_margin(request.bound, request.nan_rule, ranked=ranked)
+    valid = flow.fetch(margin.model.valid) & request.plan.valid
+    return margin, request.plan.less(margin.setup_calls, valid), valid
+
+
+def out_of_sight(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
+    """A function written with ``rbdo_kernels.flow``, traced once and hidden from autodiff."""
+    traced = jax.jit(function, static_argnames=static)
+
+    @functools.wraps(function)
+    def run(*args: Any, **choices: Any) -> Any:
+        if not is_ordinary_code():
+            return traced(*lax.stop_gradient(args), **choices)
+        with np.errstate(all="ignore"):  # both sides of a `where` are computed
+            return function(*args, **choices)
+
+    return run
+
+
+@functools.partial(out_of_sight, static=("method", "ranked"))
+def _sample(
+    request: Request, options: tuple[Any, ...], *, method: Method, ranked: bool
+) -> tuple[SamplingResult, Sampler, Margin]:
+    margin, plan, valid = begin(request, ranked)
+    estimate, sampler = method(margin, request.key, plan, *options)
+    return conclude(estimate._replace(n_calls=estimate.n_calls + margin.setup_calls), valid), sampler, margin
+
+
+def sample(name: str, method: Method, request: Request, *options: Any, ranked: bool = True) -> SamplingResult:
+    """Run ``method(margin, key, plan, *options)``."""
+    result, sampler, margin = _sample(request, options, method=method, ranked=ranked)
+    size: Array = result.n_samples
+    return differentiable(result._replace(_analysis=name), request.bound, log_slopes, sampler, margin, size)
+
+
+def hand_over(result: SamplingResult, model: Model, design: Any, throw: bool) -> Any:
+    """Return the result, or raise."""
+    return deliver(result, result._analysis, throw, lambda: diagnose(model, design))

@@ -1,0 +1,108 @@
+"""Learning a mixture that covers all failure regions."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbdo_jax.sampling import regions, streaming
+from rbdo_jax.sampling.fitting import refit, with_twins, without_twins
+from rbdo_jax.sampling.grouping import group
+from rbdo_jax.sampling.margin import Margin
+from rbdo_jax.sampling.mixture import Components, Mixture
+from rbdo_jax.sampling.tally import Estimate
+from rbdo_kernels import flow
+from rbdo_kernels.dispatch import staged_jit
+from rbdo_kernels.philox import substream
+from rbdo_kernels.pytree import Struct, static
+
+_MAX_ROUNDS = 8
+_ENOUGH_EFFECTIVE = 300
+
+
+class Effort(Struct):
+    """How hard to look. Three quarters of the chains start from wide samples."""
+
+    chains: int = static()
+    components: int = static()
+    tries: int = static()
+
+
+class Learnt(NamedTuple):
+    """A mixture, whether it was fitted to any failure, and what it cost."""
+
+    mixture: Mixture
+    fitted: Components
+    found: Any
+    n_calls: Any
+    n_grads: Any
+
+
+@staged_jit
+def _explore(
+    margin: Margin, key: Array, effort: Effort, known: Array, any_known: Array, budget: Array
+) -> tuple[regions.Chains, Array, Array, Array]:
+    many, lanes = margin.dimension > regions.FULL_RANK, 3 * effort.chains // 4
+    stride = 2 * regions.SAVED_STATES
+    steps = (jnp.minimum(160 if many else 80, budget / (2 * effort.chains)) // stride * stride).astype(int)
+    tries = max(effort.tries * 64 // max(margin.dimension, 64), 32)
+    most = jnp.where(steps > 0, jnp.minimum(16 * tries, budget // (2 * lanes)), 0)
+    wide, found, made = regions.wide_failures(margin, key, lanes, jnp.minimum(tries, most), most)
+    others = known[:, np.linspace(0, known.shape[1] - 1, effort.chains - lanes).astype(int)]
+    steps = jnp.where(found.any() | any_known, steps, 0)
+    chains = regions.settle(margin, key, regions.seeds_from(wide, found, others, any_known), steps)
+    return chains, steps > 0, made * lanes + steps * effort.chains, many * steps * effort.chains
+
+
+class _Round(NamedTuple):
+    fitted: Components
+    mixture: Mixture
+    number: Any
+    size: Any
+    spent: Any
+    variance: Any  # relative, of one sample
+
+
+def learn(margin: Margin, key: Array, effort: Effort, known: Array, any_known: Any, budget: Any) -> Learnt:
+    """Fit a mixture within ``budget`` calls. ``known`` holds failures that were found some other way."""
+    xp = flow.arrays()
+    chains, *outcome = _explore(margin, substream(key, 0), effort, known, any_known, 0.7 * budget)
+    found, n_calls, n_grads = flow.fetch(outcome)
+    basis, groups, moments = group(flow.fetch(chains), effort.components)
+    log_pf = -xp.where(groups.shares > 0, (groups.means**2).sum(axis=1), 1200.0).min() / 2
+    # The chains say nothing of the regions' probabilities, so all begin with equal shares.
+    fitted = refit(groups, moments, basis, effort.chains / 2)._replace(shares=groups.shares)
+    fitted = flow.choose(found, fitted, groups)
+
+    def mixture_of(number: Any, fitted: Components) -> Mixture:
+        return with_twins(substream(key, number + 1), basis, fitted, log_pf)
+
+    def one_round(state: _Round) -> _Round:
+        plan = streaming.Plan(state.size, np.float64(np.inf), budget - state.spent)
+        _, (tally, moments) = streaming.run(state.mixture, margin, plan)
+        variance, spent = tally.n / xp.maximum(tally.ess, 0.5), state.spent + tally.calls
+        enough = tally.ess >= _ENOUGH_EFFECTIVE
+        done = enough & ((variance > 0.75 * state.variance) | (variance < 4)) | (
+            state.number + 1 >= _MAX_ROUNDS
+        )
+        size = xp.where(enough, state.size, xp.minimum(2 * state.size, 8 * first))
+        size = xp.where(done | (size > budget - spent), 0.0, size)
+        fitted = refit(state.fitted, without_twins(moments), basis, tally.ess)
+        return _Round(fitted, mixture_of(state.number + 1, fitted), state.number + 1, size, spent, variance)
+
+    first = xp.floor(xp.minimum(max(4096.0, 8.0 * margin.dimension), (budget - n_calls) / 3))
+    zero = np.int64(0)
+    start = _Round(fitted, mixture_of(zero, fitted), zero, found * first, 1.0 * n_calls, np.float64(np.inf))
+    end = flow.while_loop(lambda state: state.size > 0, one_round, start)
+    return Learnt(end.mixture, end.fitted, found, end.spent, n_grads)
+
+
+def uncovered_share(mixture: Mixture, estimate: Estimate, failures: Array) -> Any:
+    """The share of typical ``failures`` that the run behind ``estimate`` could well have missed.
+
+    A region with the share ``f`` of Pf and weights of ``W`` times Pf gets ``n f / W`` samples.
+    """
+    xp = flow.arrays()
+    limit = xp.maximum(estimate.n_samples * xp.minimum(estimate.cov, 1), 30) * estimate.pf
+    return xp.mean(mixture.weigh(failures)[0] * xp.exp(mixture.log_unit) > limit)

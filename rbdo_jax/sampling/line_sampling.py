@@ -1,0 +1,144 @@
+"""Line sampling."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from rbdo_jax.approximation.failure_points import FailurePoints
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.status import Code
+from rbdo_jax.sampling import streaming
+from rbdo_jax.sampling.centres import locate, read_centres, shares_of
+from rbdo_jax.sampling.frame import hand_over, read_request, sample
+from rbdo_jax.sampling.lines import Lines, LineSampler, read_step
+from rbdo_jax.sampling.margin import Margin
+from rbdo_jax.sampling.result import SamplingResult
+from rbdo_jax.sampling.tally import Estimate
+from rbdo_kernels import flow
+from rbdo_kernels.blocks import column_sums
+from rbdo_kernels.normal import log_density, ndtr
+from rbdo_kernels.philox import normal_rows
+
+# Lines end where t² is this much above the nearest point's β², at a billionth of its probability.
+_BEYOND = 40.0
+
+
+def line_sampling(
+    model: Model,
+    design: Any = None,
+    *,
+    key: Any = 0,
+    n: ArrayLike | None = None,
+    target_cov: ArrayLike | None = None,
+    max_calls: ArrayLike | None = None,
+    centres: ArrayLike | None = None,
+    step: ArrayLike = 1.0,
+    nan: str | None = None,
+    throw: bool = True,
+) -> SamplingResult:
+    """The failure probability of any system, integrated along lines (Koutsourelakis et al., 2004).
+
+    Random lines run parallel to the directions of the design points, which are found as in
+    ``importance_sampling``. Each direction takes the points that are nearer to it in angle than to any
+    other, so nothing counts twice. A line costs about 20 calls, and may cross the surface many times. On a
+    nearly plane surface it is the most precise method for its cost, in any dimension.
+
+    Args:
+        n: A fixed number of lines.
+        centres: Points in standard normal space, whose directions are used in place of the search.
+        step: The distance in ``u`` between the nodes at which a line looks for a change of sign. Narrower
+            intervals are found where g dips towards them, and a line on which g wiggles is searched again
+            more finely. The other arguments are those of ``importance_sampling``.
+    """
+    request = read_request(model, design, key, n, target_cov, max_calls, nan)
+    centres = read_centres(centres, request.bound.layout, "line_sampling")
+    return hand_over(sample("line_sampling", _lines, request, centres, read_step(step)), model, design, throw)
+
+
+class ParallelLines(LineSampler):
+    """Lines along one of several directions, each drawn with its share."""
+
+    directions: Array
+    shares: Array
+    reach: Array
+    reference: Array
+    rarest: Array
+
+    first_round: ClassVar[int] = 256
+
+    @property
+    def log_unit(self) -> Any:
+        return self.reference
+
+    @property
+    def largest_weight(self) -> Any:
+        return 1 / self.rarest
+
+    def lines(self, samples: Array, dimension: int) -> Lines:
+        rows = normal_rows(self.key, samples, dimension + 1)
+        boundaries = ndtri(jnp.minimum(jnp.cumsum(self.shares)[:-1] / self.shares.sum(), 1.0))
+        chosen = jnp.searchsorted(boundaries, rows[-1], method="scan_unrolled")
+        direction = self.directions.T[:, chosen]
+        along = column_sums(rows[:-1] * direction)
+        foot = rows[:-1] - along * direction
+        # From this t on, the line's own direction is the nearest in angle.
+        apart = 1 - self.directions @ direction
+        rivals = (self.shares[:, None] > 0) & (apart > 1e-12)
+        lower = jnp.where(rivals, (self.directions @ foot) / apart, -jnp.inf).max(axis=0)
+        weight = jnp.exp(-self.reference) / self.shares[chosen]
+        start = jnp.clip(lower, -self.reach, self.reach)
+        return Lines(foot, direction, lower, start, self.reach, weight, ndtr(along))
+
+    def middle(self, dimension: int) -> float:
+        return 0.0
+
+    def tail(self, t: Array, dimension: int) -> Array:
+        return ndtr(-jnp.abs(t))
+
+    def density(self, t: Array, dimension: int) -> Array:
+        return jnp.exp(log_density(t))
+
+
+def towards(key: Array, points: FailurePoints, step: Array, given: Array | None) -> ParallelLines:
+    """The sampler for some points. One that lies behind another, or hardly matters, gets no lines."""
+    xp, (shares, log_pf) = flow.arrays(), shares_of(points)
+    shares = shares if given is None else given
+    order = xp.arange(len(shares))
+    better = (shares > shares[:, None]) | ((shares == shares[:, None]) & (order < order[:, None]))
+    behind = xp.any(better & (points.directions @ points.directions.T > 0.999), axis=1)
+    shares = xp.where(behind | (shares < 1e-3 * shares.max()), 0.0, shares)
+    nearest = xp.where(points.real, xp.sum(points.u**2, axis=1), xp.inf).min()
+    reach = xp.sqrt(_BEYOND + xp.where(points.real.any(), xp.maximum(nearest, 9.0), _BEYOND))
+    shares = shares / shares.sum()
+    return ParallelLines(
+        key, step, points.directions, shares, reach, log_pf, shares.min(where=shares > 0, initial=1)
+    )
+
+
+def along_lines(
+    margin: Margin,
+    key: Array,
+    plan: streaming.Plan,
+    points: FailurePoints,
+    step: Any,
+    shares: Array | None = None,
+) -> tuple[Estimate, ParallelLines]:
+    """Line sampling towards the given points, by default with shares from their distances."""
+    xp = flow.arrays()
+    sampler = towards(key, points, step, shares)
+    estimate, _ = streaming.run(sampler, margin, plan.less(0, ~xp.isnan(step)))
+    unsearched = xp.exp(-(sampler.reach**2) / 2) / sampler.reach
+    too_short = (estimate.code == Code.CONVERGED) & (unsearched > 1e-3 * estimate.pf)
+    too_short &= (estimate.pf > 0) | points.real.any()
+    code = xp.where(xp.isnan(step), Code.INVALID_MODEL, xp.where(too_short, Code.UNRESOLVED, points.code))
+    return estimate.after(code, points.n_calls, points.n_grads), sampler
+
+
+def _lines(
+    margin: Margin, key: Array, plan: streaming.Plan, centres: Any, step: Any
+) -> tuple[Estimate, ParallelLines]:
+    points, plan = locate(margin, centres, plan)
+    return along_lines(margin, key, plan, points, step)

@@ -1,0 +1,128 @@
+"""Samplers that integrate along random lines, between all the roots of g on each."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.probability.checks import require, scalar
+from rbdo_jax.sampling.margin import Margin
+from rbdo_jax.sampling.slopes import Flux, surface_flux
+from rbdo_jax.sampling.streaming import Sampler
+from rbdo_jax.sampling.tally import Terms
+from rbdo_kernels.crossings import TOLERANCE, Crossings, Grid, find_crossings
+
+_MOST_ROOTS = 48
+_SMALLEST_STEP = 1e-3
+
+
+def read_step(step: Any) -> Any:
+    """The checked distance between the nodes on a line."""
+    step = scalar(step, "step")
+    return require(step, (step >= _SMALLEST_STEP) & (step <= 4), f"step must be from {_SMALLEST_STEP} to 4")
+
+
+class Lines(NamedTuple):
+    """The points ``foot + t * direction`` with ``t >= lower``. Roots are sought from ``start`` to ``stop``."""
+
+    foot: Array
+    direction: Array
+    lower: Array
+    start: Array
+    stop: Array
+    weight: Array
+    shift: Array  # uniform, so that no feature always falls between nodes
+
+    def at(self, t: Array) -> Array:
+        return self.foot + t * self.direction
+
+
+class LineSampler(Sampler):
+    """A subclass draws the lines, and gives the distribution of ``t`` along them."""
+
+    step: Array
+
+    blocks_per_task: ClassVar[int] = 4
+    typical_calls: ClassVar[int] = 60
+
+    def lines(self, samples: Array, dimension: int) -> Lines:
+        raise NotImplementedError
+
+    def middle(self, dimension: int) -> float:
+        """A value of ``t`` near its median."""
+        raise NotImplementedError
+
+    def tail(self, t: Array, dimension: int) -> Array:
+        """The probability beyond ``t``, on the side away from the middle."""
+        raise NotImplementedError
+
+    def density(self, t: Array, dimension: int) -> Array:
+        raise NotImplementedError
+
+    def least_cov(self, n: Any) -> Any:
+        return 10 * TOLERANCE
+
+    def block_size(self, margin: Margin) -> int:
+        return margin.block_size(256)
+
+    def _search(self, margin: Margin, samples: Array, live: Array, allowance: Any) -> tuple[Lines, Crossings]:
+        lines = self.lines(samples, margin.dimension)
+        return lines, find_crossings(
+            lambda t: margin(lines.at(t)),
+            Grid(lines.start, lines.stop, self.step, lines.shift),
+            live,
+            capacity=_MOST_ROOTS,
+            nan_value=margin.nan_value,
+            pivot=self.middle(margin.dimension),
+            max_calls=allowance,
+        )
+
+    def _integrate(self, lines: Lines, found: Crossings, dimension: int) -> tuple[Array, Array, Array]:
+        """The probability of failure on each line, of NaN, and of intervals that lines like it miss."""
+        middle = self.middle(dimension)
+        # Rows 0 and 1 bound the NaN tails; the rest are the ends of the intervals.
+        ends = jnp.stack([found.nan_below, found.nan_above, lines.lower])
+        ends = jnp.maximum(jnp.concatenate([ends, found.roots]), lines.lower)
+
+        def add(row: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+            whole, tails, nan, missed, last, last_tail = sums
+            t, root = ends[row], row - 3
+            tail = jnp.where(jnp.isfinite(t), self.tail(t, dimension), 0.0)
+            # P(T > t) is kept as a whole number plus a tail, so that neither far end loses digits.
+            below, tail = t < middle, jnp.where(t < middle, -tail, tail)
+            real = (root >= 0) & (root < found.count)
+            sign = jnp.where(found.starts_inside == (root & 1 == 0), -1.0, 1.0) * real
+            sign = jnp.where(root == -1, found.starts_inside, sign)
+            nan += jnp.where((row < 2) & (t > lines.lower), jnp.abs(tail), 0.0)
+            # An interval between jumps gives no sign of itself, and a node lands in it only by chance.
+            chance = jnp.maximum(t - last, TOLERANCE) / found.step
+            unseen = real & (root > 0) & found.jumps[jnp.maximum(root, 0)] & (chance < 1)
+            between = jnp.abs(last_tail - tail + ((last < middle) & ~below))
+            missed += jnp.where(unseen, between * (1 / chance - 1), 0.0)
+            return whole + sign * below, tails + sign * tail, nan, missed, t, tail
+
+        zero = jnp.zeros(found.count.shape)
+        whole, tails, nan, missed, _, _ = lax.fori_loop(0, 3 + found.count.max(), add, (zero,) * 6)
+        probability = jnp.maximum(whole + tails, 0.0)
+        return probability, jnp.minimum(nan, probability), missed
+
+    def terms(self, margin: Margin, samples: Array, live: Array, allowance: Array) -> tuple[Terms, None]:
+        lines, found = self._search(margin, samples, live, allowance)
+        value, hidden, missed = (lines.weight * p for p in self._integrate(lines, found, margin.dimension))
+        full = found.count >= _MOST_ROOTS
+        unresolved = missed + jnp.where(full, value, 0.0)
+        return Terms(value, found.calls, found.n_nan, hidden, unresolved, ~found.finished & ~full), None
+
+    def flux(self, margin: Margin, samples: Array, live: Array) -> Flux:
+        lines, found = self._search(margin, samples, live, jnp.inf)
+
+        def add(root: Array, total: Flux) -> Flux:
+            t, leaves = found.roots[root], found.starts_inside == (root & 1 == 0)
+            real = (root < found.count) & (t > lines.lower)
+            weights = jnp.where(real, lines.weight * self.density(t, margin.dimension), 0.0)
+            safe = lines.at(t + jnp.where(leaves, TOLERANCE, -TOLERANCE))
+            return total.plus(surface_flux(margin, safe, weights, lines.direction))
+
+        flux = jax.lax.fori_loop(0, found.count.max(), add, Flux.empty(margin))
+        return flux._replace(mass=jnp.sum(lines.weight * self._integrate(lines, found, margin.dimension)[0]))

@@ -1,0 +1,86 @@
+"""A whole system as the samplers see it: one function of a block of points."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbdo_jax.core.modes import system_margin
+from rbdo_jax.core.standard import Bound, StandardModel
+from rbdo_jax.probability.checks import choose
+from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.pytree import Struct
+from rbdo_kernels.vectors import scattered_directions
+
+_PILOT = 32
+
+
+class Margin(Struct):
+    """At most 0 where the system fails.
+
+    Each mode is divided by its spread, or the one with the smallest unit would hide the others from any
+    method that ranks points by their margin.
+    """
+
+    model: StandardModel
+    units: Array | None
+    nan_rule: Array  # what NaN stands for: -inf, inf, or NaN if the user has not said
+
+    def at(self, u: Array) -> Array:
+        """The margin of one point. It is NaN if a NaN mode decides whether the system fails."""
+        values = self.model.modes(u)
+        if self.units is not None:
+            listed = isinstance(values, list)
+            values = [g * self.units[i] for i, g in enumerate(values)] if listed else values * self.units
+        return system_margin(self.model.layout.system, values)
+
+    def __call__(self, points: Array) -> Array:
+        """The margins of points that make the last axis."""
+        return jax.vmap(self.at, in_axes=-1)(points)
+
+    def resolved(self, values: Array) -> Array:
+        """The margins with no NaN. Unless the user has said otherwise, it fails."""
+        return jnp.where(jnp.isnan(values), self.nan_value, values)
+
+    @property
+    def nan_value(self) -> Array:
+        return jnp.where(self.nan_rule > 0, jnp.inf, -jnp.inf)
+
+    @property
+    def dimension(self) -> int:
+        return self.model.layout.dimension
+
+    @property
+    def setup_calls(self) -> int:
+        """The calls that went into the units."""
+        return 0 if self.units is None else _PILOT
+
+    def block_size(self, most: int, width: int = 1) -> int:
+        """Points evaluated together, each of which also needs ``width`` numbers."""
+        most, budget = (most, 2**18) if jax.default_backend() == "cpu" else (64 * most, 2**24)
+        fits = budget // max(width, self.model.largest_array())
+        return min(most, 1 << max(0, fits.bit_length() - 1))
+
+
+def read_nan_rule(nan: Any) -> np.float64:
+    """The ``nan`` option of the samplers."""
+    return np.float64(np.nan if nan is None else choose("nan", nan, {"fail": -np.inf, "safe": np.inf}))
+
+
+@functools.partial(latency_jit, static_argnames=("ranked",))
+def open_margin(bound: Bound, nan_rule: Array, *, ranked: bool) -> Margin:
+    """The margin at a design. Only a method that is ``ranked`` needs more than its sign."""
+    model = bound.open()
+    dimension = model.layout.dimension
+    if not ranked or len(model.layout.modes) == 1:
+        return Margin(model, None, nan_rule)
+    radii = math.sqrt(dimension) * np.linspace(0.5, 2, _PILOT)[:, None]
+    values = jax.vmap(lambda u: jnp.asarray(model.modes(u)))(radii * scattered_directions(_PILOT, dimension))
+    known = jnp.isfinite(values)
+    centre = jnp.mean(values, axis=0, where=known)
+    spread = jnp.mean(jnp.abs(values - centre), axis=0, where=known) + 1e-2 * jnp.abs(centre)
+    return Margin(model, jnp.where(spread > 0, 1 / spread, 1.0), nan_rule)

@@ -1,0 +1,127 @@
+"""Derivatives of a sampled Pf, as the flux of probability through the surface g = 0.
+
+In standard normal space every parameter, of a distribution or of the limit state, only moves that surface:
+
+    dPf = -∫ ∂g / |∇g| φ(u) dS.
+
+A line sampler has points on the surface already. A point sampler gets them from its failures: from each,
+the circle ``u cos t + v sin t`` with a fresh normal ``v`` is followed both ways until it leaves the failure
+region. That path is a stationary Gaussian process, so by Rice's formula (1944) its two ends, weighted by
+``√(π/2)`` over the length between them, estimate the integral without bias. There is no smoothing, and the
+gradient is about as precise as Pf. Where g jumps across zero, autodiff cannot see the surface move.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.sampling.margin import Margin
+from rbdo_jax.sampling.streaming import Sampler
+from rbdo_kernels.crossings import TOLERANCE, Grid, find_crossings
+from rbdo_kernels.derivatives import gradient, value_and_gradient
+from rbdo_kernels.philox import normal_rows, substream
+from rbdo_kernels.selection import positions
+
+# More surface points would only refine a gradient that is already good to about 0.1%.
+_ENOUGH_POINTS = 2**21
+_PATHS = 128
+_VELOCITIES = 1001
+# The share of the surface on which jumps are ignored.
+_HARMLESS_JUMPS = 1e-3
+
+
+class Flux(NamedTuple):
+    """Sums in the units of the sampler's terms."""
+
+    gradient: list[Array]  # by the model's real leaves
+    mass: Array  # of the terms themselves
+    area: Array
+    jumps: Array  # the part of the area on which g has no usable slope
+    points: Array
+
+    @classmethod
+    def empty(cls, margin: Margin) -> "Flux":
+        return cls([*map(jnp.zeros_like, real_leaves(margin.model))], *[jnp.zeros(())] * 4)
+
+    def plus(self, other: "Flux") -> "Flux":
+        return jax.tree.map(jnp.add, self, other)
+
+
+def _is_real(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
+
+
+def real_leaves(tree: Any) -> list[Array]:
+    """The leaves that can have a derivative."""
+    return [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if _is_real(leaf)]
+
+
+def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | None = None) -> Flux:
+    """``-Σ weight ∂g / |∇g|`` at points just on the safe side. With ``along``, the slope is along it."""
+    values, slopes = jax.vmap(lambda u: value_and_gradient(margin.at, u), in_axes=-1, out_axes=-1)(points)
+    steepest = jnp.sqrt(jnp.sum(slopes**2, axis=0))
+    slope = steepest if along is None else jnp.abs(jnp.sum(slopes * along, axis=0))
+    smooth = (jnp.abs(values) < 1e3 * TOLERANCE * steepest) & (slope > 0) & jnp.isfinite(steepest)
+    used = (weights > 0) & smooth
+    # An unused point could give NaN, which a zero weight would not remove.
+    points = jnp.where(used, points, points[:, jnp.argmax(used), None])
+    factors = jnp.where(used, -weights / slope, 0.0)
+    leaves, structure = jax.tree.flatten(margin.model)
+
+    def weighted(real: list[Array]) -> Array:
+        moving = iter(real)
+        model = structure.unflatten([next(moving) if _is_real(leaf) else leaf for leaf in leaves])
+        return jnp.sum(factors * margin._replace(model=model)(points))
+
+    flux = [jnp.where(used.any(), leaf, 0.0) for leaf in gradient(weighted, real_leaves(margin.model))]
+    return Flux(flux, jnp.zeros(()), weights.sum(), jnp.sum(weights, where=~smooth), 1.0 * used.sum())
+
+
+def flux_of_failures(
+    margin: Margin, key: Array, samples: Array, weights: Array, points_of: Callable[[Array], Array]
+) -> Flux:
+    """The flux for the samples with a positive weight. ``points_of`` takes their places in the block."""
+    size, hits = min(len(samples), margin.block_size(_PATHS)), jnp.sum(weights > 0)
+
+    def add_batch(batch: Array, total: Flux) -> Flux:
+        ranks = batch * size + jnp.arange(size)
+        chosen = positions(weights > 0, ranks)
+        u, v = points_of(chosen), normal_rows(substream(key, _VELOCITIES), samples[chosen], margin.dimension)
+        u, v = jnp.tile(u, 2), jnp.concatenate([v, -v], axis=1)
+
+        def path(t: Array) -> Array:
+            return u * jnp.cos(t) + v * jnp.sin(t)
+
+        grid = Grid(*map(jnp.asarray, (0.0, 2 * math.pi, 0.2, 0.0)))
+        ends = find_crossings(
+            lambda t: margin(path(t)), grid, jnp.tile(ranks < hits, 2), capacity=1, nan_value=margin.nan_value
+        )
+        t, left = ends.roots[0], (ends.count > 0) & ends.starts_inside
+        weight = weights[chosen] * math.sqrt(math.pi / 2) / (t[:size] + t[size:])
+        weight = jnp.where(left[:size] & left[size:], weight, 0.0)
+        return total.plus(surface_flux(margin, path(t + TOLERANCE), jnp.tile(weight, 2)))
+
+    flux = lax.fori_loop(0, (hits + size - 1) // size, add_batch, Flux.empty(margin))
+    return flux._replace(mass=weights.sum())
+
+
+@jax.jit
+def log_slopes(sampler: Sampler, margin: Margin, n: Array) -> tuple[list[Array], Array, Array]:
+    """The gradient of log Pf from the first ``n`` samples, whether any met the surface, and if it jumps."""
+    size = sampler.block_size(margin) * sampler.blocks_per_flux
+
+    def add_block(state: tuple[Array, Flux]) -> tuple[Array, Flux]:
+        samples = state[0] + jnp.arange(size)
+        return state[0] + size, state[1].plus(sampler.flux(margin, samples, samples < n))
+
+    _, flux = lax.while_loop(
+        lambda state: (state[0] < n) & (state[1].points < _ENOUGH_POINTS),
+        add_block,
+        (jnp.zeros((), jnp.int64), Flux.empty(margin)),
+    )
+    jumps = flux.jumps > _HARMLESS_JUMPS * flux.area
+    return [leaf / flux.mass for leaf in flux.gradient], flux.area > 0, jumps
