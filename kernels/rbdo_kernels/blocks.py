@@ -15,6 +15,8 @@ def computed_once(x: Array) -> Array:
     XLA drops ``optimization_barrier`` before it fuses, but never repeats a division. It cannot tell that
     this divisor is 1, though the code generator can.
     """
+    if isinstance(x, np.ndarray):
+        return x
     return x / ((lax.bitcast_convert_type(lax.stop_gradient(x), jnp.int64) | 1) & 1)
 
 

@@ -1,6 +1,7 @@
 """How compiled work reaches the machine: compiler options and host threads."""
 
 import functools
+import itertools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -107,16 +108,22 @@ def in_background(function: Callable[..., R], *args: Any) -> Callable[[], R]:
     return future.result
 
 
-def threaded_map(function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
-    """``map`` on host threads, in order, with few tasks in flight so that Ctrl-C acts at once."""
+def threaded_map(function: Callable[[T], R], tasks: Iterable[T], compiled: bool = False) -> Iterator[R]:
+    """``map`` on host threads, in order, with few tasks in flight so that Ctrl-C acts at once.
+
+    Unless the function is already ``compiled``, the first task runs alone, so that it compiles once.
+    """
     run, tasks = _for_any_thread(function), iter(tasks)
-    for first in tasks:  # alone, so that it compiles once
-        yield run(first)
-        break
+    if not compiled:
+        yield from map(run, itertools.islice(tasks, 1))
+    first = [*itertools.islice(tasks, 2)]
+    if len(first) < 2:
+        yield from map(run, first)
+        return
     workers = worker_count()
     pending: deque[Future[R]] = deque()
     with ThreadPoolExecutor(workers) as pool:
-        for task in tasks:
+        for task in itertools.chain(first, tasks):
             pending.append(pool.submit(run, task))
             if len(pending) >= 2 * workers:
                 yield pending.popleft().result()

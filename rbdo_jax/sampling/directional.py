@@ -5,6 +5,7 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -21,8 +22,8 @@ from rbdo_kernels.blocks import column_sums
 from rbdo_kernels.normal import ndtr
 from rbdo_kernels.philox import normal_rows
 
-# The probability of the radii at either end that are not searched.
-_UNSEARCHED = 1e-17
+# At first, the radii that are not searched have the probability 10 to the minus this.
+_DECADES = 17
 
 
 def directional_sampling(
@@ -41,7 +42,7 @@ def directional_sampling(
 
     Along a ray from the origin ``|u|²`` has a χ² distribution, so the probability between the roots of g is
     known. It needs no search and no gradient, and so sees every region that is wide enough in angle. A ray
-    costs about 12 calls. It suits up to about ten inputs, and Pf down to 1e-14.
+    costs about 10 calls. It suits up to about ten inputs, and Pf down to 1e-14.
 
     Args:
         n: A fixed number of rays.
@@ -52,11 +53,13 @@ def directional_sampling(
 
 
 @functools.cache
-def _radii(dimension: int) -> tuple[float, float]:
+def _radii(dimension: int) -> np.ndarray:
+    """Row ``k`` has the radii within and beyond which the probability is ``10**-k``."""
     from scipy.special import gammainccinv, gammaincinv
 
-    return math.sqrt(2 * gammaincinv(dimension / 2, _UNSEARCHED)), math.sqrt(
-        2 * gammainccinv(dimension / 2, _UNSEARCHED)
+    tails = 10.0 ** -np.arange(_DECADES + 1)
+    return np.sqrt(
+        2 * np.stack([gammaincinv(dimension / 2, tails), gammainccinv(dimension / 2, tails)], axis=1)
     )
 
 
@@ -65,10 +68,14 @@ class Rays(LineSampler):
 
     first_round: ClassVar[int] = 1024
 
+    def block_size(self, margin: Margin) -> int:
+        return margin.block_size(1024)
+
     def lines(self, samples: Array, dimension: int) -> Lines:
         rows = normal_rows(self.key, samples, dimension + 1)
         direction = rows[:-1] * lax.rsqrt(column_sums(rows[:-1] ** 2))
-        zero, (inner, outer) = jnp.zeros(len(samples)), _radii(dimension)
+        decades = jnp.clip(jnp.ceil(-jnp.log10(self.negligible)), 1, _DECADES).astype(int)
+        zero, (inner, outer) = jnp.zeros(len(samples)), jnp.asarray(_radii(dimension))[decades]
         return Lines(jnp.zeros(()), direction, zero, zero + inner, zero + outer, zero + 1, ndtr(rows[-1]))
 
     def middle(self, dimension: int) -> float:
@@ -79,15 +86,15 @@ class Rays(LineSampler):
         a, x, below = dimension / 2, jnp.maximum(t * t / 2, 1e-300), t < self.middle(dimension)
         first = jnp.exp((a - 1) * jnp.log(x) - x - math.lgamma(a))
 
-        def add(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            term, total = sums
-            counts = below | (a - k >= 1)
-            return term * jnp.where(below, x / (a + k + 1), (a - k - 1) / x), total + jnp.where(
-                counts, term, 0
-            )
+        def add(sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            k, term, total = sums
+            ratio = jnp.where(below, x / (a + k + 1), jnp.where(a - k >= 2, (a - k - 1) / x, 0.0))
+            return k + 1, term * ratio, total + term
 
-        start = jnp.where(below, first * x / a, first), jnp.zeros_like(x)
-        _, total = lax.fori_loop(0, 16 + int(9 * math.sqrt(a)), add, start)
+        term = jnp.where(below, first * x / a, first * (a >= 1))
+        term = jnp.where(jnp.isfinite(t) & (t > 0), term, 0.0)
+        start = jnp.zeros(()), term, jnp.zeros_like(x)
+        _, _, total = lax.while_loop(lambda sums: jnp.any(sums[1] > 1e-12 * sums[2]), add, start)
         return total + jnp.where(below | (dimension % 2 == 0), 0.0, 2 * ndtr(-t))
 
     def density(self, t: Array, dimension: int) -> Array:
@@ -96,8 +103,8 @@ class Rays(LineSampler):
 
 
 def _rays(margin: Margin, key: Array, plan: streaming.Plan, step: Any) -> tuple[Estimate, Rays]:
-    xp, sampler = flow.arrays(), Rays(key, step)
+    xp, sampler = flow.arrays(), Rays(key, step, np.float64(0))
     estimate, _ = streaming.run(sampler, margin, plan.less(0, ~xp.isnan(step)))
-    too_far = (estimate.code == Code.CONVERGED) & (estimate.pf > 0) & (estimate.pf < 1e3 * _UNSEARCHED)
+    too_far = (estimate.code == Code.CONVERGED) & (estimate.pf > 0) & (estimate.pf < 10.0 ** (3 - _DECADES))
     code = xp.where(xp.isnan(step), Code.INVALID_MODEL, xp.where(too_far, Code.UNRESOLVED, Code.CONVERGED))
     return estimate.after(code, 0), sampler

@@ -105,4 +105,4 @@ def uncovered_share(mixture: Mixture, estimate: Estimate, failures: Array) -> An
     """
     xp = flow.arrays()
     limit = xp.maximum(estimate.n_samples * xp.minimum(estimate.cov, 1), 30) * estimate.pf
-    return xp.mean(mixture.weigh(failures)[0] * xp.exp(mixture.log_unit) > limit)
+    return xp.mean(mixture.weights(failures) * xp.exp(mixture.log_unit) > limit)

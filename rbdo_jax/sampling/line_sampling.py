@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
@@ -68,6 +69,7 @@ class ParallelLines(LineSampler):
     rarest: Array
 
     first_round: ClassVar[int] = 256
+    blocks_per_task: ClassVar[int] = 1
 
     @property
     def log_unit(self) -> Any:
@@ -89,8 +91,8 @@ class ParallelLines(LineSampler):
         rivals = (self.shares[:, None] > 0) & (apart > 1e-12)
         lower = jnp.where(rivals, (self.directions @ foot) / apart, -jnp.inf).max(axis=0)
         weight = jnp.exp(-self.reference) / self.shares[chosen]
-        start = jnp.clip(lower, -self.reach, self.reach)
-        return Lines(foot, direction, lower, start, self.reach, weight, ndtr(along))
+        reach = jnp.minimum(self.reach, -ndtri(self.negligible))
+        return Lines(foot, direction, lower, jnp.clip(lower, -reach, reach), reach, weight, ndtr(along))
 
     def middle(self, dimension: int) -> float:
         return 0.0
@@ -114,7 +116,14 @@ def towards(key: Array, points: FailurePoints, step: Array, given: Array | None)
     reach = xp.sqrt(_BEYOND + xp.where(points.real.any(), xp.maximum(nearest, 9.0), _BEYOND))
     shares = shares / shares.sum()
     return ParallelLines(
-        key, step, points.directions, shares, reach, log_pf, shares.min(where=shares > 0, initial=1)
+        key,
+        step,
+        np.float64(0),
+        points.directions,
+        shares,
+        reach,
+        log_pf,
+        shares.min(where=shares > 0, initial=1),
     )
 
 

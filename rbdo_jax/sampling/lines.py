@@ -12,6 +12,7 @@ from rbdo_jax.sampling.slopes import Flux, surface_flux
 from rbdo_jax.sampling.streaming import Sampler
 from rbdo_jax.sampling.tally import Terms
 from rbdo_kernels.crossings import TOLERANCE, Crossings, Grid, find_crossings
+from rbdo_kernels.flow import arrays
 
 _MOST_ROOTS = 48
 _SMALLEST_STEP = 1e-3
@@ -42,9 +43,11 @@ class LineSampler(Sampler):
     """A subclass draws the lines, and gives the distribution of ``t`` along them."""
 
     step: Array
+    negligible: Array  # a probability that the ends of a line may leave unsearched, or 0 if none is known
 
-    blocks_per_task: ClassVar[int] = 4
+    blocks_per_task: ClassVar[int] = 2
     typical_calls: ClassVar[int] = 60
+    staged: ClassVar[bool] = False
 
     def lines(self, samples: Array, dimension: int) -> Lines:
         raise NotImplementedError
@@ -60,11 +63,14 @@ class LineSampler(Sampler):
     def density(self, t: Array, dimension: int) -> Array:
         raise NotImplementedError
 
+    def informed(self, pf: Any, target_cov: Any) -> "LineSampler":
+        return self._replace(negligible=pf * arrays().minimum(1e-3, target_cov / 20))
+
     def least_cov(self, n: Any) -> Any:
         return 10 * TOLERANCE
 
     def block_size(self, margin: Margin) -> int:
-        return margin.block_size(256)
+        return margin.block_size(512)
 
     def _search(self, margin: Margin, samples: Array, live: Array, allowance: Any) -> tuple[Lines, Crossings]:
         lines = self.lines(samples, margin.dimension)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.slopes import Flux, flux_of_failures
@@ -22,6 +22,7 @@ from rbdo_kernels.philox import normal_rows
 from rbdo_kernels.pytree import static
 
 _LARGEST_LOG = 600.0
+_GROUP = 4
 
 
 class Components(NamedTuple):
@@ -59,7 +60,7 @@ class Moments(NamedTuple):
 
 
 def _squares(u: Array) -> Array:
-    return column_sums(u * u)
+    return computed_once(column_sums(u * u))
 
 
 def _within(basis: Array, u: Array) -> Array:
@@ -94,6 +95,10 @@ class Mixture(Sampler):
     def largest_weight(self) -> Any:
         return self.bound
 
+    @property
+    def staged(self) -> bool:  # type: ignore[override]
+        return self.learns
+
     def block_size(self, margin: Margin) -> int:
         return margin.block_size(1024, max(self.quadratic.shape))
 
@@ -110,22 +115,36 @@ class Mixture(Sampler):
             u += _within(self.basis.T, change)
         return computed_once(u)
 
-    def weigh(self, u: Array) -> tuple[Array, Array]:
-        """The weight of each point, in units, and each component's part in it."""
-        logs = self.constant[:, None] + self.linear @ u + self.radial[:, None] * _squares(u)
+    def _parts(self, u: Array, rows: Any = slice(None)) -> Array:
+        """Share times density over φ for some components, in units of the inverse weight."""
+        logs = self.constant[rows, None] + self.linear[rows] @ u + self.radial[rows, None] * _squares(u)
         if self.basis.shape[1]:
-            logs += self.quadratic @ _products(self.basis, u)
-        parts = arrays().exp(arrays().minimum(logs + self.reference, _LARGEST_LOG))
-        weights = 1 / column_sums(parts)
-        return weights, parts * weights
+            logs += self.quadratic[rows] @ _products(self.basis, u)
+        return arrays().exp(arrays().clip(logs + self.reference, -_LARGEST_LOG, _LARGEST_LOG))
+
+    def weights(self, u: Array) -> Array:
+        """The weight of each point, in units."""
+        if self.learns:
+            return 1 / column_sums(self._parts(u))
+        # Most places for design points are empty, so only the filled ones are visited, a few at a time.
+        count = len(self.constant)
+        filled = jnp.max(jnp.arange(1, count) * (self.components.shares[:-1] > 0))
+
+        def add(group: Array, total: Array) -> Array:
+            places = group * _GROUP + jnp.arange(_GROUP) - 1  # the defensive one comes first
+            parts = self._parts(u, jnp.minimum(places, count - 1))
+            return total + column_sums(jnp.where(places[:, None] < filled, parts, 0.0))
+
+        return 1 / lax.fori_loop(0, filled // _GROUP + 1, add, jnp.zeros(u.shape[1]))
 
     def terms(self, margin: Margin, samples: Array, live: Array, allowance: Array) -> tuple[Terms, Any]:
         u = self.points(samples)
-        raw, (weights, parts) = computed_once(margin(u)), self.weigh(u)
-        terms = Terms.of_points(raw, margin.resolved(raw) <= 0, weights)
+        raw = computed_once(margin(u))
+        terms = Terms.of_points(raw, margin.resolved(raw) <= 0, self.weights(u))
         if not self.learns:
             return terms, None
-        return terms, Moments.of(parts * jnp.where(live, terms.value, 0.0), u, self.basis)
+        shares = self._parts(u) * self.weights(u)
+        return terms, Moments.of(shares * jnp.where(live, terms.value, 0.0), u, self.basis)
 
     def no_other_sums(self, margin: Margin) -> Any:
         dimension, rank = self.basis.shape
@@ -134,7 +153,7 @@ class Mixture(Sampler):
 
     def flux(self, margin: Margin, samples: Array, live: Array) -> Flux:
         u = self.points(samples)
-        weights = jnp.where(live & (margin.resolved(margin(u)) <= 0), self.weigh(u)[0], 0.0)
+        weights = jnp.where(live & (margin.resolved(margin(u)) <= 0), self.weights(u), 0.0)
         return flux_of_failures(margin, self.key, samples, weights, lambda chosen: u[:, chosen])
 
 

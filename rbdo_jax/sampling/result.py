@@ -13,7 +13,7 @@ from rbdo_jax.core.standard import Bound
 from rbdo_jax.core.status import Code, Status
 from rbdo_jax.probability.checks import ModelError
 from rbdo_jax.sampling.slopes import real_leaves
-from rbdo_jax.sampling.tally import Estimate, student_95
+from rbdo_jax.sampling.tally import Z_95, Estimate, student_95
 from rbdo_kernels.derivatives import Push, with_derivative
 from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
 from rbdo_kernels.normal import log_density
@@ -65,10 +65,13 @@ class SamplingResult(Result):
 
 @latency_jit
 def conclude(estimate: Estimate, valid: Array) -> SamplingResult:
-    """The result. Its interval is symmetric in log Pf, since the error of a rare-event estimate is skewed."""
+    """The result. Its interval is formed in log Pf, since the error of a rare-event estimate is skewed."""
     code = jnp.where(valid, estimate.code, Code.INVALID_MODEL).astype(int)
-    factor = jnp.exp(student_95(estimate.freedom) * jnp.sqrt(jnp.log1p(estimate.cov**2)))
-    low = estimate.pf * (1 - estimate.hidden) / factor
+    spread, reach = jnp.sqrt(jnp.log1p(estimate.cov**2)), student_95(estimate.freedom)
+    low = estimate.pf * (1 - estimate.hidden) * jnp.exp(-reach * spread)
+    # Skewed terms push the upper end out (Johnson, 1978), by more than the log alone allows for.
+    beyond = jnp.maximum(estimate.skewness * (2 * Z_95**2 + 1) / 6 - spread * Z_95**2 / 2, 0.0)
+    factor = jnp.exp((reach + beyond) * spread)
     high = jnp.where(estimate.pf > 0, jnp.minimum(estimate.pf * factor, 1.0), estimate.ceiling)
     pf, beta = nan_unless(code == Code.CONVERGED, (estimate.pf, -ndtri(estimate.pf)))
     cov, ci = nan_unless(valid, (estimate.cov, (low, high)))

@@ -1,6 +1,6 @@
 """The loop that runs a sampler. It owns the sample size, the budget, and the blocks."""
 
-from collections.abc import Iterator
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,12 +13,13 @@ from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.tally import NONE_SEEN, Estimate, Tally, Terms, judge
 from rbdo_kernels import flow
 from rbdo_kernels.blocks import computed_once
-from rbdo_kernels.dispatch import is_ordinary_code, staged_jit, threaded_map
+from rbdo_kernels.dispatch import is_ordinary_code, staged_jit, threaded_map, throughput_jit
 from rbdo_kernels.pytree import Struct
 
 DEFAULT_COV = 0.05
 # A run for a target goes on until this holds too, or it would stop just before a heavy term arrives.
 _SETTLED = 0.1
+_COST = np.isin(Tally._fields, ["calls", "cut_short"])
 
 
 class Plan(NamedTuple):
@@ -66,11 +67,13 @@ class Sampler(Struct):
     key: Array
 
     first_round: ClassVar[int] = 1000
-    blocks_per_task: ClassVar[int] = 16
+    blocks_per_task: ClassVar[int] = 8
     blocks_per_flux: ClassVar[int] = 1
     # A first guess of the calls for each sample. Unless it is 1, a round leaves room for a worse case.
     typical_calls: ClassVar[int] = 1
     most_uneven: ClassVar[float] = 0.5
+    # Whether it runs as fast with the options that compile sooner.
+    staged: ClassVar[bool] = True
 
     @property
     def log_unit(self) -> Any:
@@ -85,6 +88,10 @@ class Sampler(Struct):
     def stride(self) -> int:
         """Sample sizes are multiples of this."""
         return 1
+
+    def informed(self, pf: Any, target_cov: Any) -> "Sampler":
+        """The sampler for a later round, once Pf is known to be near ``pf``."""
+        return self
 
     def least_cov(self, n: Any) -> Any:
         """An error that remains even if all terms are equal."""
@@ -106,7 +113,6 @@ class Sampler(Struct):
         raise NotImplementedError
 
 
-@staged_jit
 def tally_range(
     sampler: Sampler, margin: Margin, start: Array, stop: Array, allowance: Array
 ) -> tuple[Array, Any]:
@@ -125,24 +131,30 @@ def tally_range(
     return jnp.stack(tally).sum(axis=1), others
 
 
+_COMPILED = {True: staged_jit(tally_range), False: throughput_jit(tally_range)}
+
+
 def tally_on_threads(sampler: Sampler, margin: Margin, start: Any, stop: Any, allowance: Any) -> Any:
     """``tally_range``, on all cores if it is called from ordinary code."""
+    compiled = _COMPILED[sampler.staged]
     if not is_ordinary_code():
         ends = (jnp.asarray(end).astype(jnp.int64) for end in (start, stop))
-        return tally_range(sampler, margin, *ends, jnp.asarray(allowance, jnp.float64))
+        return compiled(sampler, margin, *ends, jnp.asarray(allowance, jnp.float64))
     start, stop, step = int(start), int(stop), sampler.blocks_per_task * sampler.block_size(margin)
 
-    def tasks() -> Iterator[tuple[np.int64, np.int64]]:
-        firsts = range(start, max(stop, start + 1), step)
-        return ((np.int64(first), np.int64(min(first + step, stop))) for first in firsts)
+    def task(first: int) -> Any:
+        sums = compiled(
+            sampler, margin, np.int64(first), np.int64(min(first + step, stop)), np.float64(allowance)
+        )
+        return flow.fetch(sums)
 
-    total = None
-    for part in threaded_map(
-        lambda task: tally_range(sampler, margin, *task, np.float64(allowance)), tasks()
-    ):
-        part = jax.tree.map(np.asarray, part)
-        total = part if total is None else jax.tree.map(np.add, total, part)
-    return total
+    parts = threaded_map(task, range(start, max(stop, start + 1), step), compiled=start > 0)
+    return functools.reduce(functools.partial(jax.tree.map, np.add), parts)
+
+
+def _hidden_share(margin: Margin, tally: Tally) -> Any:
+    xp = flow.arrays()
+    return xp.isnan(flow.fetch(margin.nan_rule)) * tally.hidden / xp.maximum(tally.first, 1e-300)
 
 
 def estimate_of(sampler: Sampler, margin: Margin, tally: Tally, plan: Plan) -> Estimate:
@@ -150,31 +162,34 @@ def estimate_of(sampler: Sampler, margin: Margin, tally: Tally, plan: Plan) -> E
     xp = flow.arrays()
     n = xp.maximum(tally.n, 1)
     cov = tally.cov(sampler.least_cov(n))
-    hidden = xp.where(
-        xp.isnan(flow.fetch(margin.nan_rule)), tally.hidden / xp.maximum(tally.first, 1e-300), 0
-    )
+    hidden = _hidden_share(margin, tally)
     pf = xp.exp(sampler.log_unit) * tally.first / n
     code = judge(tally, cov, hidden, sampler.most_uneven, plan.target_cov)
     ceiling = xp.minimum(NONE_SEEN * sampler.largest_weight / n, 1.0)
     counts = tally.n, tally.ess, tally.n_nan, tally.calls, xp.zeros(())
-    return Estimate(xp.where(pf > 1 - 1e-12, 1.0, pf), cov, tally.freedom, ceiling, hidden, code, *counts)
+    return Estimate(xp.where(pf > 1 - 1e-12, 1.0, pf), cov, *tally.shape(), ceiling, hidden, code, *counts)
+
+
+def _growth(sampler: Sampler, margin: Margin, tally: Tally, target_cov: Any) -> Any:
+    """The factor by which a run for a target should grow. It is 1 when the run is over."""
+    xp, unevenness = flow.arrays(), tally.unevenness
+    cov = tally.cov(sampler.least_cov(xp.maximum(tally.n, 1)))
+    shortfall = xp.maximum((cov / xp.minimum(target_cov, 1e300)) ** 2, unevenness / _SETTLED)
+    spoilt = (_hidden_share(margin, tally) > 0.3 * xp.minimum(cov, 1)) & (tally.n_nan > 10)
+    # A rough cov must not commit the run to far more samples than it needs, nor a fine one to many rounds.
+    surely = xp.minimum(shortfall * (1 - 1.5 * xp.sqrt(unevenness)), 64)
+    growth = xp.maximum(surely, xp.minimum(1.03 * shortfall, 1.4))
+    growth = xp.where(tally.ess < 10, xp.minimum(1.03 * shortfall, 4), growth)
+    return xp.where((shortfall <= 1) | spoilt, 1.0, growth)
 
 
 def _next_size(sampler: Sampler, margin: Margin, tally: Tally, plan: Plan) -> Any:
     """The sample size to reach next. It stays the same when the run is over."""
     xp, n, stride = flow.arrays(), tally.n, sampler.stride
-    estimate = estimate_of(sampler, margin, tally, plan)
-    # A rough early cov must not commit the run to far more samples than it needs.
-    shortfall = xp.maximum(
-        (estimate.cov / xp.minimum(plan.target_cov, 1e300)) ** 2, tally.unevenness / _SETTLED
-    )
-    spoilt = (estimate.hidden > 0.3 * xp.minimum(estimate.cov, 1)) & (tally.n_nan > 10)
-    wanted = xp.where((shortfall <= 1) | spoilt, n, n * xp.clip(shortfall, 1.05, 4.0))
-    wanted = xp.ceil(xp.where(n == 0, sampler.first_round, wanted) / stride) * stride
-
+    wanted = xp.where(n == 0, sampler.first_round, n * _growth(sampler, margin, tally, plan.target_cov))
     each = xp.where(n == 0, sampler.typical_calls, 2 * tally.calls / xp.maximum(n, 1))
     room = (plan.max_calls - tally.calls) / (1 if sampler.typical_calls == 1 else each)
-    wanted = xp.minimum(wanted, n + xp.floor(room / stride) * stride)
+    wanted = xp.minimum(xp.ceil(wanted / stride) * stride, n + xp.floor(room / stride) * stride)
     fixed = xp.where(plan.max_calls >= plan.n, xp.ceil(plan.n / stride) * stride, 0)
     size = xp.where(xp.isfinite(plan.n), fixed, wanted)
     return xp.where((size > n) & (tally.cut_short == 0), size, n)
@@ -196,19 +211,19 @@ def run(sampler: Sampler, margin: Margin, plan: Plan, sums: Sums | None = None) 
     """Sample until the plan is met, from the start or onwards from ``sums``."""
     xp = flow.arrays()
 
-    def one_round(sums: Sums) -> Sums:
-        # Under vmap the entries that have finished run too, with nothing to do.
-        done, size = sums.tally.n, _next_size(sampler, margin, sums.tally, plan)
-        allowance = (plan.max_calls - sums.tally.calls) / xp.maximum(size - done, 1)
-        tally, others = tally_on_threads(sampler, margin, done, size, allowance)
-        tally = Tally(*tally)
-        # A round that ran out of calls half way is biased, so only its cost counts.
-        wasted = Tally.empty()._replace(calls=tally.calls, cut_short=tally.cut_short)
-        return jax.tree.map(xp.add, sums, Sums(flow.choose(tally.cut_short > 0, wasted, tally), others))
+    def with_next_size(sums: Sums) -> tuple[Sums, Any]:
+        return sums, _next_size(sampler, margin, sums.tally, plan)
 
-    sums = flow.while_loop(
-        lambda sums: _next_size(sampler, margin, sums.tally, plan) > sums.tally.n,
-        one_round,
-        no_sums(sampler, margin) if sums is None else sums,
-    )
+    def one_round(state: tuple[Sums, Any]) -> tuple[Sums, Any]:
+        # Under vmap the entries that have finished run too, with nothing to do.
+        (old, others), size = state
+        allowance = (plan.max_calls - old.calls) / xp.maximum(size - old.n, 1)
+        pf = xp.exp(sampler.log_unit) * old.first / xp.maximum(old.n, 1) * (old.ess > 10)
+        new, more = tally_on_threads(sampler.informed(pf, plan.target_cov), margin, old.n, size, allowance)
+        # A round that ran out of calls half way is biased, so only its cost counts.
+        kept = xp.where(Tally(*new).cut_short > 0, new * _COST, new)
+        return with_next_size(Sums(Tally(*(xp.stack(old) + kept)), jax.tree.map(xp.add, others, more)))
+
+    start = with_next_size(no_sums(sampler, margin) if sums is None else sums)
+    sums, _ = flow.while_loop(lambda state: state[1] > state[0].tally.n, one_round, start)
     return estimate_of(sampler, margin, sums.tally, plan), sums

@@ -77,14 +77,15 @@ class Tally(NamedTuple):
         variance = xp.maximum(share - 1 / xp.maximum(self.n, 2), 0) / xp.maximum(1 - share, 0.02)
         return xp.where(self.first > 0, xp.sqrt(variance + floor**2), xp.inf)
 
-    @property
-    def freedom(self) -> Any:
-        """The degrees of freedom of the variance, from the fourth moment (Satterthwaite, 1946)."""
+    def shape(self) -> tuple[Any, Any]:
+        """The degrees of freedom of the variance (Satterthwaite, 1946), and the skewness of the mean."""
         xp = arrays()
         mean = self.first / xp.maximum(self.n, 1)
-        spread = self.second - mean * self.first
+        second = self.second - mean * self.first
+        third = self.third - mean * (3 * self.second - 2 * mean * self.first)
         fourth = self.fourth - mean * (4 * self.third - mean * (6 * self.second - 3 * mean * self.first))
-        return xp.where(spread > 1e-6 * self.second, 2 * spread**2 / xp.maximum(fourth, 1e-300), self.n)
+        known = second > 1e-6 * self.second  # or rounding is all that is left
+        return xp.where(known, 2 * second**2 / fourth, self.n), xp.where(known, third / second**1.5, 0.0)
 
 
 class Estimate(NamedTuple):
@@ -93,6 +94,7 @@ class Estimate(NamedTuple):
     pf: Any
     cov: Any
     freedom: Any
+    skewness: Any
     ceiling: Any  # the upper end of the interval if nothing failed
     hidden: Any  # the share of pf that rests on NaN, unless the user has said what NaN means
     code: Any

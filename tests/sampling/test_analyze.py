@@ -17,7 +17,7 @@ def test_it_is_right_and_confirmed(case):
 
 def test_it_says_when_form_is_off():
     result = run(rb.analyze, "parabola")
-    assert result.form_error == pytest.approx(tail(2.9057) / result.pf - 1, rel=1e-3)
+    assert result.form_error == pytest.approx(tail(2.9057) / float(result.pf) - 1, rel=1e-3)
     assert "is off" in str(result) and "is off" not in str(run(rb.analyze, "far"))
 
 

@@ -28,9 +28,11 @@ def test_known_probabilities(sampler, case):
 @each
 @pytest.mark.parametrize("case", ["curved", "four-branch"])
 def test_the_interval_covers_the_truth(sampler, case):
-    # With a true rate of 95%, fewer than 34 of 40 has a chance of 0.3%. bench/coverage.py runs 200 keys.
-    low, high = np.transpose([run(sampler, case, key=k, n=SIZES[sampler], throw=False).ci for k in range(40)])
-    assert np.sum((low < CASES[case][1]) & (CASES[case][1] < high)) >= 34
+    # With a true rate of 95%, fewer than 88 of 100 has a chance of 0.15%. bench/trust.py runs 200 keys.
+    low, high = np.transpose(
+        [run(sampler, case, key=k, n=SIZES[sampler], throw=False).ci for k in range(100)]
+    )
+    assert np.sum((low < CASES[case][1]) & (CASES[case][1] < high)) >= 88
     assert np.median(high / low) < 2.5
 
 
