@@ -4,6 +4,7 @@ Those named RP are from the black-box challenge of Rozsas and Slobbe (2019).
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ def over(given: Callable[[float], float], low: float = -12, high: float = 12, we
     edges = np.linspace(low, high, 97)
     return sum(
         integrate.quad(lambda t: weight(t) * given(t), a, b, epsabs=0, epsrel=1e-8, full_output=True)[0]
-        for a, b in zip(edges[:-1], edges[1:], strict=True)
+        for a, b in pairwise(edges)
     )
 
 
@@ -104,7 +105,7 @@ def _wave() -> float:
         return 5 - t + 1.5 * np.sin(6 * t)
 
     nodes = np.linspace(0, 9, 2001)
-    roots = [optimize.brentq(g, a, b) for a, b in zip(nodes[:-1], nodes[1:], strict=True) if g(a) * g(b) < 0]
+    roots = [optimize.brentq(g, a, b) for a, b in pairwise(nodes) if g(a) * g(b) < 0]
     return sum((-1) ** i * tail(root) for i, root in enumerate(roots))
 
 

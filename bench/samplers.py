@@ -1,9 +1,11 @@
 """Time and calls to a 1% coefficient of variation on the frame problem, beside OpenTURNS's algorithms."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import rbdo_jax as rb
@@ -12,6 +14,7 @@ from measure import against, fastest, print_table, seconds
 
 TARGET = 0.01
 _ROUNDS = 3
+_TURN = 1.0  # seconds for which a contender repeats its work
 
 
 class Peer(OpenTurns):
@@ -100,10 +103,13 @@ def _compare(name: str, peer: Peer) -> list[str]:
     first_call = seconds(partial(ours, 0))
     rough = TARGET * (4 if name in ("subset_simulation", "directional_sampling") else 1)
     setting = fastest({setting: partial(theirs, rough, setting) for setting in _SETTINGS[name]})
-    for key in range(_ROUNDS):
-        for who, work in ("ours", partial(ours, key + 1)), ("peer", partial(other, setting)):
-            calls: list[int] = []
-            runs[who].append((seconds(lambda work=work, calls=calls: calls.append(work())), calls[0]))
+    keys = itertools.count(1)
+    for _ in range(_ROUNDS):
+        for who, work in ("ours", lambda: ours(next(keys))), ("peer", partial(other, setting)):
+            until = perf_counter() + _TURN
+            while (start := perf_counter()) < until:
+                calls = work()
+                runs[who].append((perf_counter() - start, calls))
     (time, calls), (peer_time, peer_calls) = (
         map(statistics.median, zip(*r, strict=True)) for r in runs.values()
     )
@@ -112,7 +118,7 @@ def _compare(name: str, peer: Peer) -> list[str]:
         f"{time * 1e3:,.0f} ms",
         f"{peer_time * 1e3:,.0f} ms",
         against(peer_time / time, 10),
-        f"{calls:,}",
+        f"{calls:,.0f}",
         f"{calls / peer_calls:.2f}× (target 1.25×{'' if calls <= 1.25 * peer_calls else ', MISSED'})",
         f"{first_call - time:.0f} s",
     ]

@@ -14,7 +14,7 @@ model = rb.Model(
 design = {"w": 2.5, "t": 3.0}
 
 print(rb.form(model, design))
-print(rb.monte_carlo(model, design, key=0, n=10**7))
+print(rb.analyze(model, design))
 print(jax.grad(lambda d: rb.form(model, d).beta)(design))
 print(rb.sweep(rb.form, model, rb.grid(w=np.linspace(2, 4, 1000), t=np.linspace(2, 4, 1000))))
 

@@ -23,7 +23,10 @@ ANALYSES = {
     "partial_factors": (partial(rb.partial_factors, quantiles={"a": 0.05, "c": 0.98}), ONE),
     "sensitivities": (partial(rb.sensitivities, analysis=rb.system_form), MODEL),
     "parallel system_form": (rb.system_form, PARALLEL),
-    "monte_carlo": (partial(rb.monte_carlo, n=10**4), MODEL),
+    "monte_carlo": (partial(rb.monte_carlo, n=10**4, scheme="latin_hypercube"), MODEL),
+    "line_sampling": (partial(rb.line_sampling, n=100), PARALLEL),
+    "discretize": (partial(rb.discretize, points=5), MODEL),
+    "analyze": (rb.analyze, MODEL),  # and with it the other samplers' kernels
 }
 
 

@@ -18,7 +18,7 @@ def test_the_readme_example_is_the_demo_and_runs(capsys):
     printed = capsys.readouterr().out
     for line in (
         "FORM: converged",
-        "Monte Carlo: converged",
+        "Analyze: converged",
         "1,000,000 × converged",
         "Optimal design: converged",
     ):

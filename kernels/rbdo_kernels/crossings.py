@@ -37,9 +37,9 @@ class Crossings(NamedTuple):
     """A lane is inside where its value is at most 0. Its roots are in order, within ``TOLERANCE``."""
 
     starts_inside: Array
-    roots: Array  # the first `count` rows are real
+    roots: Array  # the first `n_roots` rows are real
     jumps: Array  # whether the value jumps at each root
-    count: Array
+    n_roots: Array
     step: Array  # after any refinement
     finished: Array
     calls: Array
@@ -172,15 +172,15 @@ def find_crossings(
         rooted = (old.phase == _ROOT) & (lane.phase == _WALK)
         _, newest, true = lane.bracket
         smooth = jnp.abs(newest.value - true.value) < 0.01 * jnp.abs(lane.last.value - lane.previous.value)
-        row = jnp.where(rooted, found.count, capacity)
+        row = jnp.where(rooted, found.n_roots, capacity)
         again = busy & (lane.wiggles >= _WIGGLES) & (found.step * _FINEST > 1.5 * grid.step)
-        count = jnp.where(again, 0, found.count + rooted)
+        count = jnp.where(again, 0, found.n_roots + rooted)
         at_end = ~again & (lane.phase == _WALK) & (lane.last.t >= grid.stop)
         found = Crossings(
             starts_inside=jnp.where(busy & (old.node == 0), new.inside, found.starts_inside),
             roots=found.roots.at[row, lanes].set(_secant(true, newest, False, 0.0), mode="drop"),
             jumps=found.jumps.at[row, lanes].set(~smooth, mode="drop"),
-            count=count,
+            n_roots=count,
             step=jnp.where(again, found.step / _REFINEMENT, found.step),
             finished=found.finished | (busy & at_end),
             calls=found.calls + busy,

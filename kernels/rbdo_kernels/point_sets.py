@@ -103,13 +103,13 @@ def latin_hypercube(key: Array, index: Array, size: Array, dimension: int) -> Ar
 def stratified(key: Array, index: Array, size: Array, dimension: int) -> Array:
     """One point in each cell of the finest regular grid that ``size`` allows; the rest are independent."""
 
-    def divide(cells: Array, axes_left: Array) -> tuple[Array, tuple[Array, Array]]:
+    def divide(cells: Array, axes_left: Array) -> tuple[Array, Array]:
         room = jnp.floor(size / cells)
         slices = jnp.clip(jnp.floor(room ** (1 / axes_left) + 1e-9), jnp.minimum(room, 2), room)
-        return cells * slices, (cells, slices)
+        return cells * slices, jnp.stack([cells, slices])
 
-    cells, (strides, slices) = lax.scan(divide, jnp.ones(()), jnp.arange(dimension, 0.0, -1))
-    strides, slices = strides[:, None], slices[:, None]
+    cells, each = lax.scan(divide, jnp.ones(()), jnp.arange(dimension, 0.0, -1))
+    strides, slices = each[:, :1], each[:, 1:]
     digit = jnp.floor((index + 0.5) / strides) - slices * jnp.floor((index + 0.5) / (strides * slices))
     within = _uniform(_seeds(key, dimension, 1), index)
     return jnp.where(index < cells, (digit + within) / slices, within)

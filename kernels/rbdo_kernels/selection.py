@@ -1,5 +1,7 @@
 """Order statistics and picking by mask, without a sort: XLA's is slow on a CPU."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +13,7 @@ def order_statistic(values: Array, rank: int) -> Array:
     # Non-negative floats are in the order of their bit patterns, so the answer is built bit by bit.
     bits = lax.bitcast_convert_type(jnp.where(values > 0, values, 0.0), jnp.int64)
 
-    def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def settle(state: Any) -> Any:
         known, bit = state
         below = jnp.ones(values.size) @ (bits < (known | bit)).astype(jnp.float64)
         return jnp.where(below <= rank, known | bit, known), jnp.where(below == rank, 0, bit >> 1)

@@ -19,7 +19,7 @@ _CHECKS = 250
 
 @unoptimised_jit
 def first_order_pf(model: StandardModel, max_calls: Array) -> tuple[Array, Array, Array]:
-    """Pf or NaN, the calls, and the derivatives among them. Only a series system of smooth inputs is tried."""
+    """Pf or NaN, the calls, and the derivatives among them. Only a smooth series system is tried."""
     layout, count = model.layout, len(model.layout.modes)
     nothing = jnp.array(jnp.nan), jnp.zeros((), int), jnp.zeros((), int)
     if (layout.system != "series" and count > 1) or count > _MOST_MODES or layout.discrete:

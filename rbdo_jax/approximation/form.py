@@ -56,7 +56,7 @@ def form(
     """The reliability index of one failure mode (Hasofer and Lind, 1974).
 
     Solves ``β = min |u|`` subject to ``g(u) = 0``, and gives ``Pf = Φ(-β)``. That is exact for a limit
-    state that is linear in ``u``; check others with ``monte_carlo``.
+    state that is linear in ``u``; check others with ``analyze``.
 
     The answer has passed a second-order check, so it is a true local minimum of the distance, and no
     point seen on the way is known to be better. A local search can still miss a separate, nearer

@@ -68,8 +68,8 @@ class StandardModel(Struct):
         """One mode, as a scalar function of ``u``. The index may be traced."""
         if self.layout.discrete:
             raise ModelError(
-                f"Input {self.layout.discrete[0]!r} is discrete, so the limit state has no slope in it and no "
-                "design point. Use analyze, a sampler or discretize, or fix the input at each of its values."
+                f"Input {self.layout.discrete[0]!r} is discrete, so g has no slope in it and no "
+                "design point. Use analyze or discretize, or fix the input at each of its values."
             )
         return Mode(self, None if len(self.layout.modes) == 1 else index)
 

@@ -43,16 +43,16 @@ _MESSAGES = {
     Code.MAX_ITER: "the iteration limit was reached before convergence; raise max_iter",
     Code.NO_DESIGN_POINT: (
         "no design point was found: the limit state never changed sign, so failure may be impossible "
-        "(or certain); check with monte_carlo, or give a start u0 near the failure surface"
+        "(or certain); check with analyze, or give a start u0 near the failure surface"
     ),
     Code.STALLED: (
         "the search stalled, most likely at a kink, a jump or noise in the limit state; "
         "return the branches of a min or max as modes for system_form (a max is a parallel system), "
-        "or use monte_carlo"
+        "or use analyze"
     ),
     Code.NOT_A_MINIMUM: (
         "the search ended at a saddle, or at a point that is known not to be the best one; "
-        "give another start u0, or use monte_carlo"
+        "give another start u0, or use analyze"
     ),
     Code.NAN_LIMIT_STATE: (
         "the limit state or its gradient is NaN or infinite where the search needs it; "
@@ -60,7 +60,7 @@ _MESSAGES = {
     ),
     Code.FLAT: (
         "the gradient of the limit state is zero wherever it was tried; "
-        "it must be a smooth margin that depends on a random input, or use monte_carlo"
+        "it must be a smooth margin that depends on a random input, or use analyze"
     ),
     Code.NAN_SAMPLES: (
         "the limit state gave NaN for enough samples to change the answer; "
@@ -71,7 +71,7 @@ _MESSAGES = {
     Code.OPTIMIZER_FAILED: "the optimiser stopped at a design that it could not confirm as optimal",
     Code.SORM_UNDEFINED: (
         "the surface bends so strongly towards the origin that this second-order formula is undefined; "
-        "use monte_carlo"
+        "use analyze"
     ),
     Code.INTEGRAL_INACCURATE: (
         "the multivariate normal integral did not reach a relative accuracy of 1e-3; "

@@ -46,7 +46,7 @@ def _check_names(correlation: Mapping[Any, Any], shapes: Shapes, others: list[st
         for name in key:
             if name in others:
                 raise ModelError(
-                    f"{name!r} is a constant, is discrete or depends on other inputs, so it cannot be correlated."
+                    f"{name!r} is a constant, is discrete or depends on others, so it cannot be correlated."
                 )
             if name not in shapes:
                 raise ModelError("In correlation: " + unknown_name(name, shapes, "input"))

@@ -45,9 +45,9 @@ def equal_steps(distribution: Distribution, points: int, span: Array) -> Nodes:
 
 def gauss(distribution: Distribution, points: int, span: Array) -> Nodes:
     """Gauss-Hermite nodes in the input's standard normal score. They have no span."""
-    scores, weights = np.polynomial.hermite_e.hermegauss(points)
+    places, masses = np.polynomial.hermite_e.hermegauss(points)
     scores, weights, own = (
-        _column(v, distribution) for v in (scores, weights / weights.sum(), np.arange(points))
+        _column(v, distribution) for v in (places, masses / masses.sum(), np.arange(points))
     )
     return Nodes(distribution.from_normal(scores), weights, own, _gaps(log_ndtr(scores), log_ndtr(-scores)))
 

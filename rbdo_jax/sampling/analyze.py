@@ -35,9 +35,9 @@ _FORM_TOLERANCE = 0.1
 class Evidence(NamedTuple):
     """What one method gave. ``pf`` is NaN if it did not run or found no answer."""
 
-    pf: Array
-    cov: Array
-    n_calls: Array
+    pf: Any
+    cov: Any
+    n_calls: Any
 
 
 class AnalyzeResult(SamplingResult):
@@ -68,13 +68,14 @@ class AnalyzeResult(SamplingResult):
         if np.ndim(self.pf):
             return []
         roles = {self.method: "the answer", self.checked_by: "confirms it"}
-        if abs(self.form_error) > max(_FORM_TOLERANCE, 3 * self.cov):
+        if abs(self.form_error) > max(_FORM_TOLERANCE, 3 * float(self.cov)):
             roles["form"] = f"is off: it gives {1 + self.form_error:.3g} times the answer"
-        return [
-            f"  {name:<17}  pf {pf:<11.4g}  cov {cov:<6.2g}  {int(calls):>11,} calls  {roles.get(name, '')}".rstrip()
+        rows = (
+            f"  {name:<17}  pf {pf:<10.4g}  cov {cov:<6.2g}  {int(calls):>11,} calls  {roles.get(name, '')}"
             for name, (pf, cov, calls) in self.evidence.items()
             if calls
-        ]
+        )
+        return [row.replace("cov nan", "       ").rstrip() for row in rows]
 
     def _failure_details(self) -> str:
         return super()._failure_details() + "".join(f"\n{row}" for row in self._table()) + "\n"
@@ -101,13 +102,14 @@ def analyze(
     agrees, none is clearly higher, and the mixture covers the failures that the subset simulation found.
     Otherwise it goes on to line sampling and to Monte Carlo, and reports no convergence if the doubt remains.
 
-    It takes some hundred thousand calls, and a few million on a hard problem. No finite search is certain: a small
-    region to which g gives no clue can escape if it holds under about 1e-5 of a wide distribution.
+    It takes some hundred thousand calls, and a few million on a hard problem. No finite search is certain:
+    a small region to which g gives no clue can escape if it holds under about 1e-5 of a wide distribution.
 
     Args:
         target_cov: The standard error of ``pf`` over ``pf`` to reach.
         max_calls: The most calls in all. The default is 2e9 over the number of inputs, kept within 1e6 to
-            2e8. Under a million, it also searches less widely. The other arguments are those of ``importance_sampling``.
+            2e8. Under a million, it also searches less widely. The other arguments are those of
+            ``importance_sampling``.
     """
     request = read_request(model, design, key, None, target_cov, max_calls, nan)
     if max_calls is None:

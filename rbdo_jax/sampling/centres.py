@@ -27,8 +27,8 @@ def read_centres(centres: Any, layout: Layout, analysis: str) -> Any:
     centres = finite(centres, "centres")
     if centres.shape[-1:] != (layout.dimension,) or centres.ndim > 2 or not centres.size:
         raise ModelError(
-            f"centres must be one point in standard normal space, of shape ({layout.dimension},), or a row for "
-            f"each of several, as in design_points(model).u; it has shape {centres.shape}."
+            f"centres must be one point in standard normal space, of shape ({layout.dimension},), or a row "
+            f"for each of several, as in design_points(model).u; it has shape {centres.shape}."
         )
     if centres.size > _MOST_CENTRES * layout.dimension:
         raise ModelError(f"centres must have at most {_MOST_CENTRES} rows, but has {len(centres)}.")
@@ -48,7 +48,7 @@ def locate(margin: Margin, centres: Any, plan: Plan) -> tuple[FailurePoints, Pla
 
 def given_points(u: Any, real: Any) -> FailurePoints:
     """Points that needed no search."""
-    xp, zero = flow.arrays(), np.int64(0)
+    xp, zero = flow.arrays(), flow.arrays().zeros((), int)
     directions = xp.where((u != 0).any(axis=1, keepdims=True), u, 1.0)
     return FailurePoints(
         u, directions / xp.linalg.norm(directions, axis=1, keepdims=True), real, zero, zero, zero
@@ -56,7 +56,7 @@ def given_points(u: Any, real: Any) -> FailurePoints:
 
 
 def shares_of(points: FailurePoints) -> tuple[Array, Array]:
-    """Each point's share, and the log of the largest first-order probability. With none, the origin serves."""
+    """The points' shares, and the log of the largest Φ(-β). The origin stands in for none."""
     xp = flow.arrays()
     real = points.real | (~points.real.any() & (np.arange(len(points.u)) == 0))
     logs = xp.where(real, flow.special().log_ndtr(-xp.linalg.norm(points.u, axis=1)), -np.inf)

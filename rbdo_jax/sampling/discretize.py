@@ -87,8 +87,8 @@ def discretize(
     Args:
         points: The values of each input: a number, or a dict by name. By default, as many as make a grid of
             about a million points. The limit is 1e6 for the equal rule and 100 for Gauss's.
-        span: For the equal rule, the standard deviations on each side of the mean: a number, or a dict by name.
-            The default is ``(points - 1) / 2``, kept within 3 to 8.
+        span: For the equal rule, the standard deviations on each side of the mean: a number, or a dict by
+            name. The default is ``(points - 1) / 2``, kept within 3 to 8.
         rule: ``"equal"`` takes even steps, weighted by the density, and drops those outside the support
             (Chikata and Kobori). ``"gauss"`` is Gauss-Hermite quadrature in each input's normal score, which
             gives the moments of a smooth g with far fewer points.
@@ -135,7 +135,7 @@ def _open(bound: Bound) -> tuple[GridModel, Array]:
 
 
 def _bracket(axis: Nodes, failing: Array, pf: Array) -> tuple[Array, Array, Array]:
-    """The least and greatest Pf if the share that fails may change anywhere between nodes, and beyond them."""
+    """The least and greatest Pf if the failing share may change anywhere between nodes; and beyond."""
     share = jnp.minimum(failing / jnp.maximum(axis.weights, 1e-300), 1.0)[axis.stand_ins]
     edges, outside, between = share[np.array([0, -1])], axis.gaps[np.array([0, -1])], axis.gaps[1:-1]
     # Beyond an end, the trend along the axis is taken to go on. With no trend, anything may happen.
@@ -170,16 +170,21 @@ def _summarise(
 
     first, second = sums.moments
     mean, std = centre + first, jnp.sqrt(jnp.maximum(second - first**2, 0.0))
-    moments = nan_unless(valid & (nan <= 1e-8), (mean, std, mean / std))
+    mean, std = nan_unless(valid & (nan <= 1e-8), (mean, std))
+    lower, upper = nan_unless(valid, (lower, upper))
     calls = jnp.stack([jnp.sum(axis.weights > 0) for axis in axes]).prod()
     return DiscretizeResult(
         Status(code),
         calls,
         jnp.zeros_like(calls),
-        *nan_unless(code == Code.CONVERGED, (pf, -ndtri(pf))),
-        *nan_unless(valid, (lower, upper)),
-        *moments,
-        nan_unless(valid & (code != Code.NAN_SAMPLES), sums.exceeding.reshape(levels.shape)),
+        pf=nan_unless(code == Code.CONVERGED, pf),
+        beta=nan_unless(code == Code.CONVERGED, -ndtri(pf)),
+        pf_lower=lower,
+        pf_upper=upper,
+        mean=mean,
+        std=std,
+        cornell_beta=mean / std,
+        exceedance=nan_unless(valid & (code != Code.NAN_SAMPLES), sums.exceeding.reshape(levels.shape)),
     )
 
 

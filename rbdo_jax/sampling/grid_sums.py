@@ -40,7 +40,8 @@ class _Order(NamedTuple):
 
 def _order(grid: GridModel) -> _Order:
     sizes = [len(axis.values) for axis in grid.axes]
-    inner, table = [], 1
+    inner: list[int] = []
+    table = 1
     for index in np.argsort(sizes, kind="stable")[::-1].tolist():
         if not inner or table * sizes[index] <= _TABLE:
             inner, table = [*inner, index], table * sizes[index]
@@ -105,7 +106,7 @@ _sum_task = throughput_jit(_sum_steps)
 _sum_all = jax.jit(_sum_steps, static_argnums=(4, 5))
 
 
-def sum_grid(grid: GridModel, centre: Array, thresholds: Array, nan_value: Array) -> GridSums:
+def sum_grid(grid: GridModel, centre: Array, thresholds: Array, nan_value: Any) -> GridSums:
     """The sums over the whole grid, on all cores if it is called from ordinary code."""
     steps, arguments = _order(grid).steps, (grid, centre, thresholds, nan_value)
     if not is_ordinary_code():

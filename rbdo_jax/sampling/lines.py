@@ -25,7 +25,7 @@ def read_step(step: Any) -> Any:
 
 
 class Lines(NamedTuple):
-    """The points ``foot + t * direction`` with ``t >= lower``. Roots are sought from ``start`` to ``stop``."""
+    """The points ``foot + t * direction`` with ``t >= lower``. The search is from ``start`` to ``stop``."""
 
     foot: Array
     direction: Array
@@ -43,7 +43,7 @@ class LineSampler(Sampler):
     """A subclass draws the lines, and gives the distribution of ``t`` along them."""
 
     step: Array
-    negligible: Array  # a probability that the ends of a line may leave unsearched, or 0 if none is known
+    negligible: Any  # a probability that the ends of a line may leave unsearched, or 0 if none is known
 
     blocks_per_task: ClassVar[int] = 2
     typical_calls: ClassVar[int] = 60
@@ -97,7 +97,7 @@ class LineSampler(Sampler):
             tail = jnp.where(jnp.isfinite(t), self.tail(t, dimension), 0.0)
             # P(T > t) is kept as a whole number plus a tail, so that neither far end loses digits.
             below, tail = t < middle, jnp.where(t < middle, -tail, tail)
-            real = (root >= 0) & (root < found.count)
+            real = (root >= 0) & (root < found.n_roots)
             sign = jnp.where(found.starts_inside == (root & 1 == 0), -1.0, 1.0) * real
             sign = jnp.where(root == -1, found.starts_inside, sign)
             nan += jnp.where((row < 2) & (t > lines.lower), jnp.abs(tail), 0.0)
@@ -108,15 +108,15 @@ class LineSampler(Sampler):
             missed += jnp.where(unseen, between * (1 / chance - 1), 0.0)
             return whole + sign * below, tails + sign * tail, nan, missed, t, tail
 
-        zero = jnp.zeros(found.count.shape)
-        whole, tails, nan, missed, _, _ = lax.fori_loop(0, 3 + found.count.max(), add, (zero,) * 6)
+        zero = jnp.zeros(found.n_roots.shape)
+        whole, tails, nan, missed, _, _ = lax.fori_loop(0, 3 + found.n_roots.max(), add, (zero,) * 6)
         probability = jnp.maximum(whole + tails, 0.0)
         return probability, jnp.minimum(nan, probability), missed
 
     def terms(self, margin: Margin, samples: Array, live: Array, allowance: Array) -> tuple[Terms, None]:
         lines, found = self._search(margin, samples, live, allowance)
         value, hidden, missed = (lines.weight * p for p in self._integrate(lines, found, margin.dimension))
-        full = found.count >= _MOST_ROOTS
+        full = found.n_roots >= _MOST_ROOTS
         unresolved = missed + jnp.where(full, value, 0.0)
         return Terms(value, found.calls, found.n_nan, hidden, unresolved, ~found.finished & ~full), None
 
@@ -125,10 +125,10 @@ class LineSampler(Sampler):
 
         def add(root: Array, total: Flux) -> Flux:
             t, leaves = found.roots[root], found.starts_inside == (root & 1 == 0)
-            real = (root < found.count) & (t > lines.lower)
+            real = (root < found.n_roots) & (t > lines.lower)
             weights = jnp.where(real, lines.weight * self.density(t, margin.dimension), 0.0)
             safe = lines.at(t + jnp.where(leaves, TOLERANCE, -TOLERANCE))
             return total.plus(surface_flux(margin, safe, weights, lines.direction))
 
-        flux = jax.lax.fori_loop(0, found.count.max(), add, Flux.empty(margin))
+        flux = jax.lax.fori_loop(0, found.n_roots.max(), add, Flux.empty(margin))
         return flux._replace(mass=jnp.sum(lines.weight * self._integrate(lines, found, margin.dimension)[0]))

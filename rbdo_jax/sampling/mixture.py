@@ -196,6 +196,6 @@ def defended(
     )
 
 
-def no_subspace(dimension: int) -> np.ndarray:
+def no_subspace(dimension: int) -> Any:
     """The basis for components that are all round."""
     return np.zeros((dimension, 0))

@@ -40,7 +40,7 @@ def wide_failures(margin: Margin, key: Array, lanes: int, tries: Array, most: Ar
     """
     widths, keeps_first = _WIDEST ** np.linspace(0.05, 1, lanes), np.arange(lanes) % 2 == 0
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         best, least, made = state
         u = computed_once(widths * normal_rows(key, made * lanes + jnp.arange(lanes), margin.dimension))
         radius = computed_once(jnp.where(margin.resolved(margin(u)) <= 0, column_sums(u * u), jnp.inf))

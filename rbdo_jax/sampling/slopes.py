@@ -74,7 +74,7 @@ def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | N
 
     def weighted(real: list[Array]) -> Array:
         moving = iter(real)
-        model = structure.unflatten([next(moving) if _is_real(leaf) else leaf for leaf in leaves])
+        model = jax.tree.unflatten(structure, [next(moving) if _is_real(leaf) else leaf for leaf in leaves])
         return jnp.sum(factors * margin._replace(model=model)(points))
 
     flux = [jnp.where(used.any(), leaf, 0.0) for leaf in gradient(weighted, real_leaves(margin.model))]
@@ -100,7 +100,7 @@ def flux_of_failures(
         ends = find_crossings(
             lambda t: margin(path(t)), grid, jnp.tile(ranks < hits, 2), capacity=1, nan_value=margin.nan_value
         )
-        t, left = ends.roots[0], (ends.count > 0) & ends.starts_inside
+        t, left = ends.roots[0], (ends.n_roots > 0) & ends.starts_inside
         weight = weights[chosen] * math.sqrt(math.pi / 2) / (t[:size] + t[size:])
         weight = jnp.where(left[:size] & left[size:], weight, 0.0)
         return total.plus(surface_flux(margin, path(t + TOLERANCE), jnp.tile(weight, 2)))
