@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 import jax
 
+from design import design_methods, design_speed
 from memory import peak_memory
 from samplers import rare_events
 from solvers import many_inputs, sasaki
@@ -24,6 +25,8 @@ BENCHMARKS = {
         sasaki,
         many_inputs,
         fifty_modes,
+        design_methods,
+        design_speed,
         peak_memory,
         coverage,
         hard_problems,

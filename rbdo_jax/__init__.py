@@ -7,6 +7,7 @@ import os as _os
 
 import jax as _jax
 
+from rbdo_jax import structures
 from rbdo_jax.approximation.design_points import DesignPointsResult, design_points
 from rbdo_jax.approximation.form import FormResult, form
 from rbdo_jax.approximation.inverse_form import InverseFormResult, inverse_form
@@ -17,9 +18,12 @@ from rbdo_jax.approximation.system_form import SystemFormResult, system_form
 from rbdo_jax.core.errors import ConvergenceError, ModelError
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Status
+from rbdo_jax.design.loss import DesignLoss, design_loss
+from rbdo_jax.design.maximize import MaximizeResult, maximize_reliability
 from rbdo_jax.design.optimize import optimize
 from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.result import OptimizeResult
+from rbdo_jax.design.verify import VerifyResult, verify
 from rbdo_jax.execution.grid import grid
 from rbdo_jax.execution.sweep import sweep
 from rbdo_jax.probability.basic import Exponential, LogNormal, Normal, Uniform
@@ -48,6 +52,7 @@ __all__ = [
     "AnalyzeResult",
     "Beta",
     "ConvergenceError",
+    "DesignLoss",
     "DesignPointsResult",
     "DesignProblem",
     "Discrete",
@@ -61,6 +66,7 @@ __all__ = [
     "GumbelMin",
     "InverseFormResult",
     "LogNormal",
+    "MaximizeResult",
     "Model",
     "ModelError",
     "MonteCarloResult",
@@ -74,9 +80,11 @@ __all__ = [
     "SystemFormResult",
     "Truncated",
     "Uniform",
+    "VerifyResult",
     "Weibull",
     "analyze",
     "cross_entropy",
+    "design_loss",
     "design_points",
     "directional_sampling",
     "discretize",
@@ -86,12 +94,15 @@ __all__ = [
     "importance_sampling",
     "inverse_form",
     "line_sampling",
+    "maximize_reliability",
     "monte_carlo",
     "optimize",
     "partial_factors",
     "sensitivities",
     "sorm",
+    "structures",
     "subset_simulation",
     "sweep",
     "system_form",
+    "verify",
 ]

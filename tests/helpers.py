@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+import pytest
 
 from rbdo_kernels.dispatch import latency_jit
 
@@ -34,3 +35,8 @@ def finite_difference(function, point, step=1e-3):
         at = lambda k, move=move: np.asarray(function(point + k * move.reshape(point.shape)))
         columns.append((8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * move[index]))
     return np.stack(columns, axis=-1).reshape(columns[0].shape + point.shape)
+
+
+def slow_except(cases, *quick):
+    """Parameters of which only the named ones run in ``make test``."""
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import rbdo_jax as rb
+from helpers import slow_except
 from problems import normal
 
 MODEL = rb.Model(
@@ -30,7 +31,7 @@ ANALYSES = {
 }
 
 
-@pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.parametrize("name", slow_except(ANALYSES, "sorm", "design_points", "monte_carlo", "discretize"))
 def test_lowers_for_cuda_inside_a_sweep(name):
     analysis, model = ANALYSES[name]
     swept = jax.jit(lambda designs: jax.tree.leaves(rb.sweep(analysis, model, designs, batch_size=2)))

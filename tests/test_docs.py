@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from helpers import slow_except
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -25,10 +27,12 @@ def test_the_readme_example_is_the_demo_and_runs(capsys):
         assert line in printed
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in sorted((ROOT / "docs").glob("*.md")) if _python_blocks(p)], ids=lambda p: p.name
-)
-def test_the_code_in_the_manual_runs(page, tmp_path):
+PAGES = [page.name for page in sorted((ROOT / "docs").glob("*.md")) if _python_blocks(page)]
+
+
+@pytest.mark.parametrize("name", slow_except(PAGES, "models.md", "analyses.md"))
+def test_the_code_in_the_manual_runs(name, tmp_path):
+    page = ROOT / "docs" / name
     script = tmp_path / "page.py"
     script.write_text("\n".join(_python_blocks(page)), encoding="utf-8")
     assert "rb" in runpy.run_path(str(script))

@@ -38,7 +38,6 @@ class Crossings(NamedTuple):
 
     starts_inside: Array
     roots: Array  # the first `n_roots` rows are real
-    jumps: Array  # whether the value jumps at each root
     n_roots: Array
     step: Array  # after any refinement
     finished: Array
@@ -67,6 +66,7 @@ class _Lane(NamedTuple):
     tries: Array
     bend: Array
     wiggles: Array
+    extended: Array
     found: Crossings
 
 
@@ -79,7 +79,7 @@ def _could_cross(left: _Sample, middle: _Sample, right: _Sample) -> Array:
 
 
 def _walk(lane: _Lane, new: _Sample) -> _Lane:
-    crossed = (lane.node > 0) & (new.inside != lane.last.inside)
+    crossed = ~jnp.isnan(lane.last.value) & (new.inside != lane.last.inside)
     dips = _could_cross(lane.previous, lane.last, new)
     before, after = lane.last.value - lane.previous.value, new.value - lane.last.value
     bend = jnp.where(
@@ -171,15 +171,17 @@ def find_crossings(
 
         rooted = (old.phase == _ROOT) & (lane.phase == _WALK)
         _, newest, true = lane.bracket
-        smooth = jnp.abs(newest.value - true.value) < 0.01 * jnp.abs(lane.last.value - lane.previous.value)
         row = jnp.where(rooted, found.n_roots, capacity)
         again = busy & (lane.wiggles >= _WIGGLES) & (found.step * _FINEST > 1.5 * grid.step)
+        # A dip around the first node can be seen only with a node before it.
+        first, second, third = (jnp.abs(node.value) for node in (old.previous, old.last, new))
+        earlier = busy & (old.phase == _WALK) & (old.node == 2) & ~old.extended & (grid.shift > 0)
+        earlier &= (found.n_roots == 0) & (first <= second) & (third - first > first)
         count = jnp.where(again, 0, found.n_roots + rooted)
-        at_end = ~again & (lane.phase == _WALK) & (lane.last.t >= grid.stop)
+        at_end = ~again & ~earlier & (lane.phase == _WALK) & (lane.last.t >= grid.stop)
         found = Crossings(
-            starts_inside=jnp.where(busy & (old.node == 0), new.inside, found.starts_inside),
+            starts_inside=jnp.where(busy & jnp.isnan(old.last.value), new.inside, found.starts_inside),
             roots=found.roots.at[row, lanes].set(_secant(true, newest, False, 0.0), mode="drop"),
-            jumps=found.jumps.at[row, lanes].set(~smooth, mode="drop"),
             n_roots=count,
             step=jnp.where(again, found.step / _REFINEMENT, found.step),
             finished=found.finished | (busy & at_end),
@@ -188,18 +190,18 @@ def find_crossings(
             nan_below=jnp.where(nan & (t < pivot), jnp.maximum(found.nan_below, t), found.nan_below),
             nan_above=jnp.where(nan & (t >= pivot), jnp.minimum(found.nan_above, t), found.nan_above),
         )
-        lane = select(again, fresh, lane)._replace(found=found)
+        lane = select(again | earlier, fresh._replace(node=zero - earlier, extended=earlier), lane)._replace(
+            found=found
+        )
         over = ~busy | at_end | (count >= capacity) | (found.calls + 1 > max_calls)
         lane = lane._replace(phase=jnp.where(over, _DONE, lane.phase))
         return lane._replace(trial=jnp.where(over, t, _next_trial(lane, grid)))
 
     zero, real, no = jnp.zeros(live.shape, int), jnp.zeros(live.shape), jnp.zeros_like(live)
     blank = _Sample(real - jnp.inf, real + jnp.nan)
-    fresh = _Lane(zero + _WALK, real, zero, blank, blank, (blank,) * 3, zero, real, zero, None)  # type: ignore[arg-type]
+    fresh = _Lane(zero + _WALK, real, zero, blank, blank, (blank,) * 3, zero, real, zero, no, None)  # type: ignore[arg-type]
     rows = jnp.zeros((capacity, live.size))
-    nothing = Crossings(
-        no, rows, rows > 0, zero, real + grid.step, ~live, zero, zero, real - jnp.inf, real + jnp.inf
-    )
+    nothing = Crossings(no, rows, zero, real + grid.step, ~live, zero, zero, real - jnp.inf, real + jnp.inf)
     start = fresh._replace(
         phase=jnp.where(live & (max_calls >= 1), zero + _WALK, _DONE),
         trial=real + grid.start - grid.shift * grid.step,

@@ -22,10 +22,15 @@ def either_mode(reverse: Callable[[Any], Any], forward: Callable[[Any], Any], x:
     return forward(x)
 
 
-def value_and_gradient(function: Scalar, x: Array) -> tuple[Array, Array]:
+def value_and_gradient(function: Callable[[Any], Array], x: Any) -> tuple[Array, Any]:
     """Both, in reverse mode if the function has one."""
     forward = jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)
     return either_mode(jax.value_and_grad(function), lambda v: forward(v)[::-1], x)
+
+
+def with_jacobian(function: Callable[[Any], tuple[Any, Any]], x: Any) -> tuple[Any, Any]:
+    """The Jacobian of a function's first output, and its second output."""
+    return either_mode(jax.jacrev(function, has_aux=True), jax.jacfwd(function, has_aux=True), x)
 
 
 def gradient(function: Callable[[Any], Array], x: Any) -> Any:

@@ -17,6 +17,7 @@ from rbdo_kernels.pytree import Struct, static
 
 # Past this many, the literals are a table in an unrolled loop, and lifting them slows compilation.
 _MAX_LIFTED = 256
+_LONG = 8
 
 
 class Graph:
@@ -51,6 +52,15 @@ class Graph:
         return self is other or (isinstance(other, Graph) and self._form == other._form)
 
 
+def _run(graph: Graph, scalars: Any, arrays: list[Any], leaves: list[Any]) -> list[Any]:
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(graph.jaxpr, ()))
+    return run(*(scalars[i] for i in range(len(scalars))), *arrays, *leaves)
+
+
+# A search calls its function in many places. As one step, it is traced and differentiated only once.
+_run_as_one_step = jax.jit(_run, static_argnums=0)
+
+
 class Program(Struct):
     """Call it like the function that was traced, with arguments of the same shapes."""
 
@@ -59,9 +69,10 @@ class Program(Struct):
     arrays: list[Any]
 
     def __call__(self, *args: Any) -> Any:
-        scalars = [self.scalars[i] for i in range(len(self.scalars))]
-        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.graph.jaxpr, ()))
-        return jax.tree.unflatten(self.graph.out_tree, run(*scalars, *self.arrays, *jax.tree.leaves(args)))
+        run = _run if len(self.graph.jaxpr.eqns) < _LONG else _run_as_one_step
+        return jax.tree.unflatten(
+            self.graph.out_tree, run(self.graph, self.scalars, self.arrays, jax.tree.leaves(args))
+        )
 
     def output_shapes(self) -> Any:
         """The output, with a shape and type in place of each value."""

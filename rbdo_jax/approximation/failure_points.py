@@ -19,16 +19,18 @@ from rbdo_jax.core.modes import minimal_cut_sets
 from rbdo_jax.core.standard import Layout, StandardModel
 from rbdo_jax.core.status import Code
 from rbdo_jax.probability.checks import ModelError
+from rbdo_kernels.derivatives import Scalar
 from rbdo_kernels.dispatch import latency_jit
 from rbdo_kernels.normal import log_ndtr
 from rbdo_kernels.pytree import first_match
-from rbdo_kernels.vectors import norm
+from rbdo_kernels.vectors import dot, norm
 
 _MAX_CUT_SETS = 500
 _STEPS, _TOL, _NEAR, _SAME_POINT = 50, 1e-3, 0.05, 0.05
 # Unit normal densities this far apart no longer cover the ground between them.
 _APART = 2.0
 _NEGLIGIBLE = 1e-3
+_HALVINGS = 9
 
 
 class FailurePoints(NamedTuple):
@@ -52,17 +54,46 @@ def require_few_cut_sets(layout: Layout, analysis: str) -> None:
         )
 
 
+def _edge_towards(g: Scalar, origin: Array, far: Array) -> tuple[Array, Array, Array]:
+    """Where failure begins on the way from a safe origin to a failing point, if g jumps there, and the calls."""
+
+    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        calls, top, safe, failing, whole = state
+        middle = jnp.where(calls == 0, 1.0, top - 0.5**calls)
+        value = g(middle * far)
+        safe, failing = jnp.where(value > 0, value, safe), jnp.where(value > 0, failing, value)
+        return (
+            calls + 1,
+            jnp.where(value > 0, top, middle),
+            safe,
+            failing,
+            jnp.where(calls == 0, value, whole),
+        )
+
+    start: tuple[Array, ...] = jnp.zeros((), int), jnp.ones(()), origin, origin, -origin
+    calls, top, safe, failing, whole = lax.while_loop(
+        lambda state: (origin > 0) & (state[4] <= 0) & (state[0] < _HALVINGS), halve, start
+    )
+    return top * far, (origin > 0) & (whole <= 0) & (safe - failing >= 0.1 * (origin - whole)), calls
+
+
 def _search_cut(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array, ...]:
+    def g(u: Array) -> Array:
+        return cut.values(u).max()
+
     def search(start: Array, _: Array) -> tuple[Found, Array]:
         run = descend(cut, start, jnp.array(_TOL), jnp.array(_STEPS))
         useful = jnp.all((run.base.value <= 0) | (run.base.distance < _NEAR))
         governing = jnp.argmax(jnp.nan_to_num(run.base.distance, nan=-jnp.inf))
         point = jax.tree.map(lambda leaf: leaf[governing], run.base)
-        code = jnp.where(useful, Code.CONVERGED, Code.NO_DESIGN_POINT).astype(int)
-        return Found(point, code, run.calls, run.calls), jnp.array(jnp.inf)
-
-    def g(u: Array) -> Array:
-        return cut.values(u).max()
+        # A region behind a jump does not hold a search that follows the slope, so its edge stands for it.
+        edge, jumps, calls = _edge_towards(g, origin, start)
+        found_its_own = (
+            useful & (norm(point.u) < norm(edge)) & (dot(point.u, edge) > 0.8 * norm(point.u) * norm(edge))
+        )
+        point = point._replace(u=jnp.where(jumps & ~found_its_own, edge, point.u))
+        code = jnp.where(useful | jumps, Code.CONVERGED, Code.NO_DESIGN_POINT).astype(int)
+        return Found(point, code, run.calls + calls, run.calls), jnp.array(jnp.inf)
 
     start = jnp.zeros(cut.model.layout.dimension)
     origin = value_at_origin(g, start.size)
@@ -81,7 +112,7 @@ def failure_points(model: StandardModel, max_calls: Array) -> FailurePoints:
     cuts = minimal_cut_sets(layout.system, len(layout.modes))
     members = np.array([cut + cut[:1] * (max(map(len, cuts)) - len(cut)) for cut in cuts])
     capacity, kept = (32 if len(cuts) <= 4 else 8), max(32, 2 * len(cuts))
-    allowed = max_calls / len(cuts) - survey_calls(layout.dimension) - _STEPS
+    allowed = max_calls / len(cuts) - survey_calls(layout.dimension) - _STEPS - _HALVINGS
     u, normals, radii, overflow, calls, grads = lax.map(
         lambda cut: _search_cut(CutSet(model, cut), capacity, allowed), members
     )

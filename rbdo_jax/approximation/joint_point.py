@@ -15,7 +15,7 @@ from rbdo_jax.approximation.options import Limits
 from rbdo_jax.core.standard import StandardModel
 from rbdo_jax.core.status import Code
 from rbdo_kernels import quasi_newton
-from rbdo_kernels.derivatives import Push, Scalar, either_mode, gradient, hessian_operator, with_derivative
+from rbdo_kernels.derivatives import Push, Scalar, gradient, hessian_operator, with_derivative, with_jacobian
 from rbdo_kernels.krylov import Operator, solve_definite
 from rbdo_kernels.nonnegative import minimise_nonnegative, solve_on
 from rbdo_kernels.pytree import select
@@ -40,7 +40,7 @@ class CutSet(NamedTuple):
         def twice(at: Array) -> tuple[Array, Array]:
             return (self.values(at),) * 2
 
-        jacobian, values = either_mode(jax.jacrev(twice, has_aux=True), jax.jacfwd(twice, has_aux=True), u)
+        jacobian, values = with_jacobian(twice, u)
         return jax.vmap(Point.at, in_axes=(None, 0, 0))(u, values, jacobian)
 
     def weighted(self, weights: Array) -> Scalar:

@@ -55,24 +55,32 @@ class _Search(NamedTuple):
 
 
 def lowest_point(
-    g: Scalar, solver: Solver, beta: Array, start: Array, explore: Array | bool, tol: Array, max_iter: Array
+    g: Scalar,
+    solver: Solver,
+    beta: Array,
+    start: Array,
+    explore: Array | bool,
+    tol: Array,
+    max_iter: Array,
+    most_probes: int = _MAX_PROBES,
 ) -> Found:
     """The best local minimum on the sphere. The point's ``u`` is a unit vector and its value is g's.
 
-    With ``explore`` it ignores ``start``, begins down the slope at the origin, and probes the whole
-    sphere for other minima.
+    With ``explore`` it probes the whole sphere for other minima, and a zero ``start`` stands for the way
+    down the slope at the origin.
     """
     dimension, at_origin, zero = start.size, beta == 0, jnp.array(0)
     beta = jnp.where(at_origin, 1e-30, beta)
     fallbacks = jnp.asarray(scattered_directions(_MAX_ATTEMPTS + 3, dimension)[2:])
-    probes = jnp.asarray(spread_directions(min(8 * dimension, _MAX_PROBES), dimension))
+    probes = jnp.asarray(spread_directions(min(8 * dimension, most_probes), dimension))
 
     def survey() -> tuple[Array, ...]:
         centre = Point.of(g, jnp.zeros(dimension))
         scale = jnp.where(centre.usable, jnp.abs(beta) * centre.slope, jnp.abs(centre.value))
         heights = jax.vmap(_Sphere(g, beta, scale).value)(probes)
         heights = jnp.where(jnp.isnan(heights), jnp.inf, heights)
-        return -centre.normal, jnp.nan_to_num(scale, posinf=0.0), heights, zero + 1 + len(probes), zero + 1
+        first = jnp.where(norm(start) > 0, start, -centre.normal)
+        return first, jnp.nan_to_num(scale, posinf=0.0), heights, zero + 1 + len(probes), zero + 1
 
     def trust() -> tuple[Array, ...]:
         return start, jnp.zeros(()), jnp.full(len(probes), jnp.inf), zero, zero

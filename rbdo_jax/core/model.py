@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from rbdo_jax.core.callback import (
     Callback,
     as_given,
@@ -12,7 +14,7 @@ from rbdo_jax.core.callback import (
     positional_parameters,
     takes_design,
 )
-from rbdo_jax.core.modes import ModeName, System, mode_index, read_modes, read_system
+from rbdo_jax.core.modes import ModeName, System, mode_index, pick_mode, read_modes, read_system
 from rbdo_jax.probability.checks import ModelError, as_real, require_x64
 from rbdo_jax.probability.joint import Joint, read_inputs
 from rbdo_kernels.dispatch import is_ordinary_code
@@ -84,6 +86,12 @@ class Model(Struct):
         """The model of one failure mode alone. The modes of an array are numbered from 0."""
         return self._replace(_limit_state=Callback(_OneMode(self._limit_state, name)), system="series")
 
+    def _mode_at(self, index: int) -> "Model":
+        """As ``mode``, by position. The position is a leaf, so all modes share their compiled code."""
+        return self._replace(
+            _limit_state=Callback(_ModeAt(self._limit_state, np.array(index))), system="series"
+        )
+
     def __repr__(self) -> str:
         correlation = "" if self._correlation is None else f", correlation={self.correlation!r}"
         return f"Model({self.inputs!r}, {self.limit_state!r}{correlation}, system={self.system!r})"
@@ -128,6 +136,14 @@ class _OneMode(Struct):
         names, values = read_modes(evaluate(self.whole.function, x, design))
         index = mode_index(self.name, names)
         return {names[index]: values[index]}
+
+
+class _ModeAt(Struct):
+    whole: Callback
+    index: Any
+
+    def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
+        return pick_mode(lambda at: read_modes(evaluate(self.whole.function, at, design))[1], x, self.index)
 
 
 def _check_signature(limit_state: Any) -> None:

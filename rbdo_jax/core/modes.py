@@ -1,12 +1,12 @@
 """Failure modes: reading them from a limit state's output, and combining them into a system."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rbdo_jax.probability.checks import ModelError, unknown_name
 
@@ -15,7 +15,25 @@ System = str | tuple[tuple[Any, ...], ...]
 # Named modes stay separate scalars, so that each fuses with its own inputs; numbered ones are a vector.
 ModeValues = list[Array] | Array
 
+# Each branch of a switch traces all modes, so its cost grows with the square of their number.
+_MAX_SWITCHED = 8
 _SHAPES = "It must return one number, a dict of numbers by mode, or a 1-D array of modes, for a single point"
+
+
+class NamedRow(Mapping[str, Array]):
+    """Named modes that one vectorised formula gives. They compile once, where separate ones compile each."""
+
+    def __init__(self, names: Sequence[str], row: Array) -> None:
+        self.names, self.row = tuple(names), row
+
+    def __getitem__(self, name: str) -> Array:
+        return self.row[{known: index for index, known in enumerate(self.names)}[name]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
 
 
 def _is_collection(value: Any) -> bool:
@@ -37,6 +55,8 @@ def read_system(system: Any) -> System:
 
 def read_modes(output: Any) -> tuple[tuple[ModeName, ...], ModeValues]:
     """Names and values. A lone number is the mode ``"g"``; an array's modes are numbered from 0."""
+    if isinstance(output, NamedRow):
+        return output.names, output.row
     if isinstance(output, Mapping) and output:
         values = {name: _margin(value, f"Mode {name!r} of the limit state") for name, value in output.items()}
         for name, value in values.items():
@@ -79,6 +99,15 @@ def index_system(system: System, names: Sequence[ModeName]) -> System:
     if isinstance(system, str):
         return system
     return tuple(tuple(mode_index(name, names) for name in cut) for cut in system)
+
+
+def pick_mode(modes: Callable[[Any], ModeValues], point: Any, index: Array) -> Array:
+    """One mode at a point, by an index that may be traced."""
+    values = jax.eval_shape(lambda at: modes(at), point)
+    if not isinstance(values, list) or len(values) > _MAX_SWITCHED:
+        return jnp.asarray(modes(point))[index]
+    # A switch keeps the NaN of one mode out of the gradient of another.
+    return lax.switch(index, [lambda at, i=i: modes(at)[i] for i in range(len(values))], point)
 
 
 def system_fails(system: System, failed: ModeValues) -> Array:

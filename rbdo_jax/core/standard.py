@@ -6,20 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rbdo_jax.core.callback import takes_design
 from rbdo_jax.core.model import Model, evaluate
-from rbdo_jax.core.modes import ModeName, ModeValues, System, index_system, read_modes
+from rbdo_jax.core.modes import ModeName, ModeValues, System, index_system, pick_mode, read_modes
 from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
 from rbdo_jax.probability.joint import join, split
 from rbdo_kernels.derivatives import gradient
 from rbdo_kernels.program import Program, trace
 from rbdo_kernels.pytree import Struct, static
 from rbdo_kernels.trace_cache import cached_trace
-
-# Each branch of a switch traces all modes, so its cost grows with the square of their number.
-_MAX_SWITCHED = 8
 
 
 class Layout(NamedTuple):
@@ -98,12 +95,7 @@ class Mode(Struct):
     def __call__(self, u: Array) -> Array:
         if self.index is None:
             return self.model.modes(u)[0]
-        named = isinstance(self.model._limit_state.output_shapes(), list)
-        if not named or len(self.model.layout.modes) > _MAX_SWITCHED:
-            return jnp.asarray(self.model.modes(u))[self.index]
-        # A switch keeps the NaN of one mode out of the gradient of another.
-        branches = [lambda v, i=i: self.model.modes(v)[i] for i in range(len(self.model.layout.modes))]
-        return lax.switch(self.index, branches, u)
+        return pick_mode(self.model.modes, u, self.index)
 
 
 class Bound(Struct):

@@ -32,6 +32,7 @@ class Code(enum.IntEnum):
     GRID_TOO_COARSE = 18
     METHODS_DISAGREE = 19
     NO_FAILURE_FOUND = 20
+    OSCILLATING = 21
 
 
 _MESSAGES = {
@@ -97,8 +98,12 @@ _MESSAGES = {
     ),
     Code.NO_FAILURE_FOUND: "no failing point was found, so failure may be impossible; ci still bounds pf",
     Code.TARGET_MISSED: (
-        "the final check found a mode below its target: it has a failure region nearer than the sphere "
-        "on which the optimiser works"
+        "the final check found an index below its target, because of a failure region that the method "
+        'did not follow; try method="sampling"'
+    ),
+    Code.OSCILLATING: (
+        'the failure points did not settle, which a strongly curved or kinked mode causes; use method="auto" '
+        'from ordinary code, or "sampling"'
     ),
 }
 

@@ -1,5 +1,6 @@
 """The compiled pieces of a design problem, for an optimiser that runs on the host."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.approximation.form import FormResult, form_of_mode
-from rbdo_jax.approximation.inverse_form import InverseFormResult, inverse_form_of_mode
+from rbdo_jax.approximation.form import form_of_mode
+from rbdo_jax.approximation.inverse_form import inverse_form_of_mode
+from rbdo_jax.approximation.iteration import Point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, read_limits
 from rbdo_jax.approximation.search import Search
 from rbdo_jax.core.status import Code
-from rbdo_jax.design.problem import DesignProblem, parts_at
-from rbdo_jax.design.space import Space
-from rbdo_kernels.derivatives import either_mode
+from rbdo_jax.design.problem import Parts
+from rbdo_jax.design.study import Study
+from rbdo_kernels.derivatives import value_and_gradient, with_jacobian
 from rbdo_kernels.dispatch import latency_jit
-from rbdo_kernels.program import Program
-from rbdo_kernels.trace_cache import cached_trace
+from rbdo_kernels.flow import fetch
 
 _LIMITS = read_limits(TOL, MAX_ITER)
 
 
-class Performance(NamedTuple):
-    """One mode's least g at its target, and its gradient in the design variables."""
+class Row(NamedTuple):
+    """A measure of one mode, its gradient in the design variables, and the point that it came from."""
 
     value: float
     gradient: np.ndarray
@@ -32,64 +33,99 @@ class Performance(NamedTuple):
 
 
 @latency_jit
-def _deterministic(parts: Program, problem: list[Any], design: Any) -> tuple[Any, Any]:
-    def values(design: Any) -> tuple[Array, tuple[Array, Array]]:
-        at = parts(problem, design)
-        stacked = jnp.append(at.objective, at.constraints)
-        return stacked, (stacked, at.targets)
+def _deterministic(study: Study, vector: Array) -> tuple[Any, Any]:
+    def values(vector: Array) -> tuple[Any, Parts]:
+        at = study.at(vector)
+        targets = jnp.append(at.targets, at.system_target)
+        return (jnp.append(at.objective, at.constraints), targets), at._replace(model=at.model.valid)  # type: ignore[arg-type]
 
-    return either_mode(jax.jacrev(values, has_aux=True), jax.jacfwd(values, has_aux=True), design)
+    return with_jacobian(values, vector)
+
+
+def _row(measure: Callable[[Parts], tuple[Array, Any]], study: Study, vector: Array) -> tuple[Any, ...]:
+    def both(vector: Array) -> tuple[Array, Any]:
+        value, result = measure(study.at(vector))
+        return value, (value, result)
+
+    gradient, (value, result) = with_jacobian(both, vector)
+    return value, gradient, result.u, result.status.code, result.n_calls, result.n_grads
 
 
 @latency_jit
-def _performance(
-    parts: Program, problem: list[Any], design: Any, mode: Array, start: Array, explore: Array
-) -> tuple[Any, InverseFormResult]:
-    def least(design: Any) -> tuple[Array, InverseFormResult]:
-        at = parts(problem, design)
+def _performance(study: Study, vector: Array, mode: Array, start: Array, explore: Array) -> tuple[Any, ...]:
+    def least(at: Parts) -> tuple[Array, Any]:
         result = inverse_form_of_mode(at.model.mode(mode), at.targets[mode], start, explore, _LIMITS)
         return result.value, result
 
-    return either_mode(jax.grad(least, has_aux=True), jax.jacfwd(least, has_aux=True), design)
+    return _row(least, study, vector)
 
 
 @latency_jit
-def _form(parts: Program, problem: list[Any], design: Any, mode: Array, start: Array) -> FormResult:
-    return form_of_mode(parts(problem, design).model.mode(mode), Search(start, _LIMITS))
+def _index(study: Study, vector: Array, mode: Array, start: Array) -> tuple[Any, ...]:
+    def index(at: Parts) -> tuple[Array, Any]:
+        result = form_of_mode(at.model.mode(mode), Search(start, _LIMITS))
+        return result.beta, result
+
+    return _row(index, study, vector)
+
+
+@latency_jit
+def _frozen(study: Study, vector: Array, mode: Array, direction: Array) -> tuple[Any, ...]:
+    def shifted(moves: Any) -> Array:
+        at = study.at(moves[0])
+        return at.model.mode(mode)(jnp.where(direction == 0, 0.0, at.targets[mode]) * direction + moves[1])
+
+    value, (gradient, slope) = value_and_gradient(shifted, (vector, jnp.zeros_like(direction)))
+    at, downhill = study.at(vector), -Point.at(direction, value, slope).normal
+    code = jnp.where(jnp.isfinite(value), Code.CONVERGED, Code.NAN_LIMIT_STATE)
+    return value, gradient, downhill, jnp.where(at.model.valid, code, Code.INVALID_MODEL), 1, 1
 
 
 class Evaluator:
     """Answers questions about flat design vectors, and counts the limit-state calls."""
 
-    def __init__(self, problem: DesignProblem, space: Space) -> None:
-        self.space = space
-        parts, skeleton = cached_trace(parts_at, (problem, space.design(space.start)), problem._functions())
-        self.layout = skeleton.model.layout
-        # Only the problem's leaves: jit would compare its functions by identity, and compile for new ones.
-        self._data = jax.device_put((parts, jax.tree.leaves(problem)))
+    def __init__(self, study: Study) -> None:
+        self.space, self.layout = study.space, study.layout
+        self._study, self._skeleton = jax.device_put(study), study.parts.output_shapes().model
+        self.origin = np.zeros(self.layout.dimension)
         self.n_calls = self.n_grads = 0
+        self._last: tuple[np.ndarray, Any] | None = None
 
-    def deterministic(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The objective followed by the constraints, their Jacobian, and each mode's target."""
-        jacobian, (values, targets) = jax.device_get(_deterministic(*self._data, self.space.design(vector)))
-        return values, self.space.jacobian(jacobian, len(values)), targets
+    def deterministic(self, vector: np.ndarray) -> tuple[Parts, np.ndarray]:
+        """The problem at a design, whose model has only its validity; and the Jacobian of cost and constraints."""
+        (jacobian, _), at = self._fixed_parts(vector)
+        return at._replace(model=self._skeleton._replace(valid=at.model)), jacobian
 
-    def performance(self, vector: np.ndarray, mode: int, start: np.ndarray | None) -> Performance:
-        """Inverse FORM from ``start``, or over the whole sphere if there is none."""
-        u0 = np.zeros(self.layout.dimension) if start is None else start
-        arguments = self.space.design(vector), np.int64(mode), u0, np.bool_(start is None)
-        gradient, result = jax.device_get(_performance(*self._data, *arguments))
-        self._count(result, gradients=1)
-        return Performance(
-            float(result.value), self.space.jacobian(gradient, 1)[0], result.u, Code(int(result.status.code))
+    def targets(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The target of each mode and then of the system, and their Jacobian."""
+        (_, jacobian), at = self._fixed_parts(vector)
+        return np.append(at.targets, at.system_target), jacobian
+
+    def _fixed_parts(self, vector: np.ndarray) -> Any:
+        if self._last is None or not np.array_equal(self._last[0], vector):
+            self._last = vector, fetch(_deterministic(self._study, vector))
+        return self._last[1]
+
+    def performance(self, vector: np.ndarray, mode: int, start: np.ndarray | None) -> Row:
+        """The least g at the target: inverse FORM from ``start``, or over the whole sphere if there is none."""
+        return self._ask(
+            _performance, vector, mode, self.origin if start is None else start, np.bool_(start is None)
         )
 
-    def form(self, vector: np.ndarray, mode: int, start: np.ndarray) -> FormResult:
-        """FORM from ``start``."""
-        result = jax.device_get(_form(*self._data, self.space.design(vector), np.int64(mode), start))
-        self._count(result, gradients=0)
-        return result
+    def index(self, vector: np.ndarray, mode: int, start: np.ndarray) -> Row:
+        """β, by FORM from ``start``."""
+        return self._ask(_index, vector, mode, start)
 
-    def _count(self, result: FormResult | InverseFormResult, gradients: int) -> None:
-        self.n_calls += int(result.n_calls) + gradients
-        self.n_grads += int(result.n_grads) + gradients
+    def frozen(self, vector: np.ndarray, mode: int, direction: np.ndarray) -> Row:
+        """g at the target distance along a direction, in one call. Its ``u`` points down the slope there."""
+        return self._ask(_frozen, vector, mode, direction)
+
+    def count(self, n_calls: Any, n_grads: Any) -> None:
+        """Add calls that were made elsewhere."""
+        self.n_calls += int(n_calls)
+        self.n_grads += int(n_grads)
+
+    def _ask(self, kernel: Callable[..., Any], vector: np.ndarray, mode: int, *arguments: Any) -> Row:
+        value, gradient, u, code, *cost = fetch(kernel(self._study, vector, np.int64(mode), *arguments))
+        self.count(*cost)
+        return Row(float(value), gradient, u, Code(int(code)))

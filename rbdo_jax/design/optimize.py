@@ -1,23 +1,42 @@
-"""The entry point of design optimisation, and the final check of whatever a method returns."""
+"""The entry point of design optimisation, and the choice of its method."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from rbdo_jax.approximation.form import form
+from rbdo_jax.approximation.sorm import sorm
+from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.standard import diagnose
-from rbdo_jax.core.status import Code, Status
-from rbdo_jax.design import pma
+from rbdo_jax.core.status import Code
+from rbdo_jax.design import host_methods, single_loop
+from rbdo_jax.design.decoupled import SafetyFactor, Sora
+from rbdo_jax.design.double_loop import PerformanceMeasure, ReliabilityIndex
 from rbdo_jax.design.evaluator import Evaluator
+from rbdo_jax.design.indices import Analysed, events_of
+from rbdo_jax.design.outer_loop import Requirement
 from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.result import OptimizeResult
-from rbdo_jax.design.space import Space
-from rbdo_jax.probability.checks import ModelError, choose, count, require_x64
+from rbdo_jax.design.study import Study, read_study
+from rbdo_jax.probability.checks import ModelError, choose, count
+from rbdo_jax.sampling.scores import read_key
 from rbdo_kernels.dispatch import is_ordinary_code
+from rbdo_kernels.pytree import is_traced
 
-METHODS = {"auto": pma.solve, "pma": pma.solve}
-_BETA_TOLERANCE = 1e-3
+# What each method asks of the modes when it runs on the host.
+_METHODS = {
+    "auto": PerformanceMeasure,
+    "pma": PerformanceMeasure,
+    "ria": ReliabilityIndex,
+    "slsv": None,
+    "sora": Sora,
+    "sfa": SafetyFactor,
+    "sampling": None,
+}
+# Rows of the compiled loop's dense quadratic program: where the host is quicker, and where it must stop.
+_PREFERRED_ROWS, _MOST_ROWS = 150, 1000
 
 
 def optimize(
@@ -25,22 +44,30 @@ def optimize(
     start: Mapping[str, Any] | None = None,
     *,
     method: str = "auto",
+    analysis: Callable[..., Any] | None = None,
+    key: Any = None,
     max_iter: int = 500,
     throw: bool = True,
 ) -> OptimizeResult:
-    """The cheapest design whose modes all meet their target first-order indices.
+    """The cheapest design that meets its target indices.
 
     It needs neither scaling nor a feasible start. The optimum is local. It has passed a test of the
-    optimality conditions and a separate FORM analysis of each mode. First-order indices can differ
-    from the true ones, so check the design with ``monte_carlo``. The outer loop is SciPy's SLSQP, which
-    runs on the host: call this from ordinary code, not under ``jit``, ``vmap`` or ``grad``.
+    optimality conditions, and a separate analysis of each constraint. First-order indices can be well above
+    the true ones: check the result with ``verify``, or use ``method="sampling"``.
+
+    With first-order targets for the modes, ``"auto"`` and ``"slsv"`` work under ``jit``, ``vmap`` and ``grad``.
+    There ``"auto"`` has at most 100 iterations, and cannot fall back on ``"pma"`` and other starts.
 
     Args:
         problem: The problem.
         start: A design within the bounds. A variable that is left out starts midway between its bounds.
-        method: ``"pma"``, the performance measure approach, which ``"auto"`` chooses.
+        method: ``"auto"``; the double loops ``"ria"`` and ``"pma"``; the single loop ``"slsv"``; the decoupled
+            ``"sora"`` and ``"sfa"``; or ``"sampling"``, which meets the targets in true probability.
+        analysis: What gives the indices in place of FORM: ``sorm``, or any differentiable analysis, with
+            ``functools.partial`` for its options. For ``system_beta`` the default is ``system_form``.
+        key: An int or a JAX key, for ``"sampling"``; 0 by default.
         max_iter: The most outer iterations from one start.
-        throw: Whether a failed optimisation raises ``ConvergenceError``.
+        throw: Whether a failed optimisation raises ``ConvergenceError`` in ordinary code.
 
     >>> import rbdo_jax as rb
     >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["capacity"] - x["load"])
@@ -48,67 +75,107 @@ def optimize(
     >>> round(float(rb.optimize(problem).design["capacity"]), 6)
     10.0
     """
-    require_x64()
-    if not isinstance(problem, DesignProblem):
-        raise ModelError(f"optimize takes a rb.DesignProblem, but was given {problem!r}.")
-    if not is_ordinary_code():
+    choose("method", method, _METHODS)
+    steps, words = count(max_iter, "max_iter"), read_key(0 if key is None else key)
+    study, analysis = read_study(problem, start, "optimize"), read_analysis(analysis)
+    first_order = analysis is None and problem.system_beta is None
+    if method == "slsv" or not is_ordinary_code():
+        _require_compiled(study, method, first_order)
+        result = single_loop.solve(study, steps, slsv=method == "slsv")
+        if is_ordinary_code() and not result.converged:
+            host_methods.check_start(Evaluator(study))
+    elif method == "sampling":
+        if analysis is not None:
+            raise ModelError('method="sampling" chooses its own samplers, so it takes no analysis.')
+        result = _by_sampling(problem, study, words, steps)
+    elif method == "auto" and first_order:
+        result = _auto(problem, study, steps)
+    else:
+        result = _on_host(problem, Evaluator(study), method, analysis, steps)
+
+    def explain() -> None:
+        if not is_traced(study):
+            diagnose(problem.model, study.space.design(study.space.start))
+
+    return deliver(result, "optimize", throw, explain)
+
+
+def read_analysis(analysis: Any) -> Any:
+    """The analysis, or ``None`` for plain FORM."""
+    if analysis is not None and not callable(analysis):
+        raise ModelError(f"analysis must be a function such as rb.sorm, but is {analysis!r}.")
+    return None if analysis is form else analysis
+
+
+def _rows(study: Study) -> int:
+    shapes = study.parts.output_shapes()
+    return 2 * study.space.start.size + shapes.constraints.size + 2 * shapes.targets.size
+
+
+def _require_compiled(study: Study, method: str, first_order: bool) -> None:
+    where = 'method="slsv"' if method == "slsv" else "Under jit, vmap or grad, optimize"
+    if method not in ("auto", "slsv"):
         raise ModelError(
-            "optimize runs its outer loop on the host, so it cannot be used under jit, vmap or grad."
+            f'method={method!r} runs on the host. Under jit, vmap or grad, use "auto" or "slsv".'
         )
-    solve, steps = choose("method", method, METHODS), int(count(max_iter, "max_iter"))
-    space = Space(problem.bounds, start)
-    evaluator = Evaluator(problem, space)
-    _check_start(evaluator)
-
-    outcome = solve(evaluator, space.start, steps, cautious=False)
-    for other in [space.start, *space.other_starts()]:
-        if outcome.code in (Code.CONVERGED, Code.MAX_ITER, Code.INVALID_MODEL):
-            break
-        outcome = min(
-            outcome,
-            solve(evaluator, other, steps, cautious=True),
-            key=lambda o: (o.code != Code.CONVERGED, o.violation),
+    if not first_order:
+        raise ModelError(
+            f"{where} takes only first-order targets for the modes. With system_beta or analysis, call it from "
+            "ordinary code with the default method."
         )
-    result = _checked_result(evaluator, outcome)
-    return deliver(result, "optimize", throw, lambda: diagnose(problem.model, space.design(space.start)))
+    if _rows(study) > _MOST_ROWS:
+        raise ModelError(
+            f"{where} takes at most {_MOST_ROWS:,} constraints, counting two for each variable and mode; this "
+            f"problem has {_rows(study):,}. Use rb.design_loss with an optax optimiser."
+        )
 
 
-def _check_start(evaluator: Evaluator) -> None:
-    values, _, targets = evaluator.deterministic(evaluator.space.start)
-    for what, part in (
-        ("objective", values[:1]),
-        ("constraints function", values[1:]),
-        ("target beta", targets),
-    ):
-        if np.isnan(part).any():
-            raise ModelError(f"The {what} is NaN at the start. Give a start at which it is defined.")
+def _auto(problem: DesignProblem, study: Study, max_iter: Any) -> OptimizeResult:
+    quick = single_loop.solve(study, max_iter, slsv=False) if _rows(study) <= _PREFERRED_ROWS else None
+    if quick is not None and quick.status.code in (Code.CONVERGED, Code.MAX_ITER):
+        return quick
+    evaluator = Evaluator(study)
+    if quick is not None:
+        evaluator.count(quick.n_calls, quick.n_grads)
+    return _on_host(problem, evaluator, "pma", None, max_iter)
 
 
-def _achieved_index(evaluator: Evaluator, vector: np.ndarray, mode: int, point: np.ndarray) -> float:
-    runs = [evaluator.form(vector, mode, start) for start in (point, np.zeros_like(point))]
-    indices = [float(run.beta) for run in runs if run.converged]
-    if indices:
-        return min(indices, key=abs)
-    if all(run.status == "no_design_point" for run in runs):
-        return float(np.sign(evaluator.performance(vector, mode, point).value) * np.inf)
-    return np.nan
-
-
-def _checked_result(evaluator: Evaluator, outcome: pma.Outcome) -> OptimizeResult:
-    space, vector, code = evaluator.space, outcome.iterates[-1], outcome.code
-    if code == Code.INVALID_MODEL and not np.array_equal(vector, space.start):
-        code = Code.OPTIMIZER_FAILED
-    indices = np.array([_achieved_index(evaluator, vector, *item) for item in enumerate(outcome.points)])
-    objectives = np.array([evaluator.deterministic(iterate)[0][0] for iterate in outcome.iterates])
-    # The sphere can be safe while a failure region lies inside it.
-    if code == Code.CONVERGED and np.any(indices < evaluator.deterministic(vector)[2] - _BETA_TOLERANCE):
-        code = Code.TARGET_MISSED
-    return OptimizeResult(
-        Status(np.int64(code)),
-        np.int64(evaluator.n_calls),  # type: ignore[arg-type]
-        np.int64(evaluator.n_grads),  # type: ignore[arg-type]
-        space.design(vector),
-        objectives[-1] if code == Code.CONVERGED else np.float64(np.nan),
-        dict(zip(evaluator.layout.modes, indices, strict=True)),
-        {"design": space.design(np.array(outcome.iterates)), "objective": objectives},
+def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis: Any, max_iter: Any) -> Any:
+    each_mode, modes = problem.beta is not None, len(evaluator.layout.modes)
+    for_modes = None if analysis is system_form else analysis
+    if each_mode and for_modes is not None and method not in ("auto", "ria"):
+        raise ModelError(f'method={method!r} is built on FORM. With analysis, use "auto" or "ria".')
+    host_methods.check_start(evaluator)
+    fixed: list[Requirement] = []
+    if each_mode and for_modes is not None:
+        fixed.append(Analysed(evaluator, events_of(problem.model, modes, True, False), for_modes))
+    if problem.system_beta is not None:
+        # SORM has no form for several modes, so beside targets of their own it applies to those alone.
+        for_system = (
+            None if each_mode and modes > 1 and getattr(analysis, "func", analysis) is sorm else analysis
+        )
+        default = system_form if modes > 1 else form
+        fixed.append(Analysed(evaluator, events_of(problem.model, modes, False, True), for_system or default))
+    branches: Any = _METHODS[method] if each_mode and for_modes is None else None
+    outcome = host_methods.from_any_start(
+        evaluator, lambda: [branches(evaluator), *fixed] if branches else fixed, int(max_iter)
     )
+    return host_methods.checked(evaluator, outcome, host_methods.achieved(evaluator, outcome))
+
+
+def _by_sampling(problem: DesignProblem, study: Study, key: Any, max_iter: Any) -> OptimizeResult:
+    evaluator, layout, start = Evaluator(study), study.layout, study.space.start
+    host_methods.check_start(evaluator)
+    each_mode, system = problem.beta is not None, problem.system_beta is not None
+    if (each_mode or layout.system == "series") and not layout.discrete:
+        # The first-order optimum is a cheap start. No mode of a series system can be below its target.
+        easier = problem if each_mode else problem._replace(_beta=problem._system_beta, _system_beta=None)
+        first = _auto(easier, read_study(easier, study.space.design(start), "optimize"), max_iter)
+        evaluator.count(first.n_calls, first.n_grads)
+        if first.status.code == Code.INVALID_MODEL:
+            return first
+        if first.status.code in (Code.CONVERGED, Code.INFEASIBLE, Code.TARGET_MISSED):
+            start = study.space.flatten(first.design)
+    events, reported = (events_of(problem.model, len(layout.modes), own, system) for own in (each_mode, True))
+    with np.errstate(all="ignore"):
+        return host_methods.by_sampling(evaluator, events, reported, start, key, int(max_iter))

@@ -18,7 +18,7 @@ from rbdo_kernels.pytree import Struct
 
 
 class DesignProblem(Struct):
-    """Minimise ``objective(design)`` within bounds, while each failure mode meets its target index.
+    """Minimise ``objective(design)`` within bounds, while the modes or the system meet their targets.
 
     Args:
         model: The model, whose functions receive the design.
@@ -26,6 +26,8 @@ class DesignProblem(Struct):
         bounds: ``(lower, upper)`` by name of design variable. They may be arrays, infinite, or equal.
         beta: The target for each mode: a number, a dict by mode, or a function of the design that
             returns either.
+        system_beta: The target for the whole failure event: a number or a function of the design. Give this,
+            ``beta``, or both.
         constraints: A JAX function of the design that returns numbers which must be at least 0.
     """
 
@@ -33,6 +35,7 @@ class DesignProblem(Struct):
     _objective: Callback
     bounds: dict[str, tuple[Any, Any]]
     _beta: Any
+    _system_beta: Any
     _constraints: Callback | None
 
     def __init__(
@@ -42,6 +45,7 @@ class DesignProblem(Struct):
         bounds: Mapping[str, tuple[Any, Any]],
         *,
         beta: Any = None,
+        system_beta: Any = None,
         constraints: Callable[[Any], Any] | None = None,
     ) -> None:
         require_model(model)
@@ -49,13 +53,16 @@ class DesignProblem(Struct):
             raise ModelError(f"objective must be a function of the design, but is {objective!r}.")
         if constraints is not None and not callable(constraints):
             raise ModelError(f"constraints must be one function of the design, but is {constraints!r}.")
-        if beta is None:
-            raise ModelError("A design problem needs a target reliability index, such as beta=3.")
+        if beta is None and system_beta is None:
+            raise ModelError(
+                "A design problem needs a target reliability index, such as beta=3 or system_beta=3."
+            )
         self._set(
             model=model,
             _objective=Callback(objective),
             bounds=_read_bounds(bounds),
-            _beta=Callback(beta) if callable(beta) else _read_targets(beta),
+            _beta=_hold(beta, _read_targets),
+            _system_beta=_hold(system_beta, _read_system_target),
             _constraints=None if constraints is None else Callback(constraints),
         )
 
@@ -70,6 +77,11 @@ class DesignProblem(Struct):
         return as_given(self._beta)
 
     @property
+    def system_beta(self) -> Any:
+        """The system's target, as it was given."""
+        return as_given(self._system_beta)
+
+    @property
     def constraints(self) -> Callable[[Any], Any] | None:
         """The deterministic constraints, or ``None``."""
         return as_given(self._constraints)
@@ -78,10 +90,13 @@ class DesignProblem(Struct):
         bounds = jax.tree.map(
             lambda bound: bound.item() if isinstance(bound, np.generic) else bound, self.bounds
         )
-        return f"DesignProblem({self.model!r}, {self.objective!r}, {bounds}, beta={self.beta})"
+        system = "" if self._system_beta is None else f", system_beta={self.system_beta}"
+        return f"DesignProblem({self.model!r}, {self.objective!r}, {bounds}, beta={self.beta}{system})"
 
     def _functions(self) -> list[Callable[..., Any]]:
-        return self.model._functions() + functions_in(self._objective, self._beta, self._constraints)
+        return self.model._functions() + functions_in(
+            self._objective, self._beta, self._system_beta, self._constraints
+        )
 
 
 class Parts(NamedTuple):
@@ -90,7 +105,8 @@ class Parts(NamedTuple):
     model: StandardModel
     objective: Array
     constraints: Array
-    targets: Array
+    targets: Array  # these two are -inf where there is none
+    system_target: Array
 
 
 def parts_at(problem: DesignProblem, design: dict[str, Any]) -> Parts:
@@ -106,10 +122,27 @@ def parts_at(problem: DesignProblem, design: dict[str, Any]) -> Parts:
         raise ModelError(
             "constraints must return margins that are at least 0 when they hold, as in 5 - d['w']."
         )
-    with explained("The beta function", design):
-        targets = _read_targets(problem.beta(design)) if callable(problem.beta) else problem.beta
+    targets = _target_at(problem.beta, design, _read_targets, "The beta function")
+    system = _target_at(problem.system_beta, design, _read_system_target, "The system_beta function")
     constraints = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
-    return Parts(model, objective.reshape(()), constraints, _by_mode(targets, model.layout.modes))
+    return Parts(model, objective.reshape(()), constraints, _by_mode(targets, model.layout.modes), system)
+
+
+def _hold(target: Any, read: Callable[[Any], Any]) -> Any:
+    if target is None:
+        return None
+    return Callback(target) if callable(target) else read(target)
+
+
+def _target_at(target: Any, design: dict[str, Any], read: Callable[[Any], Any], role: str) -> Any:
+    if target is None:
+        return np.float64(-np.inf)
+    with explained(role, design):
+        return read(target(design)) if callable(target) else target
+
+
+def _read_system_target(beta: Any) -> Any:
+    return finite(scalar(beta, "system_beta"), "system_beta")
 
 
 def _read_bounds(bounds: Any) -> dict[str, tuple[Any, Any]]:

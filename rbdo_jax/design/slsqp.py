@@ -44,8 +44,12 @@ def descend(
     scale: np.ndarray,
     max_iter: int,
     factor: float,
+    noise: float,
 ) -> tuple[list[np.ndarray], bool]:
-    """One run of SLSQP: its iterates, and whether it claims success. ``factor`` limits its moves."""
+    """One run of SLSQP: its iterates, and whether it claims success. ``factor`` limits its moves.
+
+    ``noise``, here and below, is the factor by which the tolerances are loosened for inexact functions.
+    """
     from scipy.optimize import Bounds, minimize
 
     lower, upper = space.limits(start, factor)
@@ -78,13 +82,17 @@ def descend(
         },
         method="SLSQP",
         callback=lambda step: iterates.append(design(step)),
-        options={"maxiter": max_iter, "ftol": 1e-10},
+        options={"maxiter": max_iter, "ftol": 1e-10 * noise},
     )
     return [*iterates[:-1], design(run.x)], bool(run.success)
 
 
 def escape(
-    linearise: Callable[[np.ndarray], Linearisation], space: Space, vector: np.ndarray, max_iter: int
+    linearise: Callable[[np.ndarray], Linearisation],
+    space: Space,
+    vector: np.ndarray,
+    max_iter: int,
+    noise: float,
 ) -> list[np.ndarray]:
     """The iterates to a better design, if a variable stood still only because it was tiny; else none.
 
@@ -96,13 +104,13 @@ def escape(
     if effect.min() > _WEAK:
         return []
     wider = np.maximum(scale, np.minimum(scale * _WEAK / effect, space.upper - space.lower))
-    iterates, _ = descend(linearise, space, vector, wider, max_iter, np.inf)
+    iterates, _ = descend(linearise, space, vector, wider, max_iter, np.inf, noise)
     end = linearise(iterates[-1])
-    gained = end.values[0] < at.values[0] - _ACTIVE * units[0]
+    gained = end.values[0] < at.values[0] - noise * _ACTIVE * units[0]
     return iterates if gained and end.margins(space.scale(iterates[-1])).min() >= -_BALANCED else []
 
 
-def is_stationary(at: Linearisation, space: Space, vector: np.ndarray) -> bool:
+def is_stationary(at: Linearisation, space: Space, vector: np.ndarray, noise: float) -> bool:
     """Whether the active constraints and bounds balance the objective's pull on every variable."""
     from scipy.optimize import nnls
 
@@ -111,8 +119,8 @@ def is_stationary(at: Linearisation, space: Space, vector: np.ndarray) -> bool:
     axes = np.eye(len(vector))
     at_lower, at_upper = vector - space.lower <= _ACTIVE * scale, space.upper - vector <= _ACTIVE * scale
     pushes = np.vstack(
-        [rows[1:][at.margins(scale) <= _ACTIVE], axes[at_lower], -axes[at_upper], 0 * axes[:1]]
+        [rows[1:][at.margins(scale) <= noise * _ACTIVE], axes[at_lower], -axes[at_upper], 0 * axes[:1]]
     )
     multipliers = nnls(pushes.T, rows[0], maxiter=30 * len(pushes))[0]
     forces = np.abs(rows[0]) + multipliers @ np.abs(pushes)
-    return bool(np.all(np.abs(rows[0] - multipliers @ pushes) <= _BALANCED * forces))
+    return bool(np.all(np.abs(rows[0] - multipliers @ pushes) <= np.sqrt(noise) * _BALANCED * forces))

@@ -1,50 +1,54 @@
 """The design variables as one flat vector."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rbdo_jax.probability.checks import ModelError, finite, require, unknown_name
+from rbdo_jax.probability.checks import ModelError, finite, namespace, require, unknown_name
+from rbdo_kernels.pytree import Struct, is_traced, static
 
 
-class Space:
-    """Names, shapes, bounds and a start, checked against each other."""
+class Space(Struct):
+    """Bounds and a start, and the name and shape of each variable."""
 
-    def __init__(self, bounds: Mapping[str, tuple[Any, Any]], start: Any) -> None:
-        start = {} if start is None else start
-        if not isinstance(start, Mapping):
-            raise ModelError(f"start must be a dict with the names of the bounds, but is {start!r}.")
-        for name in start.keys() - bounds.keys():
-            raise ModelError(f"In start: {unknown_name(name, bounds, 'design variable')}")
-        columns = {name: _read_variable(name, *bounds[name], start.get(name)) for name in bounds}
-        self.shapes = {name: column[0].shape for name, column in columns.items()}
-        self.lower, self.upper, self.start = (
-            np.concatenate([column[i].ravel() for column in columns.values()]) for i in range(3)
-        )
+    lower: Any
+    upper: Any
+    start: Any
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()
 
-    def design(self, vector: np.ndarray) -> dict[str, Any]:
+    @property
+    def is_valid(self) -> Any:
+        """Whether the checks held that had to wait for traced values."""
+        return ((self.lower <= self.start) & (self.start <= self.upper)).all()
+
+    def design(self, vector: Any) -> dict[str, Any]:
         """The design by name. Leading axes of ``vector`` are kept."""
-        edges = np.cumsum([int(np.prod(shape)) for shape in self.shapes.values()])
-        parts = np.split(vector, edges[:-1], axis=-1)
-        return {
-            name: part.reshape(vector.shape[:-1] + shape)[()]
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
-        }
+        design, first = {}, 0
+        for name, shape in self.shapes:
+            design[name] = vector[..., first : first + math.prod(shape)].reshape(vector.shape[:-1] + shape)[
+                ()
+            ]
+            first += math.prod(shape)
+        return design
 
-    def jacobian(self, by_name: Mapping[str, Any], rows: int) -> np.ndarray:
-        """The derivatives of ``rows`` values as a matrix."""
-        blocks = (
-            np.reshape(by_name[name], (rows, int(np.prod(shape)))) for name, shape in self.shapes.items()
-        )
-        return np.concatenate(list(blocks), axis=1)
+    def flatten(self, design: Mapping[str, Any]) -> np.ndarray:
+        """The inverse of ``design``."""
+        return np.concatenate([np.ravel(design[name]) for name, _ in self.shapes])
 
-    def scale(self, vector: np.ndarray) -> np.ndarray:
+    def scale(self, vector: Any) -> Any:
         """A large but sensible change of each variable near ``vector``."""
-        width = self.upper - self.lower
-        floor = np.where(np.isfinite(width), 0.1 * width, np.maximum(1e-3 * np.abs(self.start), vector == 0))
-        size = np.where(self._by_ratio(vector), np.abs(vector), np.maximum(np.abs(vector), floor))
-        return np.where(width > 0, np.minimum(size, width), 1.0)
+        xp, width = namespace(self, vector), self.upper - self.lower
+        floor = xp.where(xp.isfinite(width), 0.1 * width, xp.maximum(1e-3 * abs(self.start), vector == 0))
+        size = xp.where(self._by_ratio(vector), abs(vector), xp.maximum(abs(vector), floor))
+        return xp.where(width > 0, xp.minimum(size, width), 1.0)
+
+    @property
+    def reach(self) -> Any:
+        """The largest change of each variable that could matter."""
+        xp, width = namespace(self), self.upper - self.lower
+        return xp.where(xp.isfinite(width), width, xp.maximum(abs(self.start), 1))
 
     def limits(self, vector: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
         """The bounds, narrowed so that no variable of one sign changes by more than ``factor``."""
@@ -56,7 +60,7 @@ class Space:
             np.where(by_ratio, np.minimum(self.upper, high), self.upper),
         )
 
-    def _by_ratio(self, vector: np.ndarray) -> np.ndarray:
+    def _by_ratio(self, vector: Any) -> Any:
         """Bounds of one sign may span many decades, and then only ratios mean anything."""
         return ((self.lower >= 0) | (self.upper <= 0)) & (vector != 0)
 
@@ -70,17 +74,37 @@ class Space:
         return [start for start in starts if not np.array_equal(start, self.start)]
 
 
-def _read_variable(name: str, lower: Any, upper: Any, start: Any) -> tuple[np.ndarray, ...]:
+def read_space(bounds: Mapping[str, tuple[Any, Any]], start: Any) -> Space:
+    """Check a start against the bounds."""
+    start = {} if start is None else start
+    if not isinstance(start, Mapping):
+        raise ModelError(f"start must be a dict with the names of the bounds, but is {start!r}.")
+    for name in start.keys() - bounds.keys():
+        raise ModelError(f"In start: {unknown_name(name, bounds, 'design variable')}")
+    columns = {name: _read_variable(name, *bounds[name], start.get(name)) for name in bounds}
+    lower, upper, vector = (
+        namespace(parts).concatenate([part.ravel() for part in parts])
+        for parts in zip(*columns.values(), strict=True)
+    )
+    return Space(lower, upper, vector, tuple((name, column[0].shape) for name, column in columns.items()))
+
+
+def _read_variable(name: str, lower: Any, upper: Any, start: Any) -> tuple[Any, ...]:
     if start is None:
-        if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
-            raise ModelError(f"{name!r} has an infinite bound, so it needs a value in start.")
-        start = (lower + upper) / 2
+        start = (lower + upper) / 2 if is_traced((lower, upper)) else _midway(name, lower, upper)
     start = finite(start, f"The start of {name!r}")
     try:
-        lower, upper, start = np.broadcast_arrays(lower, upper, start)
+        shape = np.broadcast_shapes(lower.shape, upper.shape, start.shape)
     except ValueError:
         raise ModelError(
             f"The start of {name!r} has shape {start.shape}, which does not fit its bounds."
         ) from None
-    require(start, (start >= lower) & (start <= upper), f"The start of {name!r} must lie within its bounds")
-    return lower, upper, start
+    lower, upper, start = (namespace(part).broadcast_to(part, shape) for part in (lower, upper, start))
+    inside = (start >= lower) & (start <= upper)
+    return lower, upper, require(start, inside, f"The start of {name!r} must lie within its bounds")
+
+
+def _midway(name: str, lower: Any, upper: Any) -> Any:
+    if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
+        raise ModelError(f"{name!r} has an infinite bound, so it needs a value in start.")
+    return (lower + upper) / 2

@@ -13,7 +13,7 @@ from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.frame import hand_over, read_request, sample
-from rbdo_jax.sampling.lines import Lines, LineSampler, read_step
+from rbdo_jax.sampling.lines import Lines, LineSampler, read_step, run_lines
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.result import SamplingResult
 from rbdo_jax.sampling.tally import Estimate
@@ -103,8 +103,7 @@ class Rays(LineSampler):
 
 
 def _rays(margin: Margin, key: Array, plan: streaming.Plan, step: Any) -> tuple[Estimate, Rays]:
-    xp, sampler = flow.arrays(), Rays(key, step, np.float64(0))
-    estimate, _ = streaming.run(sampler, margin, plan.less(0, ~xp.isnan(step)))
+    xp, (estimate, sampler) = flow.arrays(), run_lines(Rays(key, step, np.float64(0)), margin, plan)
     too_far = (estimate.code == Code.CONVERGED) & (estimate.pf > 0) & (estimate.pf < 10.0 ** (3 - _DECADES))
     code = xp.where(xp.isnan(step), Code.INVALID_MODEL, xp.where(too_far, Code.UNRESOLVED, Code.CONVERGED))
     return estimate.after(code, 0), sampler

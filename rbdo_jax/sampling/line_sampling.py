@@ -14,7 +14,7 @@ from rbdo_jax.core.status import Code
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.centres import locate, read_centres, shares_of
 from rbdo_jax.sampling.frame import hand_over, read_request, sample
-from rbdo_jax.sampling.lines import Lines, LineSampler, read_step
+from rbdo_jax.sampling.lines import Lines, LineSampler, read_step, run_lines
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.result import SamplingResult
 from rbdo_jax.sampling.tally import Estimate
@@ -51,8 +51,8 @@ def line_sampling(
         n: A fixed number of lines.
         centres: Points in standard normal space, whose directions are used in place of the search.
         step: The distance in ``u`` between the nodes at which a line looks for a change of sign. Narrower
-            intervals are found where g dips towards them, and a line on which g wiggles is searched again
-            more finely. The other arguments are those of ``importance_sampling``.
+            intervals are found where g dips towards them. If they turn up and matter, the run is repeated
+            with finer steps until that changes nothing. The other arguments are those of ``importance_sampling``.
     """
     request = read_request(model, design, key, n, target_cov, max_calls, nan)
     centres = read_centres(centres, request.bound.layout, "line_sampling")
@@ -137,8 +137,7 @@ def along_lines(
 ) -> tuple[Estimate, ParallelLines]:
     """Line sampling towards the given points, by default with shares from their distances."""
     xp = flow.arrays()
-    sampler = towards(key, points, step, shares)
-    estimate, _ = streaming.run(sampler, margin, plan.less(0, ~xp.isnan(step)))
+    estimate, sampler = run_lines(towards(key, points, step, shares), margin, plan)
     unsearched = xp.exp(-(sampler.reach**2) / 2) / sampler.reach
     too_short = (estimate.code == Code.CONVERGED) & (unsearched > 1e-3 * estimate.pf)
     too_short &= (estimate.pf > 0) | points.real.any()

@@ -1,27 +1,32 @@
 """Samplers that integrate along random lines, between all the roots of g on each."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbdo_jax.core.status import Code
 from rbdo_jax.probability.checks import require, scalar
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.slopes import Flux, surface_flux
-from rbdo_jax.sampling.streaming import Sampler
-from rbdo_jax.sampling.tally import Terms
+from rbdo_jax.sampling.streaming import Plan, Sampler, run
+from rbdo_jax.sampling.tally import Estimate, Terms
+from rbdo_kernels import flow
 from rbdo_kernels.crossings import TOLERANCE, Crossings, Grid, find_crossings
-from rbdo_kernels.flow import arrays
 
 _MOST_ROOTS = 48
 _SMALLEST_STEP = 1e-3
+_REFINEMENT, _MOST_RUNS = 4, 5
 
 
 def read_step(step: Any) -> Any:
     """The checked distance between the nodes on a line."""
     step = scalar(step, "step")
     return require(step, (step >= _SMALLEST_STEP) & (step <= 4), f"step must be from {_SMALLEST_STEP} to 4")
+
+
+L = TypeVar("L", bound="LineSampler")
 
 
 class Lines(NamedTuple):
@@ -64,7 +69,7 @@ class LineSampler(Sampler):
         raise NotImplementedError
 
     def informed(self, pf: Any, target_cov: Any) -> "LineSampler":
-        return self._replace(negligible=pf * arrays().minimum(1e-3, target_cov / 20))
+        return self._replace(negligible=pf * flow.arrays().minimum(1e-3, target_cov / 20))
 
     def least_cov(self, n: Any) -> Any:
         return 10 * TOLERANCE
@@ -85,7 +90,7 @@ class LineSampler(Sampler):
         )
 
     def _integrate(self, lines: Lines, found: Crossings, dimension: int) -> tuple[Array, Array, Array]:
-        """The probability of failure on each line, of NaN, and of intervals that lines like it miss."""
+        """The probability of failure on each line, of NaN, and of intervals that lines like it may miss."""
         middle = self.middle(dimension)
         # Rows 0 and 1 bound the NaN tails; the rest are the ends of the intervals.
         ends = jnp.stack([found.nan_below, found.nan_above, lines.lower])
@@ -101,9 +106,9 @@ class LineSampler(Sampler):
             sign = jnp.where(found.starts_inside == (root & 1 == 0), -1.0, 1.0) * real
             sign = jnp.where(root == -1, found.starts_inside, sign)
             nan += jnp.where((row < 2) & (t > lines.lower), jnp.abs(tail), 0.0)
-            # An interval between jumps gives no sign of itself, and a node lands in it only by chance.
+            # What would be missing if nodes land in an interval shorter than the step only by chance.
             chance = jnp.maximum(t - last, TOLERANCE) / found.step
-            unseen = real & (root > 0) & found.jumps[jnp.maximum(root, 0)] & (chance < 1)
+            unseen = real & (root > 0) & (chance < 1)
             between = jnp.abs(last_tail - tail + ((last < middle) & ~below))
             missed += jnp.where(unseen, between * (1 / chance - 1), 0.0)
             return whole + sign * below, tails + sign * tail, nan, missed, t, tail
@@ -132,3 +137,39 @@ class LineSampler(Sampler):
 
         flux = jax.lax.fori_loop(0, found.n_roots.max(), add, Flux.empty(margin))
         return flux._replace(mass=jnp.sum(lines.weight * self._integrate(lines, found, margin.dimension)[0]))
+
+
+class _Refining(NamedTuple):
+    estimate: Estimate
+    step: Any
+    doubt: Any
+    runs: Any
+
+
+def run_lines(sampler: L, margin: Margin, plan: Plan) -> tuple[Estimate, L]:
+    """Sample, and again with finer steps for as long as intervals shorter than the step may be missed.
+
+    What such intervals would add, were they met only by chance, does not depend on the step if they are. If
+    dips lead to them all, it falls with the step.
+    """
+    xp = flow.arrays()
+
+    def again(old: _Refining) -> _Refining:
+        before, step = old.estimate, xp.where(old.runs == 0, old.step, old.step / _REFINEMENT)
+        new, (tally, _) = run(sampler._replace(step=step), margin, plan.less(before.n_calls, goes_on(old)))
+        doubt = tally.unresolved / xp.maximum(tally.n, 1)
+        same = abs(xp.log(new.pf / before.pf)) < 3 * xp.hypot(new.cov, before.cov)
+        found_all = (old.runs > 0) & (new.code == Code.UNRESOLVED) & same & (doubt < 0.4 * old.doubt)
+        new = new._replace(code=xp.where(found_all, int(Code.CONVERGED), new.code))
+        new = flow.choose(
+            (old.runs > 0) & (tally.n == 0), before._replace(code=new.code, n_calls=new.n_calls), new
+        )
+        return _Refining(new.after(Code.CONVERGED, before.n_calls), step, doubt, old.runs + 1)
+
+    def goes_on(state: _Refining) -> Any:
+        return (state.runs == 0) | ((state.estimate.code == Code.UNRESOLVED) & (state.runs < _MOST_RUNS))
+
+    zero, plan = xp.zeros(()), plan.less(0, ~xp.isnan(sampler.step))
+    nothing = Estimate(*[zero] * len(Estimate._fields))._replace(code=xp.zeros((), int))
+    end = flow.while_loop(goes_on, again, _Refining(nothing, sampler.step, zero, zero))
+    return end.estimate, sampler._replace(step=end.step)

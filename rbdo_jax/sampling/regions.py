@@ -81,6 +81,7 @@ def settle(margin: Margin, key: Array, seeds: Array, steps: Array) -> Chains:
         if uses_slopes:
             trial = computed_once(trial + kind * column_sums((u - trial) * normal) * normal)
             raw, slope = vmap(lambda at: value_and_gradient(margin.at, at), in_axes=-1, out_axes=-1)(trial)
+            slope = slope / jnp.abs(slope).max(axis=0)  # g may have any unit
             slope = jnp.nan_to_num(slope * lax.rsqrt(column_sums(slope**2)), posinf=0.0, neginf=0.0)
         else:
             raw, slope = margin(trial), normal

@@ -28,10 +28,10 @@ class Counts(NamedTuple):
 
     @property
     def error(self) -> Any:
-        """The standard error of ``failures``. Repeats that all agree could still be off by one."""
+        """The standard error of ``failures``. Small counts can agree by luck, which the addition allows for."""
         xp = flow.arrays()
         spread = xp.maximum(self.squares - self.failures**2 / xp.maximum(self.repeats, 1), 0)
-        return xp.sqrt(xp.maximum(spread * self.repeats / xp.maximum(self.repeats - 1, 1), 1))
+        return xp.sqrt(spread * self.repeats / xp.maximum(self.repeats - 1, 1) + 2)
 
 
 def _sampler(margin: Margin, key: Array, point_set: PointSet, size: Any) -> Repeats:

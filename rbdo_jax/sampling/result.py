@@ -28,6 +28,10 @@ _JUMPS = (
     "The limit state jumps across zero, or is flat or NaN there, so autodiff cannot see its surface move and "
     "the sampled Pf has no sound derivative. Write g as a margin that passes through zero continuously."
 )
+_DISCRETE = (
+    "A Discrete input makes the limit state jump across zero, so the sampled Pf has no sound derivative. "
+    "Differentiate the Pf at each of its values, and weight those."
+)
 
 
 class SamplingResult(Result):
@@ -73,6 +77,7 @@ def conclude(estimate: Estimate, valid: Array) -> SamplingResult:
     beyond = jnp.maximum(estimate.skewness * (2 * Z_95**2 + 1) / 6 - spread * Z_95**2 / 2, 0.0)
     factor = jnp.exp((reach + beyond) * spread)
     high = jnp.where(estimate.pf > 0, jnp.minimum(estimate.pf * factor, 1.0), estimate.ceiling)
+    low, high = jnp.nan_to_num(low), jnp.nan_to_num(high, nan=1.0)
     pf, beta = nan_unless(code == Code.CONVERGED, (estimate.pf, -ndtri(estimate.pf)))
     cov, ci = nan_unless(valid, (estimate.cov, (low, high)))
     calls, grads, samples, n_nan = (
@@ -87,7 +92,8 @@ def _no_second_derivative(*_: Any) -> None:
 
 
 @jax.jit
-def _linearised(slopes: list[Array], bound: Bound) -> Array:
+def linearised(slopes: list[Array], bound: Bound) -> Array:
+    """A function of the model and design whose gradient is that of log Pf."""
     pairs = zip(slopes, real_leaves(bound.open()), strict=True)
     return sum((jnp.sum(slope * leaf) for slope, leaf in pairs), jnp.zeros(()))
 
@@ -103,9 +109,9 @@ def differentiable(result: R, bound: Bound, slopes_of: Callable[..., Any], *data
     def rule(result: Any, push: Push, bound: Bound, data: Any) -> Any:
         slopes, met, jumps = slopes_of(*lax.stop_gradient(data))
         if not is_traced((met, result.status)) and result.converged and (jumps or not met):
-            raise ModelError(_JUMPS if jumps else _NO_SURFACE)
+            raise ModelError((_DISCRETE if bound.layout.discrete else _JUMPS) if jumps else _NO_SURFACE)
         slopes = with_derivative(nan_unless(met & ~jumps, slopes), _no_second_derivative, bound)
-        change = result.pf * push(lambda bound, _: _linearised(slopes, bound))
+        change = result.pf * push(lambda bound, _: linearised(slopes, bound))
 
         def refuse(leaf: Array) -> Any:
             if leaf.dtype != jnp.float64:

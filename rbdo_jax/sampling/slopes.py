@@ -7,8 +7,8 @@ In standard normal space every parameter, of a distribution or of the limit stat
 A line sampler has points on the surface already. A point sampler gets them from its failures: from each,
 the circle ``u cos t + v sin t`` with a fresh normal ``v`` is followed both ways until it leaves the failure
 region. That path is a stationary Gaussian process, so by Rice's formula (1944) its two ends, weighted by
-``√(π/2)`` over the length between them, estimate the integral without bias. There is no smoothing, and the
-gradient is about as precise as Pf. Where g jumps across zero, autodiff cannot see the surface move.
+``√(π/2)`` over the length between them, estimate the integral without bias. There is no smoothing.
+Where g jumps across zero, autodiff cannot see the surface move.
 """
 
 import math
@@ -63,7 +63,8 @@ def real_leaves(tree: Any) -> list[Array]:
 def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | None = None) -> Flux:
     """``-Σ weight ∂g / |∇g|`` at points just on the safe side. With ``along``, the slope is along it."""
     values, slopes = jax.vmap(lambda u: value_and_gradient(margin.at, u), in_axes=-1, out_axes=-1)(points)
-    steepest = jnp.sqrt(jnp.sum(slopes**2, axis=0))
+    largest = jnp.abs(slopes).max(axis=0)
+    steepest = largest * jnp.sqrt(jnp.sum((slopes / largest) ** 2, axis=0))  # g may have any unit
     slope = steepest if along is None else jnp.abs(jnp.sum(slopes * along, axis=0))
     smooth = (jnp.abs(values) < 1e3 * TOLERANCE * steepest) & (slope > 0) & jnp.isfinite(steepest)
     used = (weights > 0) & smooth

@@ -44,7 +44,7 @@ def subset_simulation(
     Each level keeps the tenth of its samples with the least g, and regrows the rest by adaptive conditional
     sampling (Papaioannou et al., 2015). It needs no gradient, and suits any dimension, any number of
     regions, and Pf down to 1e-29. It follows g downhill, so it can miss a region that the slope of g points
-    away from; ``analyze`` guards against that.
+    away from. Returning the branches of a ``min`` as modes helps, and ``analyze`` guards against it.
 
     The error comes from grouping the failures by their ancestor in the first level (Chan and Lai, 2013),
     so it includes the correlation within and between levels. ``ess`` counts those families.

@@ -72,7 +72,7 @@ class Tally(NamedTuple):
     def cov(self, floor: Any) -> Any:
         """The standard error of the mean over the mean, which is at least ``floor``."""
         xp = arrays()
-        share = 1 / xp.maximum(self.ess, 1.0)
+        share = 1 / xp.fmax(self.ess, 1.0)
         # The divisor matters only when few terms carry the sum, which then says too little of its error.
         variance = xp.maximum(share - 1 / xp.maximum(self.n, 2), 0) / xp.maximum(1 - share, 0.02)
         return xp.where(self.first > 0, xp.sqrt(variance + floor**2), xp.inf)
@@ -121,9 +121,9 @@ def judge(tally: Tally, cov: Any, hidden: Any, most_uneven: float, target_cov: A
     error = xp.clip(cov, 1e-3, 1.0)
     verdicts = {
         Code.NAN_SAMPLES: hidden > HARMLESS_NAN * error,
+        Code.FEW_SAMPLES: xp.isinf(tally.fourth) | (few & (cov <= target_cov) & (tally.cut_short == 0)),
         Code.MAX_CALLS: (tally.cut_short > 0) | (tally.n == 0) | ~(cov <= target_cov),
         Code.UNRESOLVED: tally.unresolved > 0.5 * error * tally.first,
-        Code.FEW_SAMPLES: few,
     }
     return xp.select([*verdicts.values()], [*map(int, verdicts)], int(Code.CONVERGED)).astype(int)
 

@@ -61,6 +61,7 @@ def test_a_failed_solve_has_a_nan_gradient_or_raises():
         slope(2.0)
 
 
+@pytest.mark.slow
 def test_fixed_values_with_infinite_partial_derivatives_do_no_harm():
     inputs = {"a": rb.Truncated(normal(0, 1), upper=50), "zero": 0.0}
     model = rb.Model(inputs, lambda x, d: d + x["a"] + jnp.sqrt(x["zero"]))

@@ -40,6 +40,7 @@ def test_all_points_once_and_nearest_first(name):
     assert rb.form(MODEL, index, search="tunneling").beta == pytest.approx(expected[0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_tunneling_leaves_a_farther_point_that_holds_a_local_search():
     assert rb.form(MODEL, 0, u0=[3, 1]).beta == pytest.approx(3.0943, abs=1e-4)
     assert rb.form(MODEL, 0, u0=[3, 1], search="tunneling").beta == pytest.approx(2.9057, abs=1e-4)
@@ -64,6 +65,7 @@ def test_both_ends_of_every_axis_in_ten_dimensions():
     )
 
 
+@pytest.mark.slow
 def test_both_branches_of_a_ply():
     np.testing.assert_allclose(rb.design_points(PLATE.mode(1)).beta[:2], [5.6572, 5.6631], atol=1e-4)
 

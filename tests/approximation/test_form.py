@@ -113,6 +113,7 @@ def test_random_quadrics_give_true_local_minima(dimension):
         assert np.linalg.eigvalsh(across @ (np.eye(dimension) + multiplier * hessian) @ across)[0] > -1e-5
 
 
+@pytest.mark.slow
 def test_many_inputs_with_one_hidden_direction_of_descent():
     model = rb.Model(
         {"u": normal(np.zeros(2000), 1)},
@@ -161,6 +162,7 @@ def test_importance_under_correlation_ignores_the_order_of_inputs():
         assert rb.form(model).importance == pytest.approx({"a": 0.2, "b": 0.8, "c": 0})
 
 
+@pytest.mark.slow
 def test_inputs_that_need_iteration_or_scipy():
     gamma, rice = stats.gamma(16, scale=0.5), stats.rice(1.5)
     model = positional(lambda r, s: r - s, rb.Gamma(mean=8, std=2), rb.from_scipy(rice))

@@ -21,6 +21,7 @@ def _model(moments):
     )
 
 
+@pytest.mark.slow
 def test_against_finite_differences_of_rebuilt_models():
     result = rb.sensitivities(_model(MOMENTS))
     expected = finite_difference(quick_jit(lambda moments: rb.form(_model(moments)).beta), MOMENTS)

@@ -16,6 +16,7 @@ def both(a, b, rho):
     return integrate.quad(given, a, a + 12, epsabs=0, epsrel=1e-12)[0]
 
 
+@pytest.mark.slow
 def test_the_plate_of_the_paper():
     result = rb.system_form(PLATE, combine="ditlevsen", search="tunneling")
     np.testing.assert_allclose(
@@ -28,6 +29,7 @@ def _three(a, b, c, shift=0):
     return {"a": 3 + shift - a, "b": 2.5 - (a + b) / ROOT_2, "c": 2.8 - c}
 
 
+@pytest.mark.slow
 def test_a_series_system_its_bounds_and_its_gradient_in_a_sweep():
     model = rb.Model({"u": normal(np.zeros(3), 1)}, lambda x, d: _three(*x["u"], d))
     exact = lambda d: 1 - (1 - sf(3 + d) - sf(2.5) + both(3 + d, 2.5, 1 / ROOT_2)) * (1 - sf(2.8))
@@ -83,6 +85,7 @@ def test_parallel_closed_forms(name):
         assert result.pf == pytest.approx(PARALLEL[name][1], rel=1e-3, abs=0)
 
 
+@pytest.mark.slow
 def test_a_parallel_system_is_linearised_at_its_joint_point():
     def modes(u, d):
         return jnp.array(
@@ -120,6 +123,7 @@ def test_bad_arguments():
         rb.system_form(standard(lambda a, b: a + np.arange(201)))
 
 
+@pytest.mark.slow
 def test_fifty_named_modes_some_of_them_equal():
     def modes(a, b, c):
         return {f"m{i}": (1 + i) * (7 + i // 6 * 0.1 - (a, b, c)[i % 3]) for i in range(50)}

@@ -2,26 +2,79 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import rbdo_jax as rb
-from helpers import counting_compilations
-from problems import CANTILEVER, OPTIMA, normal
+from helpers import counting_compilations, slow_except
+from problems import CANTILEVER, OPTIMA, lognormal, normal
+
+# Dakota's best counts, with gradients.
+MOST_CALLS = {"short column": 55, "cantilever": 173}
 
 
-@pytest.mark.parametrize("name", OPTIMA)
-def test_reference_optima(name):
+def _assert_optimal(result, name):
     problem, start, design, objective = OPTIMA[name]
-    result = rb.optimize(problem, start, method="pma")
     np.testing.assert_allclose(list(result.design.values()), design, atol=1e-4)
     assert result.objective == pytest.approx(objective, rel=3e-5)
     assert min(result.beta.values()) == pytest.approx(problem.beta, abs=1e-5)
-    assert result.history["objective"][-1] == result.objective
+    assert result.active == {mode: beta < problem.beta + 1e-3 for mode, beta in result.beta.items()}
+    assert result.history["objective"][-1] == result.objective and not result.at_fault
     assert {name: column[0] for name, column in result.history["design"].items()} == start
+
+
+@pytest.mark.parametrize("name", slow_except(OPTIMA, "short column", "cantilever"))
+def test_the_default_method_on_the_reference_problems(name):
+    result = rb.optimize(*OPTIMA[name][:2])
+    _assert_optimal(result, name)
+    assert result.n_calls <= MOST_CALLS.get(name, 150)
+
+
+@pytest.mark.parametrize("name", slow_except(OPTIMA, "cantilever"))
+@pytest.mark.parametrize("method", ["pma", "ria", "sora", "sfa"])
+def test_the_host_methods_on_the_reference_problems(name, method):
+    _assert_optimal(rb.optimize(*OPTIMA[name][:2], method=method), name)
+
+
+@pytest.mark.parametrize("name", slow_except(OPTIMA, "Youn-Choi, hard"))
+def test_the_single_loop_is_right_or_says_that_it_oscillates(name):
+    result = rb.optimize(*OPTIMA[name][:2], method="slsv", throw=False)
+    if name == "Youn-Choi, hard":
+        assert result.status == "oscillating" and "mode 'g2'" in result.at_fault
+    else:
+        _assert_optimal(result, name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "slsv", "pma", "ria", "sora", "sfa"])
+def test_correlated_lognormal_inputs_whose_scatter_depends_on_the_design(method):
+    # log g is linear in u, so β has a closed form, which SciPy's SLSQP can constrain.
+    def index(d):
+        a, b = np.log1p((d[1] / d[0]) ** 2), np.log1p(0.2**2)
+        return (np.log(d[0] / 5) - a / 2 + b / 2) / np.sqrt(a + b - 2 * np.log1p(0.3 * 0.2 * d[1] / d[0]))
+
+    cost = lambda d: d[0] + 2 / d[1]
+    limit = {"type": "ineq", "fun": lambda d: index(d) - 3}
+    exact = minimize(cost, [10, 1], bounds=[(5, 30), (0.1, 3)], constraints=limit, tol=1e-13).x
+    result = rb.optimize(_SCATTER, method=method)
+    np.testing.assert_allclose([result.design["mean"], result.design["std"]], exact, rtol=5e-4)
+
+
+_SCATTER = rb.DesignProblem(
+    rb.Model(
+        lambda d: {"R": lognormal(d["mean"], d["std"]), "S": lognormal(5, 1)},
+        lambda x: x["R"] - x["S"],
+        correlation={("R", "S"): 0.3},
+    ),
+    lambda d: d["mean"] + 2 / d["std"],
+    {"mean": (5, 30), "std": (0.1, 3)},
+    beta=3,
+)
 
 
 def test_any_start_and_new_numbers_need_no_compilation():
     problem, _, _, objective = OPTIMA["cantilever"]
-    rb.optimize(problem)
+    for method in "auto", "pma":
+        rb.optimize(problem, method=method)
     with counting_compilations() as compilations:
         for w, t in [(1, 1), (4, 4), (1, 4), (4, 1)]:
             assert rb.optimize(problem, {"w": w, "t": t}).objective == pytest.approx(objective, rel=1e-5)
@@ -30,11 +83,14 @@ def test_any_start_and_new_numbers_need_no_compilation():
             assert rb.optimize(wide, start).objective == pytest.approx(objective, rel=1e-5)
         stricter = rb.DesignProblem(CANTILEVER, problem.objective, {"w": (1, 5), "t": (1, 5)}, beta=4)
         assert min(rb.optimize(stricter).beta.values()) == pytest.approx(4, abs=1e-5)
-        with pytest.raises(rb.ConvergenceError, match="no design was found") as caught:
+        with pytest.raises(
+            rb.ConvergenceError, match="no design was found.*does not meet mode 'stress'"
+        ) as caught:
             rb.optimize(rb.DesignProblem(CANTILEVER, problem.objective, {"w": (1, 2), "t": (1, 3)}, beta=3))
         assert rb.optimize(problem, max_iter=2, throw=False).status == "max_iter"
     assert not compilations
     assert np.isnan(caught.value.result.objective) and caught.value.result.beta["stress"] < 3
+    assert caught.value.result.design == pytest.approx({"w": 2, "t": 3})
 
 
 def test_arrays_wild_scales_targets_by_mode_and_constraints():
@@ -52,6 +108,7 @@ def test_arrays_wild_scales_targets_by_mode_and_constraints():
     assert result.design["E"] == pytest.approx(7e10)
     np.testing.assert_allclose(result.design["t"], [1e-3, 4e-3, 4e-3], rtol=1e-4)
     assert result.beta == pytest.approx({"stiff": 2, "thick": 4, "safe": np.inf})
+    assert result.active_constraints.tolist() == [True]
 
 
 def test_an_optimum_between_two_failure_regions_of_one_mode():
@@ -65,6 +122,7 @@ def test_an_optimum_between_two_failure_regions_of_one_mode():
     )
 
 
+@pytest.mark.slow
 def test_an_interior_optimum_and_a_failure_region_inside_the_sphere():
     model = rb.Model({"a": normal(0, 1)}, lambda x, d: (x["a"] - d["at"]) ** 2 - 0.25)
 
@@ -98,10 +156,16 @@ def _problem(objective=lambda d: d["w"] * d["t"], bounds=None, **options):
         (lambda: rb.optimize(_problem(beta={"stres": 3})), "Did you mean 'stress'"),
         (lambda: rb.optimize(_problem(lambda d: (d["w"], d["t"]))), "one number"),
         (lambda: rb.optimize(_problem(lambda d: np.sqrt(d["w"]))), "objective passes a traced value"),
-        (lambda: rb.optimize(_problem(lambda d: jnp.sqrt(-d["w"]))), "NaN at the start"),
+        (lambda: rb.optimize(_problem(lambda d: jnp.sqrt(-d["w"])), method="pma"), "NaN at the start"),
         (lambda: rb.optimize(_problem(constraints=lambda d: d["w"] > 2)), "margins"),
         (lambda: rb.optimize(_problem(), method="best"), "'pma'"),
-        (lambda: jax.jit(lambda b: rb.optimize(_problem(beta=b)).objective)(3.0), "on the host"),
+        (lambda: jax.jit(lambda b: rb.optimize(_problem(beta=b), method="sora"))(3.0), "on the host"),
+        (lambda: rb.optimize(_problem(system_beta=3), method="slsv"), "only first-order"),
+        (lambda: rb.optimize(_problem(), method="sora", analysis=rb.sorm), "built on FORM"),
+        (lambda: rb.optimize(_problem(), analysis="sorm"), "must be a function"),
+        (lambda: rb.optimize(_problem(), analysis=lambda m, d: 3.0), "one beta"),
+        (lambda: rb.design_loss(_problem(system_beta=3)), "only targets for the modes"),
+        (lambda: rb.verify(_problem(), {"w": 2}), "a value for each"),
     ],
 )
 def test_bad_problems(call, message):
@@ -109,6 +173,7 @@ def test_bad_problems(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_variable_that_starts_tiny_still_moves():
     model = rb.Model({"load": normal(4, 2)}, lambda x, d: d["a"] + d["b"] - x["load"])
 

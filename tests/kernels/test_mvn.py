@@ -88,6 +88,7 @@ _LEVELS = np.array([[3.0, 2.8, 2.5], [3.1, 3.0, -np.inf]])
 _ANGLES = np.array([[0.0, 0.9, 0.5], [0.4, 1.3, 0.4]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut_sets", [False, True])
 def test_derivatives_in_levels_and_directions(cut_sets):
     angles, levels = (

@@ -156,6 +156,7 @@ BY_PARAMETERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BY_PARAMETERS)
 def test_derivatives_match_finite_differences(name):
     build, parameters = BY_PARAMETERS[name]
@@ -172,6 +173,7 @@ def test_derivatives_match_finite_differences(name):
     )
 
 
+@pytest.mark.slow
 def test_second_derivative_in_a_shape():
     slope = quick_jit(jax.grad(lambda a: rb.Gamma(shape=a, scale=1).from_normal(2.0)))
     assert quick_jit(jax.grad(slope))(3.0) == pytest.approx(finite_difference(slope, 3.0), rel=1e-7)

@@ -34,6 +34,12 @@ CASES = {
     "pass or fail": (lambda a, b: jnp.where((a > 5) | (b < -5.2), -1.0, 1.0), tail(5) + tail(5.2)),
     "ring": (lambda a, b: 25 - a * a - b * b, np.exp(-12.5)),
     "hidden band": (lambda a, b: jnp.where(jnp.abs(a - 2) < 0.1, -1.0, 1.0), tail(1.9) - tail(2.1)),
+    "masked band": (
+        lambda a, b: jnp.minimum(4 - a, 50 * (jnp.abs(a - 2.4) - 0.01)),
+        tail(4) + tail(2.39) - tail(2.41),
+    ),
+    "dot": (lambda a, b: a * a + b * b - 1e-6, 5e-7),
+    "behind a jump": (lambda a, b: 4.5 - a - 9 * (b > 4.3), tail(4.5) + tail(4.3)),
     "waves": (
         lambda a, b: jnp.maximum(2 - a, jnp.sin(3 * np.pi * a)),
         sum(tail(k / 3) - tail((k + 1) / 3) for k in range(7, 40, 2)),

@@ -3,7 +3,7 @@ import pytest
 
 import rbdo_jax as rb
 from cases import CASES, assert_right, run, tail
-from rbdo_jax.sampling import cross_check
+from rbdo_jax.sampling import cross_check, lines
 
 
 @pytest.mark.parametrize("case", [case for case, (_, pf) in CASES.items() if pf and case != "NaN"])
@@ -43,10 +43,12 @@ def test_an_answer_that_no_other_method_confirms_does_not_stand(monkeypatch):
         return estimate._replace(pf=factor * estimate.pf), sums
 
     monkeypatch.setattr(cross_check.streaming, "run", faulty)
+    monkeypatch.setattr(lines, "run", faulty)
     result = run(rb.analyze, "far", throw=False)
     assert result.status == "methods_disagree" and np.isnan(result.pf)
 
 
+@pytest.mark.slow
 def test_many_inputs_with_two_regions_or_with_one_for_each():
     def g(x, d):
         return (1 - d) * (5 - abs(x["u"].sum()) / 60**0.5) + d * (5 - x["u"].max())

@@ -130,6 +130,7 @@ def test_even_points_cover_the_truth_and_beat_random_ones(scheme):
     assert caught.value.result.n_calls <= 10**5
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_does_not_grow_with_the_sample_size():
     code = """

@@ -43,7 +43,7 @@ def test_certain_and_impossible_failure(sampler):
         result = run(sampler, case, n=SIZES[sampler])
         assert result.pf == result.ci[0] == 0 and 1e-4 < result.ci[1] < 0.02
     with pytest.raises(rb.ConvergenceError, match="max_calls"):
-        run(sampler, "impossible")
+        run(sampler, "impossible", max_calls=200_000)
 
 
 @each
@@ -74,6 +74,7 @@ def test_the_key_alone_decides_the_result(sampler):
     assert first == again != other
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [rb.importance_sampling, rb.subset_simulation, rb.line_sampling])
 def test_cut_sets_whose_modes_have_very_different_units(sampler):
     modes = lambda a, b, c: {"a": 1e6 * (2.5 - a), "b": 2.5 - b, "c": 1e-6 * (4 - c)}
@@ -82,10 +83,13 @@ def test_cut_sets_whose_modes_have_very_different_units(sampler):
 
 
 @pytest.mark.parametrize("sampler", [rb.line_sampling, rb.directional_sampling])
-def test_lines_find_many_roots_or_say_that_they_cannot(sampler):
-    assert_right(run(sampler, "waves", target_cov=0.02), CASES["waves"][1])
-    assert run(sampler, "hidden band", n=4000, throw=False).status == "unresolved"
-    assert_right(run(sampler, "hidden band", step=0.1), CASES["hidden band"][1])
+@pytest.mark.parametrize("case", ["waves", "hidden band", "masked band", "behind a jump"])
+def test_lines_find_narrow_and_hidden_intervals(sampler, case):
+    assert_right(run(sampler, case, target_cov=0.02), CASES[case][1])
+
+
+def test_rays_find_a_small_region_at_the_origin():
+    assert run(rb.directional_sampling, "dot").pf == pytest.approx(5e-7, rel=1e-4)
 
 
 def test_line_sampling_is_exact_on_a_plane():
@@ -97,6 +101,7 @@ def test_cross_entropy_needs_no_help_from_the_slope(case):
     assert_right(run(rb.cross_entropy, case, target_cov=0.02), CASES[case][1])
 
 
+@pytest.mark.slow
 def test_too_few_components_are_reported():
     model = rb.Model({"u": rb.Normal(mean=np.zeros(40), std=1)}, lambda x: 5 - x["u"].max())
     for sampler in (rb.cross_entropy, rb.importance_sampling):

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import rbdo_jax as rb
-from helpers import finite_difference
+from helpers import finite_difference, slow_except
 from problems import normal
 
 # The load's support moves with its parameter, where a score function would be wrong.
@@ -35,7 +35,7 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize("name", slow_except(SAMPLERS, "monte_carlo", "line_sampling"))
 def test_gradients_in_distribution_parameters_and_inside_g(name):
     def pf(design):
         result = SAMPLERS[name](MODEL, design)
@@ -80,6 +80,7 @@ def test_it_raises_where_no_estimate_is_sound():
         jax.eval_shape(jax.hessian(_sampled("pf")), THIN)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_sweep_is_nan_where_it_cannot_raise():
     table = {"centre": jnp.ones(2), "half_width": jnp.full(2, 0.5), "jumps": jnp.arange(2.0)}
     slopes = jax.grad(lambda t: rb.sweep(rb.monte_carlo, BAND, t, n=10**4).pf.sum())(table)["half_width"]

@@ -1,0 +1,89 @@
+"""The double-loop methods, which solve a search for every mode at every design (Kogiso, 2009).
+
+Each search starts from its last answer, and so follows one local minimum. After each outer run the whole
+sphere is searched again, and any other point of it that fails becomes a branch with a constraint of its own.
+"""
+
+import numpy as np
+
+from rbdo_jax.core.status import Code
+from rbdo_jax.design.evaluator import Evaluator, Row
+from rbdo_jax.design.outer_loop import OUT_OF_REACH, Requirement
+from rbdo_jax.design.slsqp import FEASIBLE
+
+_SAME_DIRECTION = 0.9999
+
+
+def direction_of(u: np.ndarray) -> np.ndarray:
+    """A unit vector, or zero."""
+    return u / max(float(np.linalg.norm(u)), 1e-300)
+
+
+class Branches(Requirement):
+    """The points that are followed, and the mode of each."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator = evaluator
+        self.modes = list(range(len(evaluator.layout.modes)))
+        self.points: list[np.ndarray | None] = [None] * len(self.modes)
+        self._rows: list[Row] = []
+
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None) -> Row:
+        raise NotImplementedError
+
+    def rows(self, vector: np.ndarray) -> list[Row]:
+        self._rows = [self.measure(vector, *branch) for branch in zip(self.modes, self.points, strict=True)]
+        if all(row.code == Code.CONVERGED for row in self._rows):
+            self.points = [row.u for row in self._rows]
+        return self._rows
+
+    def own(self, mode: int) -> list[Row]:
+        """The latest rows of one mode."""
+        return [row for owner, row in zip(self.modes, self._rows, strict=False) if owner == mode]
+
+    def governing(self, mode: int) -> np.ndarray:
+        """The point that matters most for a mode."""
+        rows = [row for row in self.own(mode) if row.code == Code.CONVERGED]
+        return min(rows, key=lambda row: row.value).u if rows else self.evaluator.origin
+
+    def is_news(self, found: Row, mode: int, unit: float) -> bool:
+        """Whether the lowest point of a sphere shows a failure that the rows do not."""
+        return found.value < min(0, *(row.value for row in self.own(mode))) - FEASIBLE * unit
+
+    def review(self, vector: np.ndarray) -> bool:
+        scale, truthful = self.evaluator.space.scale(vector), True
+        for mode in range(len(self.evaluator.layout.modes)):
+            found = self.evaluator.performance(vector, mode, None)
+            if found.code != Code.CONVERGED:
+                self.trouble, truthful = found.code, False
+            elif self.is_news(found, mode, float(np.linalg.norm(found.gradient * scale))):
+                self.modes.append(mode)
+                self.points.append(found.u)
+                truthful = False
+        return truthful
+
+
+class PerformanceMeasure(Branches):
+    """PMA, equation 23: each mode's least g on the sphere of its target stays at least 0."""
+
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None) -> Row:
+        return self.evaluator.performance(vector, mode, point)
+
+
+class ReliabilityIndex(Branches):
+    """RIA, equations 19 and 20: each mode's first-order index stays at its target or above."""
+
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None) -> Row:
+        evaluator = self.evaluator
+        start = evaluator.origin if point is None else point
+        row, (at, jacobian) = evaluator.index(vector, mode, start), evaluator.targets(vector)
+        if row.code == Code.NO_DESIGN_POINT:
+            # There is no index to follow, but the least g on the sphere still says which way to go.
+            row = evaluator.performance(vector, mode, None)
+            return row if row.value <= 0 else row._replace(value=OUT_OF_REACH, gradient=0 * row.gradient)
+        return row._replace(value=row.value - at[mode], gradient=row.gradient - jacobian[mode])
+
+    def is_news(self, found: Row, mode: int, unit: float) -> bool:
+        rows = self.own(mode)
+        known = any(direction_of(row.u) @ direction_of(found.u) > _SAME_DIRECTION for row in rows)
+        return found.value < -10 * FEASIBLE * unit and min(row.value for row in rows) > -1e-4 and not known

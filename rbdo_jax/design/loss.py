@@ -1,0 +1,148 @@
+"""A design problem as a loss for a gradient optimiser, for problems with very many variables."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.design.problem import DesignProblem
+from rbdo_jax.design.study import Study, read_study
+from rbdo_jax.design.tracking import Lowest, Track, follow
+from rbdo_jax.probability.checks import ModelError, positive, scalar
+from rbdo_kernels.derivatives import gradient, with_jacobian
+from rbdo_kernels.pytree import Struct, first_match
+from rbdo_kernels.vectors import dot
+
+_ANGLE = 1e-4
+# A start on a bound moves inside by this share, since the map never reaches a bound.
+_INSIDE = 1e-3
+_GROWTH, _LARGEST_PENALTY = 2.0, 1e4
+
+
+class LossState(NamedTuple):
+    """What the loss remembers between updates.
+
+    Attributes:
+        violation: The worst shortfall at the last update, as a relative change of the design.
+    """
+
+    violation: Array
+    multipliers: Array
+    penalty: Array
+    units: Array
+    tracks: Track
+
+
+class DesignLoss(Struct):
+    """What ``design_loss`` returns. ``loss(params, state)`` is the number to minimise.
+
+    ``params`` is a flat array with no bounds, in which a change of 0.1 is moderate for every variable.
+    """
+
+    _study: Study
+    _penalty: Any
+
+    def _vector(self, params: Array) -> Array:
+        lower, upper, size, kinds = self._ends()
+        grown = size * jnp.exp(jnp.where(kinds[1] | kinds[2], params, 0.0))
+        choices = lower + (upper - lower) * lax.logistic(params), lower + grown, upper - grown
+        return first_match(kinds, [*choices], size * params)
+
+    def _ends(self) -> tuple[Array, Array, Array, list[Array]]:
+        """Finite stand-ins for the bounds, a size, and whether both, the lower or the upper is finite."""
+        space = self._study.space
+        below, above = jnp.isfinite(space.lower), jnp.isfinite(space.upper)
+        lower, upper = jnp.where(below, space.lower, 0.0), jnp.where(above, space.upper, 0.0)
+        return lower, upper, space.scale(space.start), [below & above, below & ~above, above & ~below]
+
+    def design(self, params: Array) -> dict[str, Array]:
+        """The design that the parameters stand for. It is always within the bounds."""
+        return self._study.space.design(self._vector(params))
+
+    def _lowest(self, params: Array, tracks: Track) -> tuple[Lowest, Track]:
+        study, params, tracks = lax.stop_gradient((self._study, params, tracks))
+        at = study.at(lax.stop_gradient(self._vector(params)))
+        return lax.map(
+            lambda one: follow(at.model.mode(one[0]), at.targets[one[0]], one[1], jnp.array(_ANGLE), False),
+            (jnp.arange(len(at.targets)), tracks),
+        )
+
+    def _values(self, params: Array, directions: Array) -> Array:
+        """The objective and then the constraints. A lowest point is stationary, so it can be held fixed."""
+        study, vector = self._study, self._vector(params)
+        lows = lax.map(lambda one: study.on_sphere(vector, *one), (jnp.arange(len(directions)), directions))
+        at = study.at(vector)
+        return jnp.concatenate([at.objective[None], at.constraints, lows]) * jnp.where(
+            at.model.valid, 1, jnp.nan
+        )
+
+    @jax.jit
+    def __call__(self, params: Array, state: LossState) -> Array:
+        values = self._values(params, self._lowest(params, state.tracks)[0].direction) / state.units
+        pulls = jnp.maximum(state.multipliers - state.penalty * values[1:], 0)
+        return values[0] + (dot(pulls, pulls) - dot(state.multipliers, state.multipliers)) / (
+            2 * state.penalty
+        )
+
+    @jax.jit
+    def init(self) -> tuple[Array, LossState]:
+        """The parameters of the start, and the first state."""
+        (lower, upper, size, kinds), start = self._ends(), self._study.space.start
+        share = jnp.clip(jnp.nan_to_num((start - lower) / (upper - lower), nan=0.5), 0, 1)
+        share = jnp.where((share == 0) | (share == 1), jnp.clip(share, _INSIDE, 1 - _INSIDE), share)
+        gaps = [jnp.log(jnp.maximum(gap / size, _INSIDE)) for gap in (start - lower, upper - start)]
+        params = first_match(kinds, [jax.scipy.special.logit(share), *gaps], start / size)
+        layout = self._study.layout
+        tracks = jax.vmap(Track.towards)(jnp.zeros((len(layout.modes), layout.dimension)))
+        state = self._measured(
+            params, LossState(jnp.array(jnp.inf), jnp.zeros(()), self._penalty, None, tracks)
+        )  # type: ignore[arg-type]
+        return params, state[0]._replace(multipliers=jnp.zeros_like(state[1]))
+
+    def _measured(self, params: Array, state: LossState) -> tuple[LossState, Array]:
+        """The state with fresh points, units and violation; and the constraints in those units."""
+        lowest, tracks = self._lowest(params, state.tracks)
+        jacobian, values = with_jacobian(lambda at: (self._values(at, lowest.direction),) * 2, params)
+        # A function's unit is its change when all variables move together by one sensible step.
+        steps = self._study.space.scale(self._vector(params)) / gradient(
+            lambda at: self._vector(at).sum(), params
+        )
+        units = jnp.abs(jacobian * jnp.where(jnp.isfinite(steps), steps, 0.0)).sum(axis=1)
+        units = jnp.where(units > 0, units, 1.0)
+        if state.units is not None:  # near an inner optimum the objective's slope says nothing of its size
+            units = units.at[0].max(state.units[0] / 2)
+        margins = values[1:] / units[1:]
+        return state._replace(violation=jnp.maximum(-margins.min(), 0), units=units, tracks=tracks), margins
+
+    @jax.jit
+    def update(self, params: Array, state: LossState) -> LossState:
+        """Move the multipliers. Call it once the optimiser has nearly minimised the present loss."""
+        new, margins = self._measured(params, state)
+        ratios = new.units / state.units
+        pulls = jnp.maximum(state.multipliers - state.penalty * margins * ratios[1:], 0)
+        slow = (new.violation > 0.5 * state.violation) & (new.violation > 1e-4)
+        penalty = jnp.where(slow, jnp.minimum(_GROWTH * state.penalty, _LARGEST_PENALTY), state.penalty)
+        return new._replace(multipliers=pulls * ratios[1:] / ratios[0], penalty=penalty)
+
+
+def design_loss(
+    problem: DesignProblem, start: Mapping[str, Any] | None = None, *, penalty: float = 10.0
+) -> DesignLoss:
+    """The augmented Lagrangian of a problem (Rockafellar, 1973), for any optax optimiser.
+
+    With the cost ``f``, and ``c`` for the constraints and for each mode's least g on its target sphere, it is
+    ``f + Σ (max(λ - ρ c, 0)² - λ²) / 2ρ``, each function in a unit of its own. A step costs a few calls for
+    each mode, however many design variables there are. It follows one lowest point of each mode and makes no
+    final check, so check the design with ``form`` or ``verify``.
+
+    Args:
+        problem: A problem with first-order targets for its modes.
+        start: As for ``optimize``.
+        penalty: The first ``ρ``. It doubles at an update that has not halved the violation.
+    """
+    study = read_study(problem, start, "design_loss")
+    if problem.system_beta is not None:
+        raise ModelError("design_loss takes only targets for the modes. For system_beta, use optimize.")
+    return DesignLoss(study, positive(scalar(penalty, "penalty"), "penalty"))

@@ -1,0 +1,105 @@
+"""The most reliable design."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rbdo_jax.approximation.form import form
+from rbdo_jax.approximation.system_form import system_form
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.result import Result, show
+from rbdo_jax.core.standard import diagnose
+from rbdo_jax.core.status import Code
+from rbdo_jax.design import host_methods
+from rbdo_jax.design.evaluator import Evaluator
+from rbdo_jax.design.indices import Analysed, Event
+from rbdo_jax.design.optimize import read_analysis
+from rbdo_jax.design.problem import DesignProblem
+from rbdo_jax.design.study import read_study
+from rbdo_jax.probability.checks import ModelError, count
+from rbdo_kernels.dispatch import is_ordinary_code
+from rbdo_kernels.flow import special
+
+
+class MaximizeResult(Result):
+    """What ``maximize_reliability`` returns. If it did not converge, ``design`` is the best that it reached.
+
+    Attributes:
+        design: The most reliable design by name.
+        beta: Its index; NaN unless converged.
+        pf: ``Φ(-beta)``.
+        constraints: The values of the constraints there, as one flat array.
+        active_constraints: Whether each of those is at 0.
+        history: ``"design"`` (a dict of arrays) and ``"beta"``, with one row for each iterate.
+    """
+
+    _title = "Most reliable design"
+    _summary = ("beta", "pf", "design")
+
+    design: dict[str, Any]
+    beta: Any
+    pf: Any
+    constraints: Any
+    active_constraints: Any
+    history: dict[str, Any]
+
+    def _failure_details(self) -> str:
+        reached = f"{show(self.design)}, with beta {show(self.history['beta'][-1])}"
+        return f" (it reached the design {reached} and constraints {show(self.constraints)})"
+
+
+def _no_cost(design: Any) -> float:
+    return 0.0
+
+
+def maximize_reliability(
+    model: Model,
+    bounds: Mapping[str, tuple[Any, Any]],
+    start: Mapping[str, Any] | None = None,
+    *,
+    constraints: Callable[[Any], Any] | None = None,
+    analysis: Callable[..., Any] | None = None,
+    max_iter: int = 500,
+    throw: bool = True,
+) -> MaximizeResult:
+    """The design with the greatest reliability index, of one mode or a system (Kogiso, 2009, problem 18).
+
+    The optimum is local. It runs on the host, so call it from ordinary code.
+
+    Args:
+        model: The model.
+        bounds: As for ``DesignProblem``, and so is ``constraints``, which typically limits the cost.
+        analysis: What gives the index: ``form`` by default, or ``system_form`` for several modes. The other
+            arguments are those of ``optimize``.
+    """
+    if not is_ordinary_code():
+        raise ModelError(
+            "maximize_reliability runs on the host, so it cannot be used under jit, vmap or grad."
+        )
+    problem = DesignProblem(model, _no_cost, bounds, system_beta=0, constraints=constraints)
+    evaluator = Evaluator(read_study(problem, start, "maximize_reliability"))
+    analysis = read_analysis(analysis) or (form if len(evaluator.layout.modes) == 1 else system_form)
+    steps, space = int(count(max_iter, "max_iter")), evaluator.space
+    host_methods.check_start(evaluator)
+    index = Analysed(evaluator, [Event(model, -1)], analysis)
+    outcome = host_methods.from_any_start(evaluator, lambda: [index], steps, maximise=True)
+
+    betas = np.array([index.index(vector, 0).value for vector in outcome.iterates])
+    if outcome.code == Code.CONVERGED and betas[-1] == -np.inf:  # a plateau on which failure is certain
+        outcome = outcome._replace(code=Code.OPTIMIZER_FAILED)
+    found = host_methods.checked(evaluator, outcome, np.full(len(evaluator.layout.modes) + 1, np.nan))
+    beta = betas[-1] if found.converged else np.float64(np.nan)
+    result = MaximizeResult(
+        found.status,
+        found.n_calls,
+        found.n_grads,
+        design=found.design,
+        beta=beta,
+        pf=special().ndtr(-beta),
+        constraints=found.constraints,
+        active_constraints=found.active_constraints,
+        history={"design": found.history["design"], "beta": betas},
+    )
+    return deliver(result, "maximize_reliability", throw, lambda: diagnose(model, space.design(space.start)))

@@ -1,0 +1,131 @@
+"""Constraints on true failure probabilities.
+
+With its lines held fixed, line sampling gives a smooth function of the design and that function's exact
+gradient, which is what SLSQP needs. After each run the lines are aimed afresh, until the design stays put.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from rbdo_jax.core.standard import Bound
+from rbdo_jax.core.status import Code
+from rbdo_jax.design.evaluator import Evaluator, Row
+from rbdo_jax.design.indices import Event, Indices
+from rbdo_jax.sampling import streaming
+from rbdo_jax.sampling.centres import locate
+from rbdo_jax.sampling.frame import Request, begin, read_request
+from rbdo_jax.sampling.line_sampling import along_lines
+from rbdo_jax.sampling.result import linearised
+from rbdo_jax.sampling.slopes import log_slopes
+from rbdo_kernels.derivatives import gradient
+from rbdo_kernels.dispatch import latency_jit, throughput_jit
+from rbdo_kernels.flow import fetch, special
+from rbdo_kernels.philox import substream
+
+# The standard error of β that is aimed at, for an event within this much of its target.
+BETA_ERROR, _NEAR = 0.002, 0.5
+_ROUGH_COV, _MOST_CALLS = 0.1, 3e6
+_STAYED = 0.03
+_DIFFERENCE = 1e-3
+
+_log_slopes = throughput_jit(log_slopes)
+
+
+@latency_jit
+def _in_design(slopes: list[Array], bound: Bound, design: Any) -> Any:
+    def moved(design: Any) -> Array:
+        own = jax.tree.leaves(design)
+        return linearised(slopes, bound._replace(leaves=[*bound.leaves[: -len(own)], *own]))
+
+    return gradient(moved, design)
+
+
+def cov_for(beta: float, error: float) -> float:
+    """The cov of Pf that gives β that standard error."""
+    return float(error * np.exp(-(beta**2) / 2 - special().log_ndtr(-beta)) / np.sqrt(2 * np.pi))
+
+
+class _Lines(NamedTuple):
+    sampler: streaming.Sampler
+    n: float
+    fine: bool
+
+
+class Sampled(Indices):
+    """``offsets`` corrects each index for what an independent check has found."""
+
+    def __init__(self, evaluator: Evaluator, events: list[Event], key: Any, start: np.ndarray) -> None:
+        super().__init__(evaluator, events)
+        self.key, self.offsets, self.aimed_at = key, np.zeros(len(events)), start
+        self.lines = [self._aim(start, number) for number in range(len(events))]
+
+    def _request(self, vector: np.ndarray, number: int) -> Request:
+        design, key = self.evaluator.space.design(vector), substream(self.key, number)
+        return read_request(self.events[number].model, design, key, None, _ROUGH_COV, _MOST_CALLS, None)
+
+    def _is_near(self, vector: np.ndarray, number: int, beta: float) -> bool:
+        return bool(abs(beta - self.evaluator.targets(vector)[0][self.events[number].place]) < _NEAR)
+
+    def _aim(self, vector: np.ndarray, number: int) -> _Lines:
+        request = self._request(vector, number)
+        margin, plan, _ = begin(request, ranked=True)
+        points, plan = locate(margin, None, plan)
+        rough, sampler = along_lines(margin, request.key, plan, points, np.float64(1.0))
+        self.evaluator.count(rough.n_calls, rough.n_grads)
+        beta = -special().ndtri(rough.pf)
+        if not self._is_near(vector, number, beta):
+            return _Lines(sampler, min(rough.n_samples, 4096), False)
+        fine, _ = streaming.run(sampler, margin, plan._replace(target_cov=cov_for(beta, BETA_ERROR)))
+        self.evaluator.count(fine.n_calls, 0)
+        return _Lines(sampler, fine.n_samples, True)
+
+    def _beta(self, vector: np.ndarray, number: int) -> tuple[float, Code, Bound, Any]:
+        request, (sampler, n, _) = self._request(vector, number), self.lines[number]
+        margin, plan, valid = begin(request, ranked=True)
+        estimate, _ = streaming.run(sampler, margin, streaming.Plan(n, np.inf, np.inf if valid else 0.0))
+        self.evaluator.count(estimate.n_calls + margin.setup_calls, 0)
+        code = Code.NAN_SAMPLES if estimate.code == Code.NAN_SAMPLES else Code.CONVERGED
+        return (
+            float(-special().ndtri(estimate.pf)),
+            code if valid else Code.INVALID_MODEL,
+            request.bound,
+            (margin, estimate),
+        )
+
+    def index(self, vector: np.ndarray, number: int) -> Row:
+        space, (sampler, n, _) = self.evaluator.space, self.lines[number]
+        beta, code, bound, (margin, estimate) = self._beta(vector, number)
+        slope = np.zeros_like(vector)
+        if np.isfinite(beta) and code == Code.CONVERGED:
+            slopes, _, jumps = _log_slopes(sampler, margin, np.int64(n))
+            self.evaluator.count(estimate.n_calls + n, n)
+            if jumps:
+                slope = self._differences(vector, number, beta)
+            else:
+                slope = space.flatten(fetch(_in_design(slopes, bound, space.design(vector)))) / -cov_for(
+                    beta, 1.0
+                )
+        return Row(beta + self.offsets[number], slope, self.evaluator.origin, code)
+
+    def _differences(self, vector: np.ndarray, number: int, beta: float) -> np.ndarray:
+        """Autodiff cannot see a jump move, but the roots on fixed lines do."""
+        space = self.evaluator.space
+        steps = _DIFFERENCE * space.scale(vector)
+        steps = np.where(vector + steps > space.upper, -steps, steps)
+        return np.array([self._beta(vector + move, number)[0] - beta for move in np.diag(steps)]) / steps
+
+    def review(self, vector: np.ndarray) -> bool:
+        moved = np.abs((vector - self.aimed_at) / self.evaluator.space.scale(vector)).max() > _STAYED
+        stale = [
+            number
+            for number, lines in enumerate(self.lines)
+            if moved or (not lines.fine and self._is_near(vector, number, self._beta(vector, number)[0]))
+        ]
+        self.aimed_at = vector if moved else self.aimed_at
+        before = [self.lines[number].fine for number in stale]
+        for number in stale:
+            self.lines[number] = self._aim(vector, number)
+        return not moved and before == [self.lines[number].fine for number in stale]

@@ -1,0 +1,152 @@
+"""The methods that run as one compiled loop, and so work under ``jit``, ``vmap`` and ``grad``.
+
+SLSV (Chen, Hasselman and Neill, 1997) evaluates each mode once for each design, at ``u = β α``, where ``α``
+is the direction of the gradient in standard normal space at the design before. The default method takes the
+same outer steps, but moves ``α`` by quasi-Newton steps, and adds inner ones until ``α`` is as accurate as the
+design is. So it costs little more where SLSV works, and cannot cycle. If its final check finds a lower point
+on a sphere, it follows that one as well and goes on.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.core.status import Code
+from rbdo_jax.design.mode_check import BETA_TOLERANCE, ModeCheck, check_mode
+from rbdo_jax.design.optimum_derivative import Optimum, differentiable
+from rbdo_jax.design.result import OptimizeResult, report
+from rbdo_jax.design.study import Study
+from rbdo_jax.design.tracking import Track, follow
+from rbdo_kernels import sqp
+from rbdo_kernels.derivatives import gradient, with_jacobian
+from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.pytree import first_match, select
+
+MAX_STEPS = 100
+_MAX_ROUNDS = 4
+_SHORTFALL = 1e-5  # in units of β
+
+
+class _Branches(NamedTuple):
+    """The lowest points that are followed. Branch ``i`` belongs to mode ``i`` modulo their number."""
+
+    tracks: Track
+    directions: Array
+    live: Array
+
+
+def _evaluate(study: Study, slsv: bool, x: Array, branches: _Branches, accuracy: Array) -> Any:
+    def fixed(x: Array) -> tuple[Array, Any]:
+        at = study.at(x)
+        values = jnp.append(at.objective, at.constraints)
+        return values, (values, at)
+
+    jacobian, (values, at) = with_jacobian(fixed, x)
+
+    def followed(mode: Array, track: Track) -> Any:
+        low, track = follow(at.model.mode(mode), at.targets[mode], track, accuracy, slsv)
+        slopes = gradient(lambda x: study.on_sphere(x, mode, low.direction), x)  # at the last call's point
+        value = jnp.where(at.model.valid, low.value - (0 if slsv else low.fall), jnp.nan)
+        return sqp.Values(value, slopes, jnp.abs(low.fall), low.angle), track, low.direction, low.calls
+
+    def idle(mode: Array, track: Track) -> Any:
+        zero = jnp.zeros(())
+        return sqp.Values(zero + 1, jnp.zeros_like(x), zero, zero), track, track.proposal, jnp.zeros((), int)
+
+    modes = jnp.arange(len(branches.live)) % len(at.targets)
+    rows, tracks, directions, calls = lax.map(
+        lambda one: lax.cond(one[0], followed, idle, *one[1:]), (branches.live, modes, branches.tracks)
+    )
+    exact = sqp.Values(values, jacobian, jnp.zeros_like(values), jnp.zeros_like(values))
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), exact, rows)
+    return both, _Branches(tracks, directions, branches.live), calls.sum()
+
+
+class _Round(NamedTuple):
+    run: sqp.Run
+    checks: ModeCheck
+    number: Array
+    again: Array
+
+
+def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
+    space, skeleton = study.space, study.parts.output_shapes()
+    count, dimension = skeleton.targets.size, skeleton.model.layout.dimension
+    slots, box = count * (1 if slsv else 2), sqp.Box(space.lower, space.upper, space.scale, space.reach)
+
+    def one_round(state: _Round) -> _Round:
+        run = sqp.minimise(functools.partial(_evaluate, study, slsv), box, state.run, max_iter)
+        run = run._replace(trial=jnp.where(run.outcome == sqp.SOLVED, run.trial, run.x))
+        at, branches = study.at(run.trial), run.memory
+        heights = jnp.where(branches.live, run.at.values[-slots:], jnp.inf).reshape(-1, count)
+        lowest = branches.directions.reshape(-1, count, dimension)[heights.argmin(axis=0), jnp.arange(count)]
+        checks = lax.map(
+            lambda mode: check_mode(at.model.mode(mode), at.targets[mode], lowest[mode]), jnp.arange(count)
+        )
+        # A newly found point takes the place of whichever of its mode's two branches bears less.
+        pulls = jnp.where(branches.live, run.multipliers[-slots:], -1.0).reshape(-1, count)
+        spare = jnp.arange(slots) // count == jnp.tile(pulls.argmin(axis=0), slots // count)
+        new = spare & jnp.tile(
+            (checks.code == Code.CONVERGED) & (checks.margin < -_SHORTFALL), slots // count
+        )
+        again = new.any() & (run.outcome == sqp.SOLVED) & (state.number + 1 < _MAX_ROUNDS) & (not slsv)
+        found = jax.vmap(Track.towards)(jnp.tile(checks.direction, (slots // count, 1)))
+        tracks = jax.vmap(select)(new & again, found, branches.tracks)
+        run = run._replace(memory=branches._replace(tracks=tracks, live=branches.live | (new & again)))
+        return _Round(run, checks._replace(cost=checks.cost + state.checks.cost), state.number + 1, again)
+
+    directions, zeros, none = jnp.zeros((slots, dimension)), jnp.zeros(count), jnp.zeros((), int)
+    branches = _Branches(jax.vmap(Track.towards)(directions), directions, jnp.arange(slots) < count)
+    run = sqp.begin(
+        space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + _MAX_ROUNDS + 1, none
+    )
+    points = directions[:count]
+    unchecked = ModeCheck(zeros.astype(int), zeros, points, zeros, points, zeros, jnp.zeros((count, 2), int))
+    return lax.while_loop(lambda state: state.again, one_round, _Round(run, unchecked, none, jnp.array(True)))
+
+
+def _verdict(run: sqp.Run, checks: ModeCheck, targets: Array, valid: Array, own_limit: Array) -> Array:
+    unchecked = checks.code != Code.CONVERGED
+    missed = (checks.margin < -_SHORTFALL) | (checks.beta < targets - BETA_TOLERANCE)
+    wavers = jnp.any((run.at.residual > 1e-3) & (run.at.values < 10 * run.at.doubt))
+    verdicts = {
+        Code.INVALID_MODEL: ~valid,
+        Code.NAN_LIMIT_STATE: run.outcome == sqp.UNDEFINED,
+        Code.MAX_ITER: (run.outcome == sqp.OUT_OF_STEPS) & ~own_limit,
+        Code.OSCILLATING: (run.outcome != sqp.SOLVED) & wavers,
+        Code.INFEASIBLE: run.restoring,
+        Code.OPTIMIZER_FAILED: run.outcome != sqp.SOLVED,
+        Code.TARGET_MISSED: missed.any(),
+    }
+    return first_match([*verdicts.values()], [*verdicts], checks.code[jnp.argmax(unchecked)]).astype(int)
+
+
+@functools.partial(latency_jit, static_argnames=("slsv",))
+def _optimize(study: Study, max_iter: Array, *, slsv: bool) -> tuple[OptimizeResult, Array]:
+    fixed = lax.stop_gradient(study)
+    run, checks, _, _ = _solve(fixed, jnp.minimum(max_iter, MAX_STEPS), slsv)
+    x, space = run.trial, fixed.space
+    at = fixed.at(x)
+    valid = (at.model.valid | (run.length > 0)) & space.is_valid & ~jnp.isnan(at.targets).any()
+    code = _verdict(run, checks, at.targets, valid, max_iter > MAX_STEPS)
+    path = run.path.at[jnp.maximum(run.length - 1, 0)].set(jnp.append(x, at.objective))
+    calls, grads = checks.cost.sum(axis=0) + run.cost
+    slopes = run.at.jacobian[1 : 1 + len(at.constraints)] * run.scale
+    result = report(space, at, code, calls, grads, x, checks.beta, jnp.nan, slopes, path)
+    directions = jnp.where(
+        run.memory.live[:, None], run.memory.directions, jnp.tile(checks.direction, (2 - slsv, 1))
+    )
+    optimum = Optimum(x, directions, run.multipliers, checks.u, checks.slope)
+    return differentiable(result, study, optimum), jnp.maximum(run.length, 1)
+
+
+def solve(study: Study, max_iter: Any, slsv: bool) -> OptimizeResult:
+    """Optimise from the start of the study's space."""
+    result, length = _optimize(study, max_iter, slsv=slsv)
+    if not is_ordinary_code():
+        return result
+    result, rows = jax.tree.map(lambda leaf: jax.device_get(leaf)[()], result), int(length)
+    return result._replace(history=jax.tree.map(lambda column: column[:rows], result.history))

@@ -1,0 +1,107 @@
+"""Checking a design by sampling."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.modes import ModeName
+from rbdo_jax.core.result import Result, table
+from rbdo_jax.core.status import Code, Status
+from rbdo_jax.design.evaluator import Evaluator
+from rbdo_jax.design.indices import Event, events_of
+from rbdo_jax.design.problem import DesignProblem
+from rbdo_jax.design.sampled import cov_for
+from rbdo_jax.design.study import read_study
+from rbdo_jax.probability.checks import ModelError
+from rbdo_jax.sampling.analyze import AnalyzeResult, analyze
+from rbdo_jax.sampling.scores import read_key
+from rbdo_kernels.dispatch import is_ordinary_code
+from rbdo_kernels.philox import substream
+
+# Standard errors by which an index may fall short of its target before it is said to miss it.
+SIGNIFICANT = 3.0
+_SYSTEM = "system"
+
+
+class VerifyResult(Result):
+    """What ``verify`` returns. Its dicts have each mode that has a target, and ``"system"`` if that has one.
+
+    Attributes:
+        beta: The true index. It is infinite if no failure was found.
+        error: Its standard error.
+        target: The target.
+        meets_target: Whether the index is above the target, or within three standard errors of it.
+        analyses: The results of ``analyze``.
+    """
+
+    _title = "Check by sampling"
+    _summary = ()
+
+    beta: dict[ModeName, Any]
+    error: dict[ModeName, Any]
+    target: dict[ModeName, Any]
+    meets_target: dict[ModeName, Any]
+    analyses: dict[ModeName, AnalyzeResult]
+
+    def _table(self) -> list[str]:
+        shown = self._replace(**{f: {str(k): v for k, v in getattr(self, f).items()} for f in _COLUMNS})
+        return table(shown, _COLUMNS)
+
+
+_COLUMNS = "beta", "error", "target", "meets_target"
+
+
+def true_index(
+    event: Event, design: Any, key: Any, target_cov: Any
+) -> tuple[float, float, Code, AnalyzeResult]:
+    """The index of an event by ``analyze``, its standard error, and whether there is one."""
+    result = analyze(event.model, design, key=key, target_cov=target_cov, throw=False)
+    if result.status == "no_failure_found":
+        return np.inf, 0.0, Code.CONVERGED, result
+    beta = float(result.beta)
+    error = float(result.cov) / cov_for(beta, 1.0) if np.isfinite(beta) else 0.0
+    return beta, error, Code(int(result.status.code)), result
+
+
+def verify(
+    problem: DesignProblem, design: Any, *, key: Any = 0, target_cov: float = 0.02, throw: bool = True
+) -> VerifyResult:
+    """The true index of everything that has a target, at one design. Call it from ordinary code.
+
+    Args:
+        problem: The problem.
+        design: A result of ``optimize``, or a design within the bounds.
+        key: An int or a JAX key.
+        target_cov: As for ``analyze``. The default gives β to about 0.006 near 3.
+        throw: Whether an analysis that does not converge raises ``ConvergenceError``. A missed target does not.
+    """
+    design = getattr(design, "design", design)
+    if not is_ordinary_code():
+        raise ModelError("verify runs on the host. Under jit or vmap, use analyze on model.mode(name).")
+    evaluator = Evaluator(read_study(problem, design, "verify"))
+    if not isinstance(design, Mapping) or design.keys() != problem.bounds.keys():
+        raise ModelError(f"verify needs a value for each of {', '.join(map(repr, problem.bounds))}.")
+    vector, names = evaluator.space.start, [*evaluator.layout.modes, _SYSTEM]
+    events = events_of(
+        problem.model, len(names) - 1, problem.beta is not None, problem.system_beta is not None
+    )
+    targets, design = evaluator.targets(vector)[0], evaluator.space.design(vector)
+    found = {
+        names[e.place]: true_index(e, design, substream(read_key(key), e.place + 1), target_cov)
+        for e in events
+    }
+    beta, error, codes, analyses = ({name: row[i] for name, row in found.items()} for i in range(4))
+    target = {names[event.place]: targets[event.place] for event in events}
+    result = VerifyResult(
+        Status(np.int64(max(codes.values()))),
+        sum(result.n_calls for result in analyses.values()),
+        sum(result.n_grads for result in analyses.values()),
+        beta,
+        error,
+        target,
+        {name: beta[name] >= target[name] - SIGNIFICANT * error[name] for name in found},
+        analyses,
+    )
+    return deliver(result, "verify", throw, lambda: None)
