@@ -71,15 +71,14 @@ if __name__ == "__main__":
         problem = thinnest(model, system_beta=3)
         best = rb.optimize(problem, START, analysis=ditlevsen)
         show("thinnest", case, model, best.design, "h", best.objective)
-        print(
-            f"case {case}, thinnest for a true β of 3:  h {rb.optimize(problem, START, method='sampling').objective:.3f}"
-        )
+        best = rb.optimize(problem, START, method="sampling")
+        print(f"case {case}, thinnest for a true β of 3:  h {best.objective:.3f}")
 
     lay_ups = lay_up_grid()
     for case, distribution in (1, "normal"), (2, "normal"), (2, "lognormal"), (2, "weibull"):
         betas = rb.sweep(lambda m, d: ditlevsen(m, d).beta, plate(case, distribution), lay_ups)
-        top = np.nanargmax(betas)
+        v1, v2 = (lay_ups[name][np.nanargmax(betas)] for name in ("V1", "V2"))
         print(
-            f"case {case}, {distribution} properties: {np.isfinite(betas).sum()} of {len(betas)} points, β from "
-            f"{np.nanmin(betas):.2f} to {betas[top]:.3f} at ({lay_ups['V1'][top]:.1f}, {lay_ups['V2'][top]:.1f})"
+            f"case {case}, {distribution} properties: {np.isfinite(betas).sum()} of {len(betas)} points, "
+            f"β from {np.nanmin(betas):.2f} to {np.nanmax(betas):.3f} at ({v1:.1f}, {v2:.1f})"
         )

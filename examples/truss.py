@@ -1,4 +1,4 @@
-"""Sizing the 1,041 bars of a cantilever truss for a reliable tip deflection, with optax. Units are N and m."""
+"""Sizing the 1,041 bars of a cantilever truss for a reliable tip deflection, with optax. SI units."""
 
 import itertools
 
@@ -11,7 +11,7 @@ import rbdo_jax as rb
 
 
 def truss_problem(columns=22, rows=13):
-    """A grid of nodes 0.25 m apart, braced both ways, held on the left and loaded at the middle of the right."""
+    """A grid of nodes 0.25 m apart, braced both ways, held on the left and loaded on the right."""
     nodes = list(itertools.product(range(columns), range(rows)))
     number = {node: index for index, node in enumerate(nodes)}
     steps = (1, 0), (1, 1), (1, -1), (0, 1)

@@ -55,7 +55,7 @@ def require_few_cut_sets(layout: Layout, analysis: str) -> None:
 
 
 def _edge_towards(g: Scalar, origin: Array, far: Array) -> tuple[Array, Array, Array]:
-    """Where failure begins on the way from a safe origin to a failing point, if g jumps there, and the calls."""
+    """Where failure begins on the way to a failing point, whether g jumps there, and the calls."""
 
     def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         calls, top, safe, failing, whole = state

@@ -64,7 +64,7 @@ class _Frozen(Branches):
 
 
 class Sora(_Frozen):
-    """Sequential optimisation and reliability assessment (Du and Chen, 2004): a full inverse FORM each cycle."""
+    """Sequential optimisation and reliability assessment (Du and Chen, 2004): an inverse FORM each cycle."""
 
     def updated(self, vector: np.ndarray, branch: int, sign: float) -> tuple[np.ndarray, float]:
         old = np.asarray(self.points[branch])

@@ -92,7 +92,7 @@ class Evaluator:
         self._last: tuple[np.ndarray, Any] | None = None
 
     def deterministic(self, vector: np.ndarray) -> tuple[Parts, np.ndarray]:
-        """The problem at a design, whose model has only its validity; and the Jacobian of cost and constraints."""
+        """The problem at a design, with a model of shapes only; and the Jacobian of cost and constraints."""
         (jacobian, _), at = self._fixed_parts(vector)
         return at._replace(model=self._skeleton._replace(valid=at.model)), jacobian
 
@@ -107,7 +107,7 @@ class Evaluator:
         return self._last[1]
 
     def performance(self, vector: np.ndarray, mode: int, start: np.ndarray | None) -> Row:
-        """The least g at the target: inverse FORM from ``start``, or over the whole sphere if there is none."""
+        """The least g at the target: inverse FORM from ``start``, or else over the whole sphere."""
         return self._ask(
             _performance, vector, mode, self.origin if start is None else start, np.bool_(start is None)
         )

@@ -96,10 +96,9 @@ class DesignLoss(Struct):
         params = first_match(kinds, [jax.scipy.special.logit(share), *gaps], start / size)
         layout = self._study.layout
         tracks = jax.vmap(Track.towards)(jnp.zeros((len(layout.modes), layout.dimension)))
-        state = self._measured(
-            params, LossState(jnp.array(jnp.inf), jnp.zeros(()), self._penalty, None, tracks)
-        )  # type: ignore[arg-type]
-        return params, state[0]._replace(multipliers=jnp.zeros_like(state[1]))
+        zero = jnp.zeros(())
+        state, margins = self._measured(params, LossState(zero, zero, self._penalty, jnp.zeros(1), tracks))
+        return params, state._replace(multipliers=jnp.zeros_like(margins))
 
     def _measured(self, params: Array, state: LossState) -> tuple[LossState, Array]:
         """The state with fresh points, units and violation; and the constraints in those units."""
@@ -111,8 +110,8 @@ class DesignLoss(Struct):
         )
         units = jnp.abs(jacobian * jnp.where(jnp.isfinite(steps), steps, 0.0)).sum(axis=1)
         units = jnp.where(units > 0, units, 1.0)
-        if state.units is not None:  # near an inner optimum the objective's slope says nothing of its size
-            units = units.at[0].max(state.units[0] / 2)
+        # Near an inner optimum the objective's slope says nothing of its size.
+        units = units.at[0].max(state.units[0] / 2)
         margins = values[1:] / units[1:]
         return state._replace(violation=jnp.maximum(-margins.min(), 0), units=units, tracks=tracks), margins
 

@@ -1,6 +1,6 @@
 """The full first-order check of one mode at a design."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -42,9 +42,7 @@ def check_mode(g: Scalar, target: Array, direction: Array) -> ModeCheck:
     )
     known = jnp.where(touches, target + margin, jnp.nan), target * low.u, low.slope / radius
 
-    def search(
-        state: tuple[Array, tuple[Array, ...], Array, Array],
-    ) -> tuple[Array, tuple[Array, ...], Array, Array]:
+    def search(state: Any) -> Any:
         turn, best, cost, absent = state
         found, _ = nearest_point(g, auto, turn * target * low.u, jnp.array(_FORM_TOL), limit, False)
         point, converged = found.point, found.code == Code.CONVERGED

@@ -55,14 +55,14 @@ def optimize(
     optimality conditions, and a separate analysis of each constraint. First-order indices can be well above
     the true ones: check the result with ``verify``, or use ``method="sampling"``.
 
-    With first-order targets for the modes, ``"auto"`` and ``"slsv"`` work under ``jit``, ``vmap`` and ``grad``.
-    There ``"auto"`` has at most 100 iterations, and cannot fall back on ``"pma"`` and other starts.
+    With first-order targets for the modes, ``"auto"`` and ``"slsv"`` work under ``jit``, ``vmap`` and
+    ``grad``. There ``"auto"`` has at most 100 iterations, and no fallback.
 
     Args:
         problem: The problem.
         start: A design within the bounds. A variable that is left out starts midway between its bounds.
-        method: ``"auto"``; the double loops ``"ria"`` and ``"pma"``; the single loop ``"slsv"``; the decoupled
-            ``"sora"`` and ``"sfa"``; or ``"sampling"``, which meets the targets in true probability.
+        method: ``"auto"``; the double loops ``"ria"`` and ``"pma"``; the single loop ``"slsv"``; the
+            decoupled ``"sora"`` and ``"sfa"``; or ``"sampling"``, for targets in true probability.
         analysis: What gives the indices in place of FORM: ``sorm``, or any differentiable analysis, with
             ``functools.partial`` for its options. For ``system_beta`` the default is ``system_form``.
         key: An int or a JAX key, for ``"sampling"``; 0 by default.
@@ -120,13 +120,13 @@ def _require_compiled(study: Study, method: str, first_order: bool) -> None:
         )
     if not first_order:
         raise ModelError(
-            f"{where} takes only first-order targets for the modes. With system_beta or analysis, call it from "
-            "ordinary code with the default method."
+            f"{where} takes only first-order targets for the modes. With system_beta or analysis, call it "
+            "from ordinary code with the default method."
         )
     if _rows(study) > _MOST_ROWS:
         raise ModelError(
-            f"{where} takes at most {_MOST_ROWS:,} constraints, counting two for each variable and mode; this "
-            f"problem has {_rows(study):,}. Use rb.design_loss with an optax optimiser."
+            f"{where} takes at most {_MOST_ROWS:,} constraints, counting two for each variable and mode; "
+            f"this problem has {_rows(study):,}. Use rb.design_loss with an optax optimiser."
         )
 
 

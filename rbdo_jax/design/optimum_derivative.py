@@ -77,7 +77,9 @@ def _rule(result: OptimizeResult, push: Push, study: Study, optimum: Optimum) ->
 
     def conditions(study: Study, unknowns: Array) -> Array:
         x, directions, multipliers = unpack(unknowns)
-        pulls, turns = gradient(lambda free: _lagrangian(study, *free, multipliers), (x, directions))
+        pulls, turns = gradient(
+            lambda free: _lagrangian(study, free[0], free[1], multipliers), (x, directions)
+        )
         bears = binding[-len(directions) :, None]
         # The length of a direction means nothing, and is held by a force as stiff as the cost is large.
         stretch = optimum.directions * dot(directions - optimum.directions, optimum.directions)[:, None]

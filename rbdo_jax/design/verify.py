@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from rbdo_jax.core.errors import deliver
@@ -75,7 +76,7 @@ def verify(
         design: A result of ``optimize``, or a design within the bounds.
         key: An int or a JAX key.
         target_cov: As for ``analyze``. The default gives β to about 0.006 near 3.
-        throw: Whether an analysis that does not converge raises ``ConvergenceError``. A missed target does not.
+        throw: Whether an unconverged analysis raises ``ConvergenceError``. A missed target never does.
     """
     design = getattr(design, "design", design)
     if not is_ordinary_code():
@@ -88,7 +89,7 @@ def verify(
         problem.model, len(names) - 1, problem.beta is not None, problem.system_beta is not None
     )
     targets, design = evaluator.targets(vector)[0], evaluator.space.design(vector)
-    found = {
+    found: dict[ModeName, Any] = {
         names[e.place]: true_index(e, design, substream(read_key(key), e.place + 1), target_cov)
         for e in events
     }
@@ -96,8 +97,8 @@ def verify(
     target = {names[event.place]: targets[event.place] for event in events}
     result = VerifyResult(
         Status(np.int64(max(codes.values()))),
-        sum(result.n_calls for result in analyses.values()),
-        sum(result.n_grads for result in analyses.values()),
+        jnp.array([result.n_calls for result in analyses.values()]).sum(),
+        jnp.array([result.n_grads for result in analyses.values()]).sum(),
         beta,
         error,
         target,

@@ -52,7 +52,8 @@ def line_sampling(
         centres: Points in standard normal space, whose directions are used in place of the search.
         step: The distance in ``u`` between the nodes at which a line looks for a change of sign. Narrower
             intervals are found where g dips towards them. If they turn up and matter, the run is repeated
-            with finer steps until that changes nothing. The other arguments are those of ``importance_sampling``.
+            with finer steps until that changes nothing. The other arguments are those of
+            ``importance_sampling``.
     """
     request = read_request(model, design, key, n, target_cov, max_calls, nan)
     centres = read_centres(centres, request.bound.layout, "line_sampling")

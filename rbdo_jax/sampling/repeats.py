@@ -28,7 +28,7 @@ class Counts(NamedTuple):
 
     @property
     def error(self) -> Any:
-        """The standard error of ``failures``. Small counts can agree by luck, which the addition allows for."""
+        """The standard error of ``failures``. The addition is for small counts that agree by luck."""
         xp = flow.arrays()
         spread = xp.maximum(self.squares - self.failures**2 / xp.maximum(self.repeats, 1), 0)
         return xp.sqrt(spread * self.repeats / xp.maximum(self.repeats - 1, 1) + 2)

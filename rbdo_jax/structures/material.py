@@ -47,7 +47,7 @@ class Ply(NamedTuple):
         return u1, (xx - yy) / 2, (xx + yy - 2 * xy - 4 * ss) / 8, u4, (u1 - u4) / 2
 
     def tsai_wu(self) -> tuple[Array, Array, Array, Array, Array, Array]:
-        """``Gxx``, ``Gyy``, ``Gxy``, ``Gss``, ``Gx`` and ``Gy``, the criterion of Tsai and Wu (1971) in strains.
+        """``Gxx``, ``Gyy``, ``Gxy``, ``Gss``, ``Gx`` and ``Gy``: Tsai and Wu (1971), in strain space.
 
         A ply fails where ``Gxx εx² + 2 Gxy εx εy + Gyy εy² + Gss εs² + Gx εx + Gy εy`` reaches 1.
         """
@@ -84,7 +84,7 @@ class PlyMaterial(NamedTuple):
     cov: Mapping[str, float]
 
     def inputs(self, distribution: str | Mapping[str, str] = "normal") -> dict[str, Any]:
-        """The properties as inputs of a model: ``"normal"``, ``"lognormal"`` or ``"weibull"``, or a dict by name."""
+        """Inputs for a model. The family is "normal", "lognormal" or "weibull", or a dict of those."""
         if not isinstance(self.mean, Ply) or not isinstance(self.cov, Mapping):
             raise ModelError("PlyMaterial takes a Ply of mean properties and a dict of covs by name.")
         families = (

@@ -27,7 +27,7 @@ def _stiffness_terms(ply: Ply, v1: Any, v2: Any, v3: Any = 0.0, v4: Any = 0.0) -
 def in_plane_stiffness(ply: Ply, parameters: Sequence[ArrayLike], thickness: ArrayLike = 1.0) -> Array:
     """The 3 × 3 matrix ``A`` in ``N = A ε``. ``parameters`` is ``(V1, V2)``, or all four if not balanced."""
     a11, a22, a66, a12, a16, a26 = _stiffness_terms(ply, *parameters)
-    return thickness * jnp.array([[a11, a12, a16], [a12, a22, a26], [a16, a26, a66]])
+    return jnp.multiply(thickness, jnp.array([[a11, a12, a16], [a12, a22, a26], [a16, a26, a66]]))
 
 
 def _strains(ply: Ply, parameters: Any, loads: Any) -> tuple[Array, ...]:
@@ -87,11 +87,11 @@ def laminated_plate(
     angles: Sequence[float] = STANDARD_ANGLES,
     correlation: Any = None,
 ) -> Model:
-    """A series system with one mode for each ply angle, named as ``"0"`` and ``"-45"``: its strength ratio less 1.
+    """A series system of the plies, whose modes are named as ``"0"`` and ``"-45"``: strength ratio less 1.
 
-    The design has the lamination parameters ``V1`` and ``V2``, the thickness ``h``, and ``V3`` and ``V4`` if the
-    lay-up is not balanced. Every angle counts as present, however small its share. The model does not know
-    which parameters are possible: constrain them with ``lamination_margins``.
+    The design has the lamination parameters ``V1`` and ``V2``, the thickness ``h``, and ``V3`` and ``V4`` if
+    the lay-up is not balanced. Every angle counts as present, however small its share. The model does not
+    know which parameters are possible: constrain them with ``lamination_margins``.
 
     Args:
         material: The ply, such as ``T300_5208``, which is in MPa.
