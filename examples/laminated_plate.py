@@ -79,6 +79,6 @@ if __name__ == "__main__":
         betas = rb.sweep(lambda m, d: ditlevsen(m, d).beta, plate(case, distribution), lay_ups)
         v1, v2 = (lay_ups[name][np.nanargmax(betas)] for name in ("V1", "V2"))
         print(
-            f"case {case}, {distribution} properties: {np.isfinite(betas).sum()} of {len(betas)} points, "
-            f"β from {np.nanmin(betas):.2f} to {np.nanmax(betas):.3f} at ({v1:.1f}, {v2:.1f})"
+            f"case {case}, {distribution} properties: {np.sum(~np.isnan(betas))} of {len(betas)} points, "
+            f"greatest β {np.nanmax(betas):.3f} at ({v1:.1f}, {v2:.1f})"
         )

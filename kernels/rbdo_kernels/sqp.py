@@ -92,6 +92,13 @@ def _learnt(hessian: Array, step: Array, change: Array) -> Array:
     return hessian + jnp.outer(change, change) / dot(step, change) - jnp.outer(image, image) / expected
 
 
+def _paced(run: Run, step: Array) -> Array:
+    """Stiffen a variable that turns back and ease one that goes on, where gradients cannot be differenced."""
+    before = run.x - run.path[jnp.maximum(run.length - 2, 0), :-1]
+    factors = jnp.where(step * before < 0, 1.4, 0.87)
+    return factors[:, None] * run.hessian * factors
+
+
 def _propose(run: Run, box: Box) -> tuple[Run, Array]:
     """Solve the quadratic program in its dual. The second result says whether the point is optimal."""
     at, scale, size = run.at, run.scale, run.x.size
@@ -127,9 +134,16 @@ def _propose(run: Run, box: Box) -> tuple[Run, Array]:
 
 
 def minimise(
-    evaluate: Callable[[Array, Any, Array], tuple[Values, Any, Array]], box: Box, run: Run, max_steps: Array
+    evaluate: Callable[[Array, Any, Array], tuple[Values, Any, Array]],
+    box: Box,
+    run: Run,
+    max_steps: Array,
+    lags: bool,
 ) -> Run:
-    """Go on from ``run.trial``. ``evaluate(x, memory, accuracy)`` gives values, memory, and its cost."""
+    """Go on from ``run.trial``. ``evaluate(x, memory, accuracy)`` gives values, memory, and its cost.
+
+    If the inner iteration ``lags`` a step behind, the changes of its gradients say nothing of curvature.
+    """
 
     def advance(run: Run) -> Run:
         first, step = jnp.isnan(run.at.values[0]), (run.trial - run.x) / run.scale
@@ -144,9 +158,8 @@ def minimise(
         learns = accepted & ~first & ~run.restoring & (length > 1e-9)
         scale = jnp.where((run.trial == 0) & ~first, run.scale, box.scale(run.trial))
         fresh = jnp.eye(len(step)) * _units(new, scale)[0]
-        hessian = first_match(
-            [learns, first | run.restoring], [_learnt(run.hessian, step, change), fresh], run.hessian
-        )
+        learnt = _paced(run, step) if lags else _learnt(run.hessian, step, change)
+        hessian = first_match([learns, first | run.restoring], [learnt, fresh], run.hessian)
         moved = run._replace(
             x=run.trial,
             at=new,

@@ -78,7 +78,7 @@ def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
     slots, box = count * (1 if slsv else 2), sqp.Box(space.lower, space.upper, space.scale, space.reach)
 
     def one_round(state: _Round) -> _Round:
-        run = sqp.minimise(functools.partial(_evaluate, study, slsv), box, state.run, max_iter)
+        run = sqp.minimise(functools.partial(_evaluate, study, slsv), box, state.run, max_iter, slsv)
         run = run._replace(trial=jnp.where(run.outcome == sqp.SOLVED, run.trial, run.x))
         at, branches = study.at(run.trial), run.memory
         heights = jnp.where(branches.live, run.at.values[-slots:], jnp.inf).reshape(-1, count)
