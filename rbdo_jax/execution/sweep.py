@@ -81,7 +81,7 @@ def _padded(xp: Any, table: Any, start: int, stop: int, batches: int, batch: int
 def _in_trace(program: Program, table: Any, *, batch: int) -> Any:
     rows = len(jax.tree.leaves(table)[0])
     results = lax.map(_batched(program, batch), _padded(jnp, table, 0, rows, -(-rows // batch), batch))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], results)
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * batch, *leaf.shape[2:])[:rows], results)
 
 
 @throughput_jit

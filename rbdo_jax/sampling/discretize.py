@@ -111,7 +111,8 @@ def discretize(
     levels = require(levels, levels == levels, "thresholds must be numbers")
     grid, centre = _open(bound)
     sums = sum_grid(grid, centre, levels.reshape(-1), np.float64(np.inf if nan_rule > 0 else -np.inf))
-    result = _without_false_zeros(_summarise(grid, centre, sums, levels, nan_rule), (bound, levels))
+    result = _summarise(grid, centre, sums, levels, nan_rule)
+    result = result if is_ordinary_code() else _without_false_zeros(result, (bound, levels))
     if throw is None:
         throw = not (rule == "gauss" and not is_traced(result.status) and result.status == "grid_too_coarse")
     return deliver(result, "discretize", throw, lambda: _diagnose(model, design, grid))
@@ -188,10 +189,8 @@ def _summarise(
     )
 
 
+@jax.jit
 def _without_false_zeros(result: DiscretizeResult, inputs: Any) -> DiscretizeResult:
-    if is_ordinary_code():
-        return result
-
     def rule(counts: dict[str, Array], push: Push, inputs: Any) -> dict[str, Array]:
         anything = push(lambda inputs: sum(leaf.sum() for leaf in real_leaves(inputs)))
         return jax.tree.map(lambda leaf: refused(leaf, anything, ModelError, _NO_DERIVATIVE), counts)

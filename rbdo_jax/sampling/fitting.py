@@ -42,6 +42,18 @@ def _across(old: Components, moments: Moments, basis: Any, ess: Any, total_ess: 
     return means, xp.sqrt(pooled + trust * (variance - pooled))
 
 
+def _factors(old: Any, scatter: Any, ess: Any) -> Any:
+    """Cholesky factors between the old covariances and the observed ones."""
+    xp, prior = arrays(), 2 * old.shape[-1] + 2
+    inverse, trust = xp.linalg.inv(old), (ess / (ess + prior))[:, None]
+    ratios, axes = xp.linalg.eigh(xp.nan_to_num(inverse @ scatter @ inverse.mT))
+    ratios = xp.maximum(ratios, 1e-12)
+    # With enough samples the mean is geometric, which reaches a very thin region in one step.
+    ratios = xp.where(trust > 0.7, ratios**trust, trust * ratios + 1 - trust)
+    roots = old @ axes * xp.sqrt(ratios)[:, None]
+    return xp.linalg.cholesky(roots @ roots.mT + 1e-10 * xp.eye(old.shape[-1]))
+
+
 def refit(old: Components, moments: Moments, basis: Any, total_ess: Any) -> Components:
     """Components that match the moments as far as their effective sample sizes allow."""
     xp, (dimension, rank) = arrays(), basis.shape
@@ -52,14 +64,14 @@ def refit(old: Components, moments: Moments, basis: Any, total_ess: Any) -> Comp
     offset = seen - centres
     scatter = moments.within / mass[:, None, None] + offset[:, :, None] * offset[:, None]
     scatter -= seen[:, :, None] * seen[:, None]
-    trust = (ess / (ess + 2 * rank + 2))[:, None, None]
-    covariances = trust * scatter + (1 - trust) * old.factors @ old.factors.mT + 1e-10 * xp.eye(rank)
     outside, scales = _across(old, moments, basis, ess, total_ess) if rank < dimension else (0.0, old.scales)
 
     alive, share = old.shares > 0, moments.mass / xp.maximum(moments.mass.sum(), 1e-300)
     matters = xp.minimum(share / _MATTERS, 1.0)
     shares = (1 - _EVEN) * share + _EVEN * matters / xp.maximum(matters.sum(), 1) + _FLOOR / alive.sum()
-    return Components(alive * shares, centres @ basis.T + outside, xp.linalg.cholesky(covariances), scales)
+    return Components(
+        alive * shares, centres @ basis.T + outside, _factors(old.factors, scatter, ess), scales
+    )
 
 
 def with_twins(key: Array, basis: Any, fitted: Components, log_pf: Any) -> Mixture:

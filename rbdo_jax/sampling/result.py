@@ -105,7 +105,11 @@ def differentiable(result: R, bound: Bound, slopes_of: Callable[..., Any], *data
     """
     if is_ordinary_code():
         return result
+    # Under plain `grad` the rule sees numbers and can raise. Otherwise it is better traced only once.
+    return (_attach_once if is_traced(result.status) else _attach)(result, bound, slopes_of, data)
 
+
+def _attach(result: R, bound: Bound, slopes_of: Callable[..., Any], data: tuple[Any, ...]) -> R:
     def rule(result: Any, push: Push, bound: Bound, data: Any) -> Any:
         slopes, met, jumps = slopes_of(*lax.stop_gradient(data))
         if not is_traced((met, result.status)) and result.converged and (jumps or not met):
@@ -125,3 +129,6 @@ def differentiable(result: R, bound: Bound, slopes_of: Callable[..., Any], *data
         )
 
     return with_derivative(result, rule, bound, data)
+
+
+_attach_once = jax.jit(_attach, static_argnums=2)

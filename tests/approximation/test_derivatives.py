@@ -34,7 +34,7 @@ def _inverse(p):
     return jnp.append(jnp.array([r.value, r.x["load"]]), r.u)
 
 
-@pytest.mark.parametrize("outputs", [_form, _inverse])
+@pytest.mark.parametrize("outputs", [_form, pytest.param(_inverse, marks=pytest.mark.slow)])
 def test_first_and_second_derivatives_match_finite_differences(outputs):
     expected = finite_difference(quick_jit(outputs), POINT)
     reverse = quick_jit(jax.jacrev(outputs))

@@ -114,7 +114,9 @@ def test_weights_and_effective_size_on_a_far_plane():
     assert_right(result, tail(30))
     # E[w²] = exp(β²) Φ(-2β), and Φ(-β) is near φ(β) / β.
     assert result.ess == pytest.approx(1e5 * 2 / (30 * np.sqrt(2 * np.pi)), rel=0.1)
-    assert rb.importance_sampling(model, n=10**5, centres=[26.0], throw=False).status == "few_samples"
+    # Centred 3.7 too near, about one sample in 10,000 fails.
+    runs = [rb.importance_sampling(model, key=k, n=10**4, centres=[26.3], throw=False) for k in range(20)]
+    assert {run.status.name for run in runs if 0 < run.ess < 3} == {"few_samples"}
 
 
 def test_twenty_samples_a_level_give_a_wide_interval_or_a_status():
