@@ -72,7 +72,7 @@ class Peer:
             result.getStandardSpaceDesignPoint()
         )
         return result.getGeneralisedReliabilityIndex(), slopes[size:] / np.linalg.norm(
-            stretch @ slopes[:size]
+            np.array(stretch) @ slopes[:size]
         )
 
     def solve(self, solver: str) -> float:
@@ -93,7 +93,7 @@ class Peer:
                 constraints=limit,
                 method="SLSQP",
             ).fun
-        except (RuntimeError, TypeError):
+        except (RuntimeError, TypeError):  # OpenTURNS raises both for a search that fails
             return np.nan
 
 
@@ -104,7 +104,7 @@ def design_methods() -> None:
             work = partial(rb.optimize, problem, start, method=method, throw=False)
             first_call, result, warm = seconds(work), work(), min(seconds(work) for _ in range(3))
             cost = f"{result.objective:.5g}" if result.converged else result.status.name
-            times = f"{warm * 1e3:,.0f} ms", f"{first_call - warm:.0f} s"
+            times = f"{warm * 1e3:,.0f} ms", f"{max(first_call - warm, 0):.0f} s"
             rows.append(
                 [name, f"`{method}`", cost, f"{min(result.beta.values()):.3f}", f"{result.n_calls:,}", *times]
             )
