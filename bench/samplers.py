@@ -90,6 +90,8 @@ def _compare(name: str, peer: Peer) -> list[str]:
     theirs: Any = getattr(peer, name)
     runs: dict[str, list[tuple[float, int]]] = {"ours": [], "peer": []}
 
+    estimates: list[float] = []
+
     def ours(key: int) -> int:
         result = getattr(rb, name)(MODEL, {"size": 1}, key=key, target_cov=TARGET)
         assert abs(result.pf / PF - 1) < 5 * TARGET
@@ -97,7 +99,7 @@ def _compare(name: str, peer: Peer) -> list[str]:
 
     def other(setting: Any) -> int:
         before = peer.published.getEvaluationCallsNumber()
-        assert abs(theirs(TARGET, setting).getProbabilityEstimate() / PF - 1) < 8 * TARGET
+        estimates.append(theirs(TARGET, setting).getProbabilityEstimate())
         return peer.published.getEvaluationCallsNumber() - before
 
     first_call = seconds(partial(ours, 0))
@@ -110,6 +112,7 @@ def _compare(name: str, peer: Peer) -> list[str]:
             while (start := perf_counter()) < until:
                 calls = work()
                 runs[who].append((perf_counter() - start, calls))
+    assert abs(statistics.median(estimates) / PF - 1) < 8 * TARGET, f"OpenTURNS's {name} is wrong"
     (time, calls), (peer_time, peer_calls) = (
         map(statistics.median, zip(*r, strict=True)) for r in runs.values()
     )

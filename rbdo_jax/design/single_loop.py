@@ -3,7 +3,7 @@
 SLSV (Chen, Hasselman and Neill, 1997) evaluates each mode once for each design, at ``u = β α``, where ``α``
 is the direction of the gradient in standard normal space at the design before. The default method takes the
 same outer steps, but moves ``α`` by quasi-Newton steps, and adds inner ones until ``α`` is as accurate as the
-design is. So it costs little more where SLSV works, and cannot cycle. If its final check finds a lower point
+design is. So it costs little more where SLSV works, and copes with strong curvature. If its final check finds a lower point
 on a sphere, it follows that one as well and goes on.
 """
 
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.core.status import Code
@@ -148,5 +149,5 @@ def solve(study: Study, max_iter: Any, slsv: bool) -> OptimizeResult:
     result, length = _optimize(study, max_iter, slsv=slsv)
     if not is_ordinary_code():
         return result
-    result, rows = jax.tree.map(lambda leaf: jax.device_get(leaf)[()], result), int(length)
+    result, rows = jax.tree.map(lambda leaf: np.asarray(leaf)[()], result), int(length)
     return result._replace(history=jax.tree.map(lambda column: column[:rows], result.history))
