@@ -2,9 +2,9 @@
 
 SLSV (Chen, Hasselman and Neill, 1997) evaluates each mode once for each design, at ``u = β α``, where ``α``
 is the direction of the gradient in standard normal space at the design before. The default method takes the
-same outer steps, but moves ``α`` by quasi-Newton steps, and adds inner ones until ``α`` is as accurate as the
-design is. So it costs little more where SLSV works, and copes with strong curvature. If its final check finds a lower point
-on a sphere, it follows that one as well and goes on.
+same outer steps, but moves ``α`` by quasi-Newton steps, and adds inner ones until ``α`` is as accurate as
+the design is. So it costs little more where SLSV works, and copes with strong curvature. If its final check
+finds a lower point on a sphere, it follows that one as well and goes on.
 """
 
 import functools
