@@ -18,6 +18,8 @@ from rbdo_jax.approximation.system_form import SystemFormResult, system_form
 from rbdo_jax.core.errors import ConvergenceError, ModelError
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Status
+from rbdo_jax.design.fronts.pareto import pareto
+from rbdo_jax.design.fronts.result import ParetoResult, hypervolume
 from rbdo_jax.design.loss import DesignLoss, design_loss
 from rbdo_jax.design.maximize import MaximizeResult, maximize_reliability
 from rbdo_jax.design.optimize import optimize
@@ -72,6 +74,7 @@ __all__ = [
     "MonteCarloResult",
     "Normal",
     "OptimizeResult",
+    "ParetoResult",
     "PartialFactorsResult",
     "SamplingResult",
     "SensitivitiesResult",
@@ -91,12 +94,14 @@ __all__ = [
     "form",
     "from_scipy",
     "grid",
+    "hypervolume",
     "importance_sampling",
     "inverse_form",
     "line_sampling",
     "maximize_reliability",
     "monte_carlo",
     "optimize",
+    "pareto",
     "partial_factors",
     "sensitivities",
     "sorm",

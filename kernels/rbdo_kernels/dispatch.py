@@ -58,7 +58,13 @@ def _jit(options: Any, function: Callable[..., R], static_argnames: tuple[str, .
     def run(*args: Any, **kwargs: Any) -> R:
         return (outermost() if is_ordinary_code() else nested)(*args, **kwargs)
 
+    run.outermost = outermost  # type: ignore[attr-defined]
     return run
+
+
+def compile_ahead(kernel: Any, *args: Any) -> None:
+    """Compile one of this module's kernels for such arguments, without running it."""
+    kernel.outermost().lower(*args).compile()
 
 
 def throughput_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:

@@ -77,6 +77,12 @@ def normal_rows(key: Array, samples: Array, rows: int) -> Array:
     return computed_once(both).reshape(-1, len(samples))[:rows]
 
 
+def uniform_rows(key: Array, samples: Array, rows: int) -> Array:
+    """Numbers from 0 to 1, laid out as by ``normal_rows``."""
+    words = philox4x32((samples, 0, jnp.arange(rows)[:, None], 1), key)
+    return _between_one_and_two(*words[:2]) - 1
+
+
 def mix(word: Any) -> Any:
     """A bijection of 64-bit words in which every bit affects all others (Steele, Lea and Flood, 2014)."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -61,13 +61,14 @@ class Run(NamedTuple):
     cost: Array
 
 
-def _units(at: Values, scale: Array) -> Array:
+def units_of(at: Values, scale: Array) -> Array:
+    """How much each function changes over a step of size ``scale``."""
     units = jnp.maximum(norm(at.jacobian * scale), 1e-9 * jnp.abs(at.values))
     return jnp.where(units > 0, units, 1.0)
 
 
 def _is_better(run: Run, new: Values, length: Array) -> Array:
-    units = _units(run.at, run.scale)
+    units = units_of(run.at, run.scale)
     pulls = run.multipliers * units[1:] / units[0]
     change, doubt = (new.values - run.at.values) / units, (new.doubt + run.at.doubt) / units
     before, after = (jnp.maximum(-at.values / units, 0)[1:] for at in (run.at, new))
@@ -103,7 +104,7 @@ def _propose(run: Run, box: Box) -> tuple[Run, Array]:
     """Solve the quadratic program in its dual. The second result says whether the point is optimal."""
     at, scale, size = run.at, run.scale, run.x.size
     # At an inner optimum the slope vanishes, and the curvature takes over as the objective's unit.
-    units = _units(at, scale).at[0].max(run.curvature)
+    units = units_of(at, scale).at[0].max(run.curvature)
     rows, margins = at.jacobian * scale / units[:, None], (at.values / units)[1:]
     below, above = (box.lower - run.x) / scale, (box.upper - run.x) / scale
     low, high = jnp.maximum(below, -run.radius), jnp.minimum(above, 2 * run.radius)
@@ -139,10 +140,12 @@ def minimise(
     run: Run,
     max_steps: Array,
     lags: bool,
+    hopeless: Callable[[Run], Any] = lambda _: False,
 ) -> Run:
     """Go on from ``run.trial``. ``evaluate(x, memory, accuracy)`` gives values, memory, and its cost.
 
     If the inner iteration ``lags`` a step behind, the changes of its gradients say nothing of curvature.
+    A run ends early if it is ``hopeless``.
     """
 
     def advance(run: Run) -> Run:
@@ -157,7 +160,7 @@ def minimise(
         change = weights @ (new.jacobian - run.at.jacobian) * run.scale
         learns = accepted & ~first & ~run.restoring & (length > 1e-9)
         scale = jnp.where((run.trial == 0) & ~first, run.scale, box.scale(run.trial))
-        fresh = jnp.eye(len(step)) * _units(new, scale)[0]
+        fresh = jnp.eye(len(step)) * units_of(new, scale)[0]
         learnt = _paced(run, step) if lags else _learnt(run.hessian, step, change)
         hessian = first_match([learns, first | run.restoring], [learnt, fresh], run.hessian)
         moved = run._replace(
@@ -172,7 +175,7 @@ def minimise(
             length=run.length + 1,
         )
         run, solved = _propose(select(accepted, moved, run._replace(radius=0.3 * length)), box)
-        stuck, spent = ~(run.radius > _SMALLEST_RADIUS), run.steps >= max_steps
+        stuck, spent = ~(run.radius > _SMALLEST_RADIUS) | hopeless(run), run.steps >= max_steps
         outcome = first_match(
             [first & ~defined, solved, run.restoring & stuck, stuck, spent],
             [UNDEFINED, SOLVED, INFEASIBLE, STALLED, OUT_OF_STEPS],

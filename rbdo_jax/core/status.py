@@ -33,6 +33,7 @@ class Code(enum.IntEnum):
     METHODS_DISAGREE = 19
     NO_FAILURE_FOUND = 20
     OSCILLATING = 21
+    INCOMPLETE_FRONT = 22
 
 
 _MESSAGES = {
@@ -68,7 +69,7 @@ _MESSAGES = {
         'correct it, or say how to count them with nan="fail" or nan="safe"'
     ),
     Code.MAX_CALLS: "max_calls was used up before target_cov was reached; ci still bounds pf",
-    Code.INFEASIBLE: "no design was found within the bounds that meets every constraint",
+    Code.INFEASIBLE: "the problem seems infeasible: no design found within the bounds meets every constraint",
     Code.OPTIMIZER_FAILED: "the optimiser stopped at a design that it could not confirm as optimal",
     Code.SORM_UNDEFINED: (
         "the surface bends so strongly towards the origin that this second-order formula is undefined; "
@@ -104,6 +105,10 @@ _MESSAGES = {
     Code.OSCILLATING: (
         'the failure points did not settle, which a strongly curved or kinked mode causes; use method="auto" '
         'from ordinary code, or "sampling"'
+    ),
+    Code.INCOMPLETE_FRONT: (
+        "part of the front may be missing: promising designs could not be made to pass their check, which a "
+        "kinked mode or many failure regions cause; return the branches of a min as modes of their own"
     ),
 }
 

@@ -15,6 +15,7 @@ from rbdo_jax.design import host_methods, single_loop
 from rbdo_jax.design.decoupled import SafetyFactor, Sora
 from rbdo_jax.design.double_loop import PerformanceMeasure, ReliabilityIndex
 from rbdo_jax.design.evaluator import Evaluator
+from rbdo_jax.design.followed import require_few_rows, row_count
 from rbdo_jax.design.indices import Analysed, events_of
 from rbdo_jax.design.outer_loop import Requirement
 from rbdo_jax.design.problem import DesignProblem
@@ -35,8 +36,8 @@ _METHODS = {
     "sfa": SafetyFactor,
     "sampling": None,
 }
-# Rows of the compiled loop's dense quadratic program: where the host is quicker, and where it must stop.
-_PREFERRED_ROWS, _MOST_ROWS = 150, 1000
+# Rows of the compiled loop's dense quadratic program beyond which the host is quicker.
+_PREFERRED_ROWS = 150
 
 
 def optimize(
@@ -107,11 +108,6 @@ def read_analysis(analysis: Any) -> Any:
     return None if analysis is form else analysis
 
 
-def _rows(study: Study) -> int:
-    shapes = study.parts.output_shapes()
-    return 2 * study.space.start.size + shapes.constraints.size + 2 * shapes.targets.size
-
-
 def _require_compiled(study: Study, method: str, first_order: bool) -> None:
     where = 'method="slsv"' if method == "slsv" else "Under jit, vmap or grad, optimize"
     if method not in ("auto", "slsv"):
@@ -123,15 +119,11 @@ def _require_compiled(study: Study, method: str, first_order: bool) -> None:
             f"{where} takes only first-order targets for the modes. With system_beta or analysis, call it "
             "from ordinary code with the default method."
         )
-    if _rows(study) > _MOST_ROWS:
-        raise ModelError(
-            f"{where} takes at most {_MOST_ROWS:,} constraints, counting two for each variable and mode; "
-            f"this problem has {_rows(study):,}. Use rb.design_loss with an optax optimiser."
-        )
+    require_few_rows(study, where, " Use rb.design_loss with an optax optimiser.")
 
 
 def _auto(problem: DesignProblem, study: Study, max_iter: Any) -> OptimizeResult:
-    quick = single_loop.solve(study, max_iter, slsv=False) if _rows(study) <= _PREFERRED_ROWS else None
+    quick = single_loop.solve(study, max_iter, slsv=False) if row_count(study) <= _PREFERRED_ROWS else None
     if quick is not None and quick.status.code in (Code.CONVERGED, Code.MAX_ITER):
         return quick
     evaluator = Evaluator(study)

@@ -14,7 +14,7 @@ from rbdo_jax.core.modes import ModeName, mode_index
 from rbdo_jax.core.standard import StandardModel, require_model, standardize
 from rbdo_jax.probability.checks import ModelError, as_real, finite, require, scalar
 from rbdo_jax.probability.distribution import same_shape
-from rbdo_kernels.pytree import Struct
+from rbdo_kernels.pytree import Struct, static
 
 
 class DesignProblem(Struct):
@@ -22,7 +22,8 @@ class DesignProblem(Struct):
 
     Args:
         model: The model, whose functions receive the design.
-        objective: A JAX function of the design that returns one number.
+        objective: A JAX function of the design that returns one number. For ``pareto`` it returns a
+            tuple or dict of them.
         bounds: ``(lower, upper)`` by name of design variable. They may be arrays, infinite, or equal.
         beta: The target for each mode: a number, a dict by mode, or a function of the design that
             returns either.
@@ -99,6 +100,10 @@ class DesignProblem(Struct):
         )
 
 
+class _Names(Struct):
+    objectives: tuple[Any, ...] = static()
+
+
 class Parts(NamedTuple):
     """A problem at one design."""
 
@@ -107,15 +112,14 @@ class Parts(NamedTuple):
     constraints: Array
     targets: Array  # these two are -inf where there is none
     system_target: Array
+    names: _Names
 
 
 def parts_at(problem: DesignProblem, design: dict[str, Any]) -> Parts:
     """Call all of the problem's functions."""
     model = standardize(problem.model, design)
     with explained("The objective", design):
-        objective = as_real(problem.objective(design), "The objective")
-    if objective.size != 1:
-        raise ModelError(f"The objective must return one number, but its value has shape {objective.shape}.")
+        names, objective = _read_objective(problem.objective(design))
     with explained("The constraints function", design):
         values = jax.tree.leaves(problem.constraints(design)) if problem.constraints else []
     if problem.constraints and (not values or any(jnp.result_type(value).kind == "b" for value in values)):
@@ -125,7 +129,22 @@ def parts_at(problem: DesignProblem, design: dict[str, Any]) -> Parts:
     targets = _target_at(problem.beta, design, _read_targets, "The beta function")
     system = _target_at(problem.system_beta, design, _read_system_target, "The system_beta function")
     constraints = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
-    return Parts(model, objective.reshape(()), constraints, _by_mode(targets, model.layout.modes), system)
+    return Parts(model, objective, constraints, _by_mode(targets, model.layout.modes), system, _Names(names))
+
+
+def _read_objective(output: Any) -> tuple[tuple[Any, ...], Array]:
+    """The names, and one number or a vector of them."""
+    if isinstance(output, Mapping | tuple | list):
+        named = output if isinstance(output, Mapping) else dict(enumerate(output))
+    else:
+        named = dict(enumerate(jnp.ravel(as_real(output, "The objective"))))
+    values = [as_real(value, f"Objective {name!r}") for name, value in named.items()]
+    if not values or any(value.size != 1 for value in values):
+        raise ModelError(
+            "The objective must return one number, or for pareto a tuple or dict of numbers, but its values "
+            f"have the shapes {[value.shape for value in values]}."
+        )
+    return tuple(named), jnp.stack([value.reshape(()) for value in values]).squeeze()
 
 
 def _hold(target: Any, read: Callable[[Any], Any]) -> Any:

@@ -1,5 +1,6 @@
 """What an optimisation returns."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -55,8 +56,7 @@ class OptimizeResult(Result):
         return "objective", "design", "beta", *system
 
     def _names(self, marked: Any) -> list[str]:
-        numbered = (f"constraint {index}" for index in range(self.constraints.shape[-1]))
-        names = [*(f"mode {name!r}" for name in self.beta), "the system", *numbered]
+        names = requirement_names(self.beta, self.constraints.shape[-1], system=True)
         return [name for name, mark in zip(names, np.asarray(marked), strict=True) if mark]
 
     @property
@@ -74,6 +74,12 @@ class OptimizeResult(Result):
         system = "" if np.isnan(self.system_beta) else f", system_beta {show(self.system_beta)}"
         fault = f"; it does not meet {_some(self.at_fault)}" if self.at_fault else ""
         return f" (it reached the design {show(self.design)}, with beta {show(self.beta)}{system}{fault})"
+
+
+def requirement_names(modes: Iterable[ModeName], constraints: int, system: bool) -> list[str]:
+    """What messages call the modes, the system and the deterministic constraints."""
+    numbered = (f"constraint {index}" for index in range(constraints))
+    return [*(f"mode {name!r}" for name in modes), *["the system"] * system, *numbered]
 
 
 def _some(names: list[str]) -> str:

@@ -16,54 +16,19 @@ import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.core.status import Code
+from rbdo_jax.design.followed import Followed, evaluate
 from rbdo_jax.design.mode_check import BETA_TOLERANCE, ModeCheck, check_mode
 from rbdo_jax.design.optimum_derivative import Optimum, differentiable
 from rbdo_jax.design.result import OptimizeResult, report
 from rbdo_jax.design.study import Study
-from rbdo_jax.design.tracking import Track, follow
+from rbdo_jax.design.tracking import Track
 from rbdo_kernels import sqp
-from rbdo_kernels.derivatives import gradient, with_jacobian
 from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
 from rbdo_kernels.pytree import first_match, select
 
 MAX_STEPS = 100
 _MAX_ROUNDS = 4
 _SHORTFALL = 1e-5  # in units of β
-
-
-class _Branches(NamedTuple):
-    """The lowest points that are followed. Branch ``i`` belongs to mode ``i`` modulo their number."""
-
-    tracks: Track
-    directions: Array
-    live: Array
-
-
-def _evaluate(study: Study, slsv: bool, x: Array, branches: _Branches, accuracy: Array) -> Any:
-    def fixed(x: Array) -> tuple[Array, Any]:
-        at = study.at(x)
-        values = jnp.append(at.objective, at.constraints)
-        return values, (values, at)
-
-    jacobian, (values, at) = with_jacobian(fixed, x)
-
-    def followed(mode: Array, track: Track) -> Any:
-        low, track = follow(at.model.mode(mode), at.targets[mode], track, accuracy, slsv)
-        slopes = gradient(lambda x: study.on_sphere(x, mode, low.direction), x)  # at the last call's point
-        value = jnp.where(at.model.valid, low.value - (0 if slsv else low.fall), jnp.nan)
-        return sqp.Values(value, slopes, jnp.abs(low.fall), low.angle), track, low.direction, low.calls
-
-    def idle(mode: Array, track: Track) -> Any:
-        zero = jnp.zeros(())
-        return sqp.Values(zero + 1, jnp.zeros_like(x), zero, zero), track, track.proposal, jnp.zeros((), int)
-
-    modes = jnp.arange(len(branches.live)) % len(at.targets)
-    rows, tracks, directions, calls = lax.map(
-        lambda one: lax.cond(one[0], followed, idle, *one[1:]), (branches.live, modes, branches.tracks)
-    )
-    exact = sqp.Values(values, jacobian, jnp.zeros_like(values), jnp.zeros_like(values))
-    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), exact, rows)
-    return both, _Branches(tracks, directions, branches.live), calls.sum()
 
 
 class _Round(NamedTuple):
@@ -79,7 +44,7 @@ def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
     slots, box = count * (1 if slsv else 2), sqp.Box(space.lower, space.upper, space.scale, space.reach)
 
     def one_round(state: _Round) -> _Round:
-        run = sqp.minimise(functools.partial(_evaluate, study, slsv), box, state.run, max_iter, slsv)
+        run = sqp.minimise(functools.partial(evaluate, study, slsv), box, state.run, max_iter, slsv)
         run = run._replace(trial=jnp.where(run.outcome == sqp.SOLVED, run.trial, run.x))
         at, branches = study.at(run.trial), run.memory
         heights = jnp.where(branches.live, run.at.values[-slots:], jnp.inf).reshape(-1, count)
@@ -100,7 +65,7 @@ def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
         return _Round(run, checks._replace(cost=checks.cost + state.checks.cost), state.number + 1, again)
 
     directions, zeros, none = jnp.zeros((slots, dimension)), jnp.zeros(count), jnp.zeros((), int)
-    branches = _Branches(jax.vmap(Track.towards)(directions), directions, jnp.arange(slots) < count)
+    branches = Followed.along(directions, jnp.arange(slots) < count)
     run = sqp.begin(
         space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + _MAX_ROUNDS + 1, none
     )

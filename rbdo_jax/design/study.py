@@ -35,11 +35,16 @@ class Study(Struct):
         return at.model.mode(mode)(at.targets[mode] * direction)
 
 
-def read_study(problem: Any, start: Any, caller: str) -> Study:
+def read_study(problem: Any, start: Any, caller: str, one_objective: bool = True) -> Study:
     """Check a problem and a start, and trace the problem's functions."""
     require_x64()
     if not isinstance(problem, DesignProblem):
         raise ModelError(f"{caller} takes a rb.DesignProblem, but was given {problem!r}.")
     space = read_space(problem.bounds, start)
-    parts, _ = cached_trace(parts_at, (problem, space.design(space.start)), problem._functions())
+    parts, shapes = cached_trace(parts_at, (problem, space.design(space.start)), problem._functions())
+    if one_objective and shapes.objective.shape:
+        raise ModelError(
+            f"For {caller} the objective must return one number, but it returns {shapes.objective.size}. "
+            "For several objectives use rb.pareto."
+        )
     return Study(parts, jax.tree.leaves(problem), space)

@@ -81,7 +81,7 @@ def verify(
     design = getattr(design, "design", design)
     if not is_ordinary_code():
         raise ModelError("verify runs on the host. Under jit or vmap, use analyze on model.mode(name).")
-    evaluator = Evaluator(read_study(problem, design, "verify"))
+    evaluator = Evaluator(read_study(problem, design, "verify", one_objective=False))
     if not isinstance(design, Mapping) or design.keys() != problem.bounds.keys():
         raise ModelError(f"verify needs a value for each of {', '.join(map(repr, problem.bounds))}.")
     vector, names = evaluator.space.start, [*evaluator.layout.modes, _SYSTEM]

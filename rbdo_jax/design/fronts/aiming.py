@@ -1,0 +1,137 @@
+"""The compiled steps that find one point of a front, and that check it.
+
+An aim is a ray in objective space. The design moves to the least ``t`` for which its objectives are at most
+``reference + t * direction`` (Pascoletti and Serafini, 1984), which reaches non-convex parts of a front too.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.design.followed import Followed, evaluate
+from rbdo_jax.design.mode_check import ModeCheck, check_mode
+from rbdo_jax.design.problem import Parts
+from rbdo_jax.design.study import Study
+from rbdo_kernels import sqp
+from rbdo_kernels.derivatives import with_jacobian
+from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.vectors import norm
+
+_MAX_STEPS = 60
+# A little of every objective is added to t, or a design could end where one of them can still fall for free.
+_AUGMENT = 1e-4
+# The modes are held this far inside, as a relative change of the design, so that rounding leaves them safe.
+_INSIDE = 1e-8
+
+
+class Aim(NamedTuple):
+    """``direction`` is in ``units`` of the objectives. An infinite ``reference`` leaves its objective free."""
+
+    reference: Any
+    direction: Any
+    units: Any
+
+
+class _Aimed(Study):
+    """The problem with ``t`` as its last variable."""
+
+    aim: Aim
+
+    def excess(self, objectives: Array) -> Array:
+        return (objectives - self.aim.reference) / self.aim.units / self.aim.direction
+
+    def at(self, vector: Array) -> Parts:
+        at, t = Study.at(self, vector[:-1]), vector[-1]
+        room = jnp.where(jnp.isinf(self.aim.reference), 1.0, t - self.excess(at.objective))
+        return at._replace(
+            objective=t + _AUGMENT * jnp.sum(at.objective / self.aim.units),
+            constraints=jnp.append(room, at.constraints),
+        )
+
+
+class Reached(NamedTuple):
+    """Where a search ended. Each mode has two branches, of which the second may not be live."""
+
+    vector: Any
+    objectives: Any
+    directions: Any
+    live: Any
+    pulls: Any  # the branches' multipliers
+    violation: Any  # as a relative change of the design; NaN if the problem is undefined there
+    n_calls: Any
+
+
+@latency_jit
+def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) -> Reached:
+    """Move a design along an aim as far as the constraints allow."""
+    aimed, space, slots = _Aimed(study.parts, study.leaves, study.space, aim), study.space, len(live)
+    box = sqp.Box(
+        jnp.append(space.lower, -jnp.inf),
+        jnp.append(space.upper, jnp.inf),
+        lambda v: jnp.append(jnp.maximum(space.scale(v[:-1]), _least_scale(study)), 1 + jnp.abs(v[-1])),
+        jnp.append(space.reach, 1.0),
+    )
+
+    def held_inside(x: Array, *state: Any) -> Any:
+        at, branches, calls = evaluate(aimed, False, x, *state)
+        inside = _INSIDE * norm(at.jacobian[-slots:] * box.scale(x))
+        return at._replace(values=at.values.at[-slots:].add(-inside)), branches, calls
+
+    first = jnp.append(start, aimed.excess(study.at(start).objective).max())
+    others = 1 + len(aim.reference)
+    functions = others + study.parts.output_shapes().constraints.size + slots
+    run = sqp.begin(first, functions, Followed.along(directions, live), 1, jnp.zeros((), int))
+    run = sqp.minimise(held_inside, box, run, jnp.array(_MAX_STEPS), False, _is_lost)
+    solved = run.outcome == sqp.SOLVED
+    vector = jnp.where(solved, run.trial, run.x)[:-1]
+    violation = norm(jnp.minimum(run.at.values / sqp.units_of(run.at, run.scale), 0)[others:])
+    violation = jnp.where(solved, 0.0, jnp.where(run.outcome == sqp.UNDEFINED, jnp.nan, violation))
+    pulls = run.multipliers[-slots:]
+    return Reached(vector, study.at(vector).objective, run.memory.directions, live, pulls, violation, run.cost)
+
+
+def _is_lost(run: sqp.Run) -> Array:
+    """Another start is cheaper than a long struggle towards the constraints."""
+    return run.restoring & ((run.radius < 0.01) | (run.steps >= _MAX_STEPS // 4))
+
+
+def _least_scale(study: Study) -> Array:
+    """A variable that starts just off a bound of 0 must still be able to leave it."""
+    space = study.space
+    return jnp.where(space.lower * space.upper > 0, 0.0, 0.1 * space.reach)
+
+
+class Checked(NamedTuple):
+    """A design's full check."""
+
+    modes: ModeCheck
+    targets: Any
+    constraints: Any
+    slopes: Any  # of those, over a large but sensible change of the design
+    valid: Any
+
+
+@latency_jit
+def check(study: Study, vector: Array, directions: Array) -> Checked:
+    """Search each mode's whole sphere, starting from one direction for each, and find its index."""
+
+    def constraints(vector: Array) -> tuple[Array, Parts]:
+        at = study.at(vector)
+        return at.constraints, at
+
+    jacobian, at = with_jacobian(constraints, vector)
+    modes = lax.map(
+        lambda mode: check_mode(at.model.mode(mode), at.targets[mode], directions[mode]),
+        jnp.arange(len(directions)),
+    )
+    scale = jnp.maximum(study.space.scale(vector), _least_scale(study))
+    return Checked(modes, at.targets, at.constraints, norm(jacobian * scale), at.model.valid)
+
+
+@latency_jit
+def objectives_of(study: Study, vectors: Array) -> Array:
+    """The objectives of many designs, which cost no call of the limit state."""
+    return jax.vmap(functools.partial(Study.at, study))(vectors).objective

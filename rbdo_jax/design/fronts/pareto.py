@@ -1,0 +1,154 @@
+"""The entry point of multi-objective design."""
+
+from typing import Any
+
+import numpy as np
+
+from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.standard import diagnose
+from rbdo_jax.core.status import Code, Status
+from rbdo_jax.design.followed import require_few_rows
+from rbdo_jax.design.fronts.aiming import Reached, objectives_of
+from rbdo_jax.design.fronts.archive import Archive, Member
+from rbdo_jax.design.fronts.cube import from_cube, scattered, to_cube
+from rbdo_jax.design.fronts.refinement import refine
+from rbdo_jax.design.fronts.result import MOST_OBJECTIVES, ParetoResult
+from rbdo_jax.design.fronts.swarm import fly
+from rbdo_jax.design.problem import DesignProblem
+from rbdo_jax.design.result import requirement_names
+from rbdo_jax.design.study import Study, read_study
+from rbdo_jax.probability.checks import ModelError, choose, count, require
+from rbdo_jax.sampling.scores import read_key
+from rbdo_kernels.clusters import least_crowded, linked_groups
+from rbdo_kernels.dispatch import is_ordinary_code
+
+_POPULATIONS = {"auto": 32, "mopso": 50}
+_GENERATIONS = 200
+_MOST_POINTS = 2000
+_SHORTEST_JUMP = 0.1  # in the unit cube
+
+
+def pareto(
+    problem: DesignProblem,
+    *,
+    key: Any = 0,
+    method: str = "auto",
+    points: int = 160,
+    population: int | None = None,
+    generations: int | None = None,
+    throw: bool = True,
+) -> ParetoResult:
+    """The reliable designs at which no objective can fall unless another rises.
+
+    Every design that it returns is non-dominated among them, and has passed a full inverse FORM of each mode.
+    The indices are first-order: check the design that you choose with ``verify``. Both methods are global
+    only by their many starts, so compare two keys if the problem has many local optima. Call it from ordinary
+    code.
+
+    Args:
+        problem: Its objective returns a tuple or dict of 2 to 6 values to minimise. Its bounds are finite. Its
+            ``beta`` may be a function of the design, which makes reliability an objective.
+        key: An int or a JAX key. The same key gives the same front.
+        method: ``"auto"``, or the hybrid particle swarm ``"mopso"`` of Kogiso et al. (2012).
+        points: The most designs to return, up to 2,000. The calls of ``"auto"`` grow with it.
+        population: The scattered starts of ``"auto"`` (32), or the particles of ``"mopso"`` (50).
+        generations: Those of ``"mopso"``; 200 by default.
+        throw: Whether a front that is not converged raises ``ConvergenceError``.
+    """
+    default_population = choose("method", method, _POPULATIONS)
+    if generations is not None and method != "mopso":
+        raise ModelError('generations is for method="mopso". The effort of "auto" is set by points.')
+    study, words = _read(problem), np.asarray(read_key(key))
+    archive, random = Archive(study), np.random.default_rng(words)
+    points = _size(points, "points", archive.objective_count)
+    population = _size(default_population if population is None else population, "population", 4)
+    generations = int(count(_GENERATIONS if generations is None else generations, "generations"))
+
+    starts = scattered(random, population, study.space.start.size)
+    objectives = np.asarray(objectives_of(archive.study, from_cube(study.space, starts)))
+    archive.scatter = _scatter(objectives)
+    with np.errstate(all="ignore"):
+        if method == "mopso":
+            fly(archive, starts, words, generations, points)
+        else:
+            refine(archive, random, starts, objectives, points)
+        result = _report(archive, points)
+    return deliver(result, "pareto", throw, lambda: diagnose(problem.model, result.design(0)))
+
+
+def _size(value: Any, name: str, least: int) -> int:
+    value = count(value, name)
+    return int(require(value, least <= value <= _MOST_POINTS, f"{name} must be from {least} to {_MOST_POINTS:,}"))
+
+
+def _read(problem: Any) -> Study:
+    if not is_ordinary_code():
+        raise ModelError("pareto runs on the host. Under jit, vmap or grad, use optimize for each trade-off.")
+    for name, bounds in problem.bounds.items() if isinstance(problem, DesignProblem) else ():
+        if not all(np.isfinite(bound).all() for bound in bounds):
+            raise ModelError(f"pareto searches all of the bounds, so those of {name!r} must be finite.")
+    study = read_study(problem, None, "pareto", one_objective=False)
+    size = study.parts.output_shapes().objective.size
+    if not 2 <= size <= MOST_OBJECTIVES:
+        raise ModelError(
+            f"For pareto the objective must return a tuple or dict of 2 to {MOST_OBJECTIVES} values, but it "
+            f"returns {size}.{' For one, use rb.optimize.' * (size == 1)}"
+        )
+    if problem.system_beta is not None:
+        raise ModelError("pareto takes a target for each mode, as beta=3, and no system_beta.")
+    study.parts.output_shapes().model.mode()  # refuses discrete inputs
+    require_few_rows(study, "pareto")
+    return study
+
+
+def _scatter(objectives: np.ndarray) -> np.ndarray:
+    defined = objectives[np.isfinite(objectives).all(axis=1)]
+    if not len(defined):
+        raise ModelError(
+            f"The objective is NaN or infinite at all of {len(objectives)} designs scattered over the bounds. "
+            "Narrow the bounds to where it is defined."
+        )
+    spread = np.subtract(*np.quantile(defined, [0.9, 0.1], axis=0))
+    return np.where(spread > 0, spread, np.maximum(abs(defined).max(axis=0), 1e-100))
+
+
+def _nearest_miss(archive: Archive) -> tuple[Member, Code]:
+    if archive.rejected:
+        miss = max(archive.rejected, key=lambda m: np.nan_to_num(m.checked.modes.margin, nan=-np.inf).min())
+        code = miss.checked.modes.code.max()
+        return miss, Code(code) if code else Code.TARGET_MISSED
+    branches = archive.unknown_directions, archive.first_branches
+    anywhere = Reached(archive.space.start, archive.scatter, *branches, None, np.nan, 0)
+    (miss,) = archive.examine([archive.nearest or anywhere])
+    if archive.nearest:
+        return miss, Code.INFEASIBLE if miss.unmet.any() else Code.OPTIMIZER_FAILED
+    return miss, Code.NAN_LIMIT_STATE if miss.checked.valid else Code.INVALID_MODEL
+
+
+def _report(archive: Archive, points: int) -> ParetoResult:
+    space, shapes, objectives = archive.space, archive.study.parts.output_shapes(), archive.objectives
+    modes = shapes.model.layout.modes
+    if archive.members:
+        kept = least_crowded(objectives / archive.units, points, objectives.argmin(axis=0))
+        kept = kept[np.lexsort(objectives[kept].T[::-1])]
+        members, objectives, at_fault = [archive.members[i] for i in kept], objectives[kept], []
+        code = Code.INCOMPLETE_FRONT if archive.has_holes() else Code.CONVERGED
+    else:
+        miss, code = _nearest_miss(archive)
+        members, objectives = [miss], np.full((1, archive.objective_count), np.nan)
+        names = requirement_names(modes, shapes.constraints.size, system=False)
+        at_fault = [name for name, unmet in zip(names, miss.unmet, strict=True) if unmet]
+    vectors = np.array([member.point.vector for member in members])
+    checks = [member.checked for member in members]
+    return ParetoResult(
+        Status(np.int64(code)),
+        *archive.cost,
+        designs=space.design(vectors),
+        objectives=objectives,
+        beta=dict(zip(modes, np.transpose([checked.modes.beta for checked in checks]), strict=True)),
+        target=dict(zip(modes, np.transpose([checked.targets for checked in checks]), strict=True)),
+        constraints=np.array([checked.constraints for checked in checks]),
+        branch=linked_groups(to_cube(space, vectors), _SHORTEST_JUMP),
+        objective_names=shapes.names.objectives,
+        _at_fault=tuple(at_fault),
+    )

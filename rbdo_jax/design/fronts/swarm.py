@@ -1,0 +1,96 @@
+"""The hybrid multi-objective particle swarm of Kogiso et al. (2012), as one compiled loop.
+
+Equations 6 and 7 move the particles: ``v = w v + C1 r1 (own best - x) + C2 r2 (guide - x)``. A particle's own
+best is its latest position that the one before does not dominate. It flies in the unit cube, and stops at its
+faces.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbdo_jax.design.fronts.aiming import Reached
+from rbdo_jax.design.fronts.archive import Archive
+from rbdo_jax.design.fronts.cube import from_cube
+from rbdo_jax.design.fronts.repair import Particle, look, placed
+from rbdo_jax.design.fronts.sigma import guides, thinned
+from rbdo_jax.design.study import Study
+from rbdo_kernels.dispatch import staged_jit
+from rbdo_kernels.dominance import dominates, non_dominated
+from rbdo_kernels.flow import fetch
+from rbdo_kernels.philox import uniform_rows
+from rbdo_kernels.pytree import select
+
+INERTIA, C1, C2 = 0.4, 2.0, 2.0
+
+
+class _Swarm(NamedTuple):
+    particles: Particle
+    velocities: Array
+    bests: Particle
+    front: Particle  # rows that are not feasible are empty
+    looks: Array
+
+
+def _blank(study: Study, rows: int) -> Particle:
+    directions = jnp.zeros((study.parts.output_shapes().targets.size, study.layout.dimension))
+    shapes = jax.eval_shape(look, study, study.space.start, directions)
+    blank = jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape), shape.dtype), shapes)
+    return blank._replace(margins=blank.margins * jnp.nan)
+
+
+def _archived(front: Particle, particles: Particle) -> Particle:
+    both, capacity = jax.tree.map(lambda *parts: jnp.concatenate(parts), front, particles), len(front.shares)
+    live = thinned(both.objectives, non_dominated(both.objectives, both.feasible), capacity)
+    both = both._replace(margins=jnp.where(live[:, None], both.margins, jnp.nan))
+    rows = jnp.nonzero(live, size=capacity, fill_value=jnp.argmin(live))[0]
+    return jax.tree.map(lambda leaf: leaf[rows], both)
+
+
+@functools.partial(staged_jit, static_argnames=("capacity",))
+def _fly(study: Study, starts: Array, key: Array, generations: Array, *, capacity: int) -> _Swarm:
+    count, size = starts.shape
+
+    def generation(number: Array, swarm: _Swarm) -> _Swarm:
+        particles, _, bests, front, _ = swarm
+        guide = front.shares[guides(particles.objectives, front.objectives, front.feasible)]
+        guide = jnp.where(front.feasible.any(), guide, bests.shares[jnp.argmin(bests.violation)])
+        r1, r2 = uniform_rows(key, number * count + jnp.arange(count), 2 * size).T.reshape(2, count, size)
+        pull = C1 * r1 * (bests.shares - particles.shares) + C2 * r2 * (guide - particles.shares)
+        velocities = jnp.where(number == 0, 0.0, INERTIA * swarm.velocities + pull)
+        moved = jnp.clip(particles.shares + velocities, 0, 1)
+        particles, looks = jax.vmap(functools.partial(placed, study))(moved, particles)
+        stays = jnp.where(
+            bests.feasible & particles.feasible,
+            dominates(bests.objectives, particles.objectives),
+            bests.violation < particles.violation,
+        )
+        bests = jax.vmap(select)(stays, bests, particles)
+        return _Swarm(particles, velocities, bests, _archived(front, particles), swarm.looks + looks.sum())
+
+    particles = _blank(study, count)._replace(shares=starts)
+    swarm = _Swarm(particles, 0 * starts, particles, _blank(study, capacity), jnp.zeros((), int))
+    return lax.fori_loop(0, generations + 1, generation, swarm)
+
+
+def fly(archive: Archive, starts: np.ndarray, key: Any, generations: int, points: int) -> None:
+    """Fill the archive with what a swarm finds from starts in the cube."""
+    swarm = fetch(_fly(archive.study, starts, key, np.int64(generations), capacity=points))
+    archive.cost += swarm.looks * archive.mode_count
+    space, kept = archive.space, ~np.isnan(swarm.front.margins).any(axis=1)
+    found = jax.tree.map(lambda leaf: leaf[kept], swarm.front) if kept.any() else swarm.bests
+    vectors = np.clip(from_cube(space, found.shares), space.lower, space.upper)
+    shortfalls = np.minimum(found.margins, 0) / (np.linalg.norm(found.gradients, axis=-1) + 1e-300)
+    pulls, live = np.zeros(2 * archive.mode_count), archive.first_branches
+    archive.offer(
+        [
+            Reached(vector, values, np.vstack([directions, 0 * directions]), live, pulls, violation, 0)
+            for vector, values, directions, violation in zip(
+                vectors, found.objectives, found.directions, np.linalg.norm(shortfalls, axis=1), strict=True
+            )
+        ]
+    )
