@@ -8,6 +8,7 @@ from importlib.metadata import version
 import jax
 
 from design import design_methods, design_speed
+from fronts import pareto_fronts
 from memory import peak_memory
 from samplers import rare_events
 from solvers import many_inputs, sasaki
@@ -27,6 +28,7 @@ BENCHMARKS = {
         fifty_modes,
         design_methods,
         design_speed,
+        pareto_fronts,
         peak_memory,
         coverage,
         hard_problems,
@@ -37,7 +39,9 @@ if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)
     if not set(chosen) <= set(BENCHMARKS):
         sys.exit(f"The benchmarks are: {', '.join(BENCHMARKS)}")
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "openturns", "pystra"))
+    versions = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "numpy", "openturns", "pystra", "pymoo")
+    )
     print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores, {jax.default_backend()}")
     for name in chosen:
         BENCHMARKS[name]()

@@ -1,45 +1,21 @@
 """Problems with several objectives: those of Kogiso et al. (2012), and standard ones."""
 
+import runpy
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import brentq
 
 import rbdo_jax as rb
-from problems import OPTIMA, normal
+from problems import normal
 
-
-def _scattered(modes, std):
-    return rb.Model(
-        lambda d: {"x1": normal(d["d1"], std), "x2": normal(d["d2"], std)}, lambda x: modes(x["x1"], x["x2"])
-    )
-
-
-def example_1(beta, std=0.03):
-    model = _scattered(lambda a, b: {"g1": b + 9 * a - 6, "g2": -b + 9 * a - 1}, std)
-    objective = lambda d: (d["d1"], (1 + d["d2"]) / d["d1"])
-    return rb.DesignProblem(model, objective, {"d1": (0.1, 1), "d2": (0, 5)}, beta=beta)
-
-
-def example_2(case, beta, name="Youn-Choi"):
-    objective = {
-        1: lambda a, b: (3 * a + b, b - a + 10),
-        2: lambda a, b: (100 - (a - 1) ** 2 - (b - 10) ** 2, 100 - (a - 8) ** 2 - (b - 2) ** 2),
-    }[case]
-    base = OPTIMA[name].problem
-    return rb.DesignProblem(base.model, lambda d: objective(d["d1"], d["d2"]), base.bounds, beta=beta)
-
-
-EXAMPLE_3 = rb.DesignProblem(
-    _scattered(lambda a, b: {"g1": a**2 - 10 * b, "g2": -a + b + 2.2, "g3": a - 3 * b + 4}, 0.1),
-    lambda d: {"cost": 2 - d["d2"], "risk": 3 - d["beta"]},
-    {"d1": (-4, 4), "d2": (-4, 4), "beta": (0.5, 3)},
-    beta=lambda d: d["beta"],
-)
+_EXAMPLES = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "pareto_fronts.py"))
+example_1, example_2, EXAMPLE_3 = (_EXAMPLES[name] for name in ("example_1", "example_2", "EXAMPLE_3"))
 
 
 def example_3_best_d2(beta):
     """By geometry: the highest circle of radius 0.1 β under the parabola, in each of the two corners."""
-    from scipy.optimize import brentq
-
     radius = 0.1 * beta
 
     def centre(t):
@@ -87,11 +63,13 @@ def osy_modes(x):
 
 def osy_objectives(x):
     a, b, c, d, e, _ = x
-    return -(25 * (a - 2) ** 2 + (b - 2) ** 2 + (c - 1) ** 2 + (d - 4) ** 2 + (e - 1) ** 2), sum(v**2 for v in x)
+    return -(25 * (a - 2) ** 2 + (b - 2) ** 2 + (c - 1) ** 2 + (d - 4) ** 2 + (e - 1) ** 2), sum(
+        v**2 for v in x
+    )
 
 
 def reducer_modes(x):
-    """Golinski's speed reducer with the shaft's stress as a second objective (Kurpati, Azarm and Wu, 2002)."""
+    """Golinski's speed reducer, with a shaft's stress as an objective (Kurpati, Azarm and Wu, 2002)."""
     a, b, c, d, e, f, g = x
     return [
         1 - 27 / (a * b**2 * c),

@@ -28,7 +28,7 @@ _INSIDE = 1e-8
 
 
 class Aim(NamedTuple):
-    """``direction`` is in ``units`` of the objectives. An infinite ``reference`` leaves its objective free."""
+    """``direction`` is in ``units`` of the objectives. An infinite ``reference`` frees its objective."""
 
     reference: Any
     direction: Any
@@ -90,7 +90,9 @@ def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) 
     violation = norm(jnp.minimum(run.at.values / sqp.units_of(run.at, run.scale), 0)[others:])
     violation = jnp.where(solved, 0.0, jnp.where(run.outcome == sqp.UNDEFINED, jnp.nan, violation))
     pulls = run.multipliers[-slots:]
-    return Reached(vector, study.at(vector).objective, run.memory.directions, live, pulls, violation, run.cost)
+    return Reached(
+        vector, study.at(vector).objective, run.memory.directions, live, pulls, violation, run.cost
+    )
 
 
 def _is_lost(run: sqp.Run) -> Array:

@@ -109,7 +109,9 @@ class Archive:
             failed = [member for member in examined if member.unmet.any()]
             mendable = [corrections < _CORRECTIONS and _is_mendable(member) for member in failed]
             self.rejected += [member for member, again in zip(failed, mendable, strict=True) if not again]
-            points = self.search([self._correction(member) for member in itertools.compress(failed, mendable)])
+            points = self.search(
+                [self._correction(member) for member in itertools.compress(failed, mendable)]
+            )
 
     def _tilted(self, objectives: np.ndarray) -> np.ndarray:
         scaled = objectives / self.units

@@ -22,8 +22,7 @@ from rbdo_jax.sampling.scores import read_key
 from rbdo_kernels.clusters import least_crowded, linked_groups
 from rbdo_kernels.dispatch import is_ordinary_code
 
-_POPULATIONS = {"auto": 32, "mopso": 50}
-_GENERATIONS = 200
+_GENERATIONS = 300
 _MOST_POINTS = 2000
 _SHORTEST_JUMP = 0.1  # in the unit cube
 
@@ -36,6 +35,7 @@ def pareto(
     points: int = 160,
     population: int | None = None,
     generations: int | None = None,
+    turbulence: bool = True,
     throw: bool = True,
 ) -> ParetoResult:
     """The reliable designs at which no objective can fall unless another rises.
@@ -46,30 +46,36 @@ def pareto(
     code.
 
     Args:
-        problem: Its objective returns a tuple or dict of 2 to 6 values to minimise. Its bounds are finite. Its
-            ``beta`` may be a function of the design, which makes reliability an objective.
+        problem: Its objective returns a tuple or dict of 2 to 6 values to minimise, and its bounds are
+            finite. Its ``beta`` may be a function of the design, to trade reliability too.
         key: An int or a JAX key. The same key gives the same front.
         method: ``"auto"``, or the hybrid particle swarm ``"mopso"`` of Kogiso et al. (2012).
         points: The most designs to return, up to 2,000. The calls of ``"auto"`` grow with it.
-        population: The scattered starts of ``"auto"`` (32), or the particles of ``"mopso"`` (50).
-        generations: Those of ``"mopso"``; 200 by default.
+        population: The scattered starts of ``"auto"``, by default 28 and 2 for each variable, up to 100. Or
+            the particles of ``"mopso"``, by default 50.
+        generations: Those of ``"mopso"``; 300 by default.
+        turbulence: Whether ``"mopso"`` disturbs some particles at random. The paper's algorithm does not, and
+            leaves parts of a front empty.
         throw: Whether a front that is not converged raises ``ConvergenceError``.
     """
-    default_population = choose("method", method, _POPULATIONS)
-    if generations is not None and method != "mopso":
-        raise ModelError('generations is for method="mopso". The effort of "auto" is set by points.')
+    if (generations is not None or not turbulence) and method != "mopso":
+        raise ModelError(
+            'generations and turbulence are for method="mopso". The effort of "auto" is set by points.'
+        )
     study, words = _read(problem), np.asarray(read_key(key))
+    size = study.space.start.size
+    default_population = choose("method", method, {"auto": min(28 + 2 * size, 100), "mopso": 50})
     archive, random = Archive(study), np.random.default_rng(words)
     points = _size(points, "points", archive.objective_count)
     population = _size(default_population if population is None else population, "population", 4)
     generations = int(count(_GENERATIONS if generations is None else generations, "generations"))
 
-    starts = scattered(random, population, study.space.start.size)
+    starts = scattered(random, population, size)
     objectives = np.asarray(objectives_of(archive.study, from_cube(study.space, starts)))
     archive.scatter = _scatter(objectives)
     with np.errstate(all="ignore"):
         if method == "mopso":
-            fly(archive, starts, words, generations, points)
+            fly(archive, starts, words, generations, turbulence, points)
         else:
             refine(archive, random, starts, objectives, points)
         result = _report(archive, points)
@@ -78,7 +84,9 @@ def pareto(
 
 def _size(value: Any, name: str, least: int) -> int:
     value = count(value, name)
-    return int(require(value, least <= value <= _MOST_POINTS, f"{name} must be from {least} to {_MOST_POINTS:,}"))
+    return int(
+        require(value, least <= value <= _MOST_POINTS, f"{name} must be from {least} to {_MOST_POINTS:,}")
+    )
 
 
 def _read(problem: Any) -> Study:
@@ -105,7 +113,7 @@ def _scatter(objectives: np.ndarray) -> np.ndarray:
     defined = objectives[np.isfinite(objectives).all(axis=1)]
     if not len(defined):
         raise ModelError(
-            f"The objective is NaN or infinite at all of {len(objectives)} designs scattered over the bounds. "
+            f"The objective is NaN or infinite at all of {len(objectives)} designs across the bounds. "
             "Narrow the bounds to where it is defined."
         )
     spread = np.subtract(*np.quantile(defined, [0.9, 0.1], axis=0))
@@ -116,7 +124,7 @@ def _nearest_miss(archive: Archive) -> tuple[Member, Code]:
     if archive.rejected:
         miss = max(archive.rejected, key=lambda m: np.nan_to_num(m.checked.modes.margin, nan=-np.inf).min())
         code = miss.checked.modes.code.max()
-        return miss, Code(code) if code else Code.TARGET_MISSED
+        return miss, Code(int(code)) if code else Code.TARGET_MISSED
     branches = archive.unknown_directions, archive.first_branches
     anywhere = Reached(archive.space.start, archive.scatter, *branches, None, np.nan, 0)
     (miss,) = archive.examine([archive.nearest or anywhere])
@@ -142,7 +150,8 @@ def _report(archive: Archive, points: int) -> ParetoResult:
     checks = [member.checked for member in members]
     return ParetoResult(
         Status(np.int64(code)),
-        *archive.cost,
+        n_calls=archive.cost[0],
+        n_grads=archive.cost[1],
         designs=space.design(vectors),
         objectives=objectives,
         beta=dict(zip(modes, np.transpose([checked.modes.beta for checked in checks]), strict=True)),

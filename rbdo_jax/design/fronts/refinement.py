@@ -15,7 +15,7 @@ _NEWS, _THINNEST = 1e-3, 1e-5
 # Designs further apart than this in the cube may lie in different basins.
 _FAR = 0.1
 _MOST_CHALLENGES = 6
-_COARSE_POINTS = 24
+_COARSE_STEP = 12  # members that are added between challenges
 _SEARCHES_PER_POINT = 4
 
 
@@ -35,6 +35,7 @@ class _Refinement:
         self.archive, self.random, self.space = archive, random, archive.space
         self.size, self.ones = archive.space.start.size, np.ones(archive.objective_count)
         self.attempts: Counter[tuple[int, ...]] = Counter()
+        self.extended: set[tuple[int, int]] = set()
 
     def _task(self, aim: Aim, shares: np.ndarray, like: Reached | None = None) -> Task:
         start = np.clip(from_cube(self.space, shares), self.space.lower, self.space.upper)
@@ -52,12 +53,24 @@ class _Refinement:
     def _shares(self, point: Reached) -> np.ndarray:
         return to_cube(self.space, point.vector)
 
+    def _any_member(self) -> np.ndarray:
+        return self._shares(self.archive.members[self.random.integers(len(self.archive.members))].point)
+
+    def _beyond(self, shares: np.ndarray) -> np.ndarray:
+        """Further on from some other member, but short of the bounds."""
+        way = shares - self._any_member()
+        way *= abs(way) > 0.1 * abs(way).max()
+        room = np.where(way > 0, 1 - shares, shares)
+        return shares + np.sign(way) * room * self.random.random()
+
     def _mutated(self, shares: np.ndarray) -> np.ndarray:
         """Some variables are drawn afresh, or taken from another member."""
-        random, members = self.random, self.archive.members
+        random = self.random
         changed = random.random(self.size) < random.choice([1 / self.size, 0.3, 1.0], p=[0.6, 0.3, 0.1])
-        changed[random.integers(self.size)] = True
-        other = self._shares(members[random.integers(len(members))].point)
+        other = self._any_member()
+        # Variables that differ along the front are the likeliest to lead to more of it.
+        odds = abs(other - shares) + 0.5 / self.size
+        changed[random.choice(self.size, p=odds / odds.sum())] = True
         fresh = np.clip(random.uniform(-0.1, 1.1, self.size), 1e-3, 1 - 1e-3)
         borrowed = (random.random() < 0.3) & (abs(other - shares) > _FAR)
         return np.where(changed, np.where(borrowed, other, fresh), shares)
@@ -67,13 +80,21 @@ class _Refinement:
         count, tasks = len(self.ones), []
         for index, (shares, values) in enumerate(zip(starts, objectives, strict=True)):
             onwards = Aim(values, self.ones, self.archive.units)
-            tasks.append(self._task(self._end_aim(index // 2 % count, values) if index % 2 else onwards, shares))
+            tasks.append(
+                self._task(self._end_aim(index // 2 % count, values) if index % 2 else onwards, shares)
+            )
         self.archive.offer(self.archive.search(tasks), _NEWS)
 
     def extend_ends(self) -> None:
-        """Push the best design for each objective further."""
-        ends = [self.archive.members[index].point for index in self.archive.objectives.argmin(axis=0)]
-        tasks = [self._task(self._end_aim(i, p.objectives), self._shares(p), p) for i, p in enumerate(ends)]
+        """Push the best design for each objective further, if that has not been tried."""
+        tasks = []
+        for objective, index in enumerate(self.archive.objectives.argmin(axis=0)):
+            number, point, _ = self.archive.members[index]
+            if (objective, number) not in self.extended:
+                self.extended.add((objective, number))
+                tasks.append(
+                    self._task(self._end_aim(objective, point.objectives), self._shares(point), point)
+                )
         self.archive.offer(self.archive.search(tasks), _THINNEST)
 
     def challenge(self, count: int) -> bool:
@@ -81,10 +102,11 @@ class _Refinement:
         archive, tasks = self.archive, []
         before, ends = list(archive.members), archive.objectives.argmin(axis=0)
         for turn, index in enumerate(np.resize(self.random.permutation(len(before)), count)):
-            objective, at_end = turn // 3 % len(ends), turn % 3 == 0
+            objective, at_end = turn // 4 % len(ends), turn % 2 == 0
             point = before[ends[objective] if at_end else index].point
             aim = self._end_aim(objective, point.objectives) if at_end else self._beat(point)
-            tasks.append(self._task(aim, self._mutated(self._shares(point)), point))
+            start = (self._beyond if turn % 4 == 0 else self._mutated)(self._shares(point))
+            tasks.append(self._task(aim, start, point))
         archive.offer(archive.search(tasks), _NEWS)
         known, latest = np.array([self._shares(m.point) for m in before]), max(m.number for m in before)
         new = [self._shares(member.point) for member in archive.members if member.number > latest]
@@ -95,15 +117,17 @@ class _Refinement:
         zones = open_zones(objectives, objectives.max(axis=0) + 0.1 * units)
         floors = np.where(zones.owners[..., None] >= 0, zones.held, np.inf).min(axis=1)
         shares, gaps = to_cube(self.space, np.array([member.point.vector for member in members])), []
-        for owners, corner, sides in zip(zones.owners, zones.corners, (zones.corners - floors) / units, strict=True):
+        for owners, corner, sides in zip(
+            zones.owners, zones.corners, (zones.corners - floors) / units, strict=True
+        ):
             if sides.min() < _THINNEST:
                 continue
             real = owners[owners >= 0]
             name = tuple(members[owner].number if owner >= 0 else -1 for owner in owners)
             distance = np.ptp(shares[real], axis=0).max()
-            # Mostly by volume, but a long thin gap shows in a plot, and a jump of the design is worth locating.
-            length = np.exp(np.log(sides).mean()) * (sides.max() / sides.min()) ** (0.25 / len(sides))
-            size = np.sqrt(length * max(length, 0.3 * distance)) / 2 ** self.attempts[name]
+            # Mostly by volume, but a long thin gap shows in a plot, and a jump is worth locating.
+            length = np.exp(np.log(sides).mean()) * (sides.max() / sides.min()) ** (0.125 * (len(sides) == 2))
+            size = length * np.sqrt(max(1, 0.3 * distance / sides.max())) / 2 ** self.attempts[name]
             if self.attempts[name] < (4 if distance > _FAR else 2):
                 gaps.append(_Gap(name, corner, sides, [members[o].point for o in real], distance, size))
         return sorted(gaps, key=lambda gap: -gap.size)
@@ -129,9 +153,9 @@ class _Refinement:
     def fill(self, points: int) -> None:
         """Search the largest gaps until the front has that many members, or no gap is left."""
         archive, searches = self.archive, 0
-        while len(archive.members) < points and searches < _SEARCHES_PER_POINT * points + 50:
-            gaps = self._gaps()
-            if not gaps:
+        while searches < _SEARCHES_PER_POINT * points + 50:
+            self.extend_ends()
+            if len(archive.members) >= points or not (gaps := self._gaps()):
                 return
             # With three objectives or more the gaps overlap, so one design may serve several.
             chosen = _separate([gap for gap in gaps if gap.size > 0.6 * gaps[0].size])
@@ -139,7 +163,9 @@ class _Refinement:
             groups = [self._tasks_into(gap) for gap in chosen]
             groups += [[task] for gap in chosen for task in self._duels(gap)]
             ends = iter(archive.search([task for group in groups for task in group]))
-            archive.offer([_best([next(ends) for _ in group], group[0].aim) for group in groups], _THINNEST / 10)
+            archive.offer(
+                [_best([next(ends) for _ in group], group[0].aim) for group in groups], _THINNEST / 10
+            )
             self.attempts.update(gap.name for gap in chosen)
             searches += len(chosen)
 
@@ -159,7 +185,9 @@ def _blend(points: list[Reached]) -> Reached:
     """The first point, with the mean of those directions on which all agree."""
     mean = np.mean([point.directions for point in points], axis=0)
     length = np.linalg.norm(mean, axis=1, keepdims=True)
-    return points[0]._replace(directions=np.where(length > 0.95, mean / np.maximum(length, 0.95), points[0].directions))
+    return points[0]._replace(
+        directions=np.where(length > 0.95, mean / np.maximum(length, 0.95), points[0].directions)
+    )
 
 
 def _best(ends: list[Reached], aim: Aim) -> Reached:
@@ -178,10 +206,8 @@ def refine(
     search.explore(starts, objectives)
     if not archive.members:
         return
-    for _ in range(_MOST_CHALLENGES):
-        search.extend_ends()
-        search.fill(min(points, len(archive.members) + _COARSE_POINTS // 2))
-        if not search.challenge(len(starts)):
+    for turn in range(_MOST_CHALLENGES):
+        search.fill(min(points, len(archive.members) + _COARSE_STEP))
+        if not search.challenge(len(starts)) and turn:
             break
-    search.extend_ends()
     search.fill(points)

@@ -87,6 +87,11 @@ def _heading(particle: Particle) -> Array:
     return heading / (norm(heading) + 1e-300)
 
 
+def _distance_along(particle: Particle, heading: Array) -> Array:
+    cosines = dot(particle.gradients, heading) / (norm(particle.gradients) + 1e-300)
+    return jnp.max(particle.shortfalls / jnp.maximum(cosines, 0.05))
+
+
 class _Repair(NamedTuple):
     last: Particle
     inside: Particle  # the latest that was feasible, once there is one
@@ -112,9 +117,12 @@ def placed(study: Study, shares: Array, before: Particle) -> tuple[Particle, Arr
 
         # Step 4: a heading is kept, with a longer move, while the same constraints are violated by less.
         violated = new.margins < 0
-        improved = ~untried & jnp.all((violated == (old.margins < 0)) & (~violated | (new.margins > old.margins)))
+        improved = ~untried & jnp.all(
+            (violated == (old.margins < 0)) & (~violated | (new.margins > old.margins))
+        )
         heading = jnp.where(improved, state.heading, _heading(new))
-        length = jnp.where(improved, 2 * state.length, 1.2 * new.shortfalls.max() + 1e-6)
+        # A fresh move goes twice as far as the planes ask, so that it cannot zigzag for long in a wedge.
+        length = jnp.where(improved, 2 * state.length, 2 * _distance_along(new, heading) + 1e-6)
         length = jnp.minimum(length, _LONGEST_MOVE)
         onwards = jnp.clip(new.shares + length * heading, 0, 1)
 
@@ -122,7 +130,9 @@ def placed(study: Study, shares: Array, before: Particle) -> tuple[Particle, Arr
         lost = ~inside.feasible & ~again & ((moves > _MOST_MOVES) | ~new.defined | (norm(heading) == 0))
         done = lost | (inside.feasible & (untried | (bisections >= _BISECTIONS)))
         proposal = first_match([again, inside.feasible], [new.shares, (inside.shares + outside) / 2], onwards)
-        return _Repair(new, inside, outside, heading, length, state.looks + 1, moves, bisections, proposal, done)
+        return _Repair(
+            new, inside, outside, heading, length, state.looks + 1, moves, bisections, proposal, done
+        )
 
     none, unknown = jnp.zeros((), int), before._replace(margins=before.margins * jnp.nan)
     start = _Repair(unknown, unknown, shares, 0 * shares, jnp.zeros(()), none, none, none, shares, none > 0)

@@ -29,7 +29,7 @@ def hypervolume(objectives: ArrayLike, reference: ArrayLike) -> float:
     points, ceiling = as_real(objectives, "objectives"), finite(reference, "reference")
     if points.ndim != 2 or ceiling.shape != points.shape[1:] or not 2 <= ceiling.size <= MOST_OBJECTIVES:
         raise ModelError(
-            f"hypervolume takes points × objectives and one reference value for each of 2 to {MOST_OBJECTIVES} "
+            f"hypervolume takes points × objectives and a reference for each of 2 to {MOST_OBJECTIVES} "
             f"objectives, but their shapes are {points.shape} and {ceiling.shape}."
         )
     return np.nan if np.isnan(points).any() else dominated_volume(points, ceiling)
@@ -90,7 +90,7 @@ class ParetoResult(Result):
         bulges = sums.min() < sums[scaled.argmin(axis=0)].min() - 0.01
         return int(np.argmin(sums if bulges else scaled.max(axis=1)))
 
-    def _point(self, index: int) -> str:
+    def _point(self, index: Any) -> str:
         return show(dict(zip(self.objective_names, self.objectives[index], strict=True)))
 
     def _table(self) -> list[str]:

@@ -27,19 +27,20 @@ def _distances(a: Array, b: Array) -> Array:
 
 
 def guides(objectives: Array, front: Array, live: Array) -> Array:
-    """For each particle, the live member of the front with the nearest sigma value."""
-    own, theirs = (sigma_values(scaled(values, front, live)) for values in (objectives, front))
+    """For each row of scaled objectives, the live member of the front with the nearest sigma value."""
+    own, theirs = sigma_values(objectives), sigma_values(scaled(front, front, live))
     return jnp.argmin(jnp.where(live, _distances(own, theirs), jnp.inf), axis=1)
 
 
 def thinned(front: Array, live: Array, most: Any) -> Array:
     """Which members stay, so that no two lie within a range of sigma that leaves at most ``most``.
 
-    Of the two nearest, the one with the nearer other neighbour goes. The front's ends always stay.
+    Sigma hardly changes near the front's ends, so ranges are measured between the rays that it stands for.
+    Of the two nearest, the one with the nearer other neighbour goes. The ends always stay.
     """
     values, index = scaled(front, front, live), jnp.arange(len(live))
-    sigma = sigma_values(values)
-    distances = jnp.where(index[:, None] == index, jnp.inf, _distances(sigma, sigma))
+    rays = values / (values.sum(axis=1, keepdims=True) + 1e-300)
+    distances = jnp.where(index[:, None] == index, jnp.inf, _distances(rays, rays))
     is_end = (index == jnp.argmin(jnp.where(live[:, None], values, jnp.inf), axis=0)[:, None]).any(axis=0)
 
     def drop_one(live: Array) -> Array:

@@ -3,6 +3,9 @@
 Equations 6 and 7 move the particles: ``v = w v + C1 r1 (own best - x) + C2 r2 (guide - x)``. A particle's own
 best is its latest position that the one before does not dominate. It flies in the unit cube, and stops at its
 faces.
+
+The sigma method draws particles together, so that parts of the front stay empty. Its authors add turbulence,
+and so does this, unless it is turned off.
 """
 
 import functools
@@ -17,15 +20,17 @@ from rbdo_jax.design.fronts.aiming import Reached
 from rbdo_jax.design.fronts.archive import Archive
 from rbdo_jax.design.fronts.cube import from_cube
 from rbdo_jax.design.fronts.repair import Particle, look, placed
-from rbdo_jax.design.fronts.sigma import guides, thinned
+from rbdo_jax.design.fronts.sigma import guides, scaled, thinned
 from rbdo_jax.design.study import Study
 from rbdo_kernels.dispatch import staged_jit
 from rbdo_kernels.dominance import dominates, non_dominated
 from rbdo_kernels.flow import fetch
 from rbdo_kernels.philox import uniform_rows
-from rbdo_kernels.pytree import select
+from rbdo_kernels.pytree import first_match, select
 
 INERTIA, C1, C2 = 0.4, 2.0, 2.0
+# The shares of the swarm that turbulence draws afresh, puts near the front, and gives a random guide.
+_REDRAWN, _RELAUNCHED, _MISLED = 0.1, 0.3, 0.2
 
 
 class _Swarm(NamedTuple):
@@ -51,25 +56,48 @@ def _archived(front: Particle, particles: Particle) -> Particle:
     return jax.tree.map(lambda leaf: leaf[rows], both)
 
 
+def _disturbed(moved: Array, sources: Array, dice: Array, fresh: Array, picks: Array) -> tuple[Array, Array]:
+    """Turbulence: the new positions, and which of them it has changed."""
+    redrawn, relaunched = dice[0] < _REDRAWN, (dice[0] >= _REDRAWN) & (dice[0] < _REDRAWN + _RELAUNCHED)
+    # From one variable to all, and from a thousandth of the bounds to their whole width.
+    some, reach = picks < moved.shape[1] ** -dice[1], 1e-3 ** dice[1]
+    near = jnp.clip(sources + reach * (2 * fresh - 1), 0, 1)
+    return first_match([redrawn & some, relaunched], [fresh, near], moved), redrawn | relaunched
+
+
 @functools.partial(staged_jit, static_argnames=("capacity",))
-def _fly(study: Study, starts: Array, key: Array, generations: Array, *, capacity: int) -> _Swarm:
+def _fly(
+    study: Study, starts: Array, key: Array, generations: Array, turbulent: Array, *, capacity: int
+) -> _Swarm:
     count, size = starts.shape
 
     def generation(number: Array, swarm: _Swarm) -> _Swarm:
         particles, _, bests, front, _ = swarm
-        guide = front.shares[guides(particles.objectives, front.objectives, front.feasible)]
-        guide = jnp.where(front.feasible.any(), guide, bests.shares[jnp.argmin(bests.violation)])
-        r1, r2 = uniform_rows(key, number * count + jnp.arange(count), 2 * size).T.reshape(2, count, size)
+        random = uniform_rows(
+            key, number * count + jnp.arange(count), 4 * size + 3 + front.objectives.shape[1]
+        ).T
+        r1, r2, fresh, picks, dice, rays = jnp.split(random, np.cumsum([size] * 4 + [3]), axis=1)
+        dice = jnp.where(turbulent & (number > 0), dice.T[..., None], 1.0)
+
+        def member(objectives: Array) -> Array:
+            nearest = front.shares[guides(objectives, front.objectives, front.feasible)]
+            return jnp.where(front.feasible.any(), nearest, bests.shares[jnp.argmin(bests.violation)])
+
+        anywhere = member(rays)
+        own = member(scaled(particles.objectives, front.objectives, front.feasible))
+        guide = jnp.where(dice[2] < _MISLED, anywhere, own)
         pull = C1 * r1 * (bests.shares - particles.shares) + C2 * r2 * (guide - particles.shares)
         velocities = jnp.where(number == 0, 0.0, INERTIA * swarm.velocities + pull)
-        moved = jnp.clip(particles.shares + velocities, 0, 1)
+        moved, shaken = _disturbed(
+            jnp.clip(particles.shares + velocities, 0, 1), anywhere, dice, fresh, picks
+        )
         particles, looks = jax.vmap(functools.partial(placed, study))(moved, particles)
         stays = jnp.where(
             bests.feasible & particles.feasible,
-            dominates(bests.objectives, particles.objectives),
+            dominates(bests.objectives, particles.objectives) & ~shaken[:, 0],
             bests.violation < particles.violation,
         )
-        bests = jax.vmap(select)(stays, bests, particles)
+        bests, velocities = jax.vmap(select)(stays, bests, particles), jnp.where(shaken, 0.0, velocities)
         return _Swarm(particles, velocities, bests, _archived(front, particles), swarm.looks + looks.sum())
 
     particles = _blank(study, count)._replace(shares=starts)
@@ -77,9 +105,13 @@ def _fly(study: Study, starts: Array, key: Array, generations: Array, *, capacit
     return lax.fori_loop(0, generations + 1, generation, swarm)
 
 
-def fly(archive: Archive, starts: np.ndarray, key: Any, generations: int, points: int) -> None:
+def fly(
+    archive: Archive, starts: np.ndarray, key: Any, generations: int, turbulent: bool, points: int
+) -> None:
     """Fill the archive with what a swarm finds from starts in the cube."""
-    swarm = fetch(_fly(archive.study, starts, key, np.int64(generations), capacity=points))
+    swarm = fetch(
+        _fly(archive.study, starts, key, np.int64(generations), np.bool_(turbulent), capacity=points)
+    )
     archive.cost += swarm.looks * archive.mode_count
     space, kept = archive.space, ~np.isnan(swarm.front.margins).any(axis=1)
     found = jax.tree.map(lambda leaf: leaf[kept], swarm.front) if kept.any() else swarm.bests
