@@ -15,7 +15,7 @@ from rbdo_jax.approximation.partial_factors import PartialFactorsResult, partial
 from rbdo_jax.approximation.sensitivities import SensitivitiesResult, sensitivities
 from rbdo_jax.approximation.sorm import SormResult, sorm
 from rbdo_jax.approximation.system_form import SystemFormResult, system_form
-from rbdo_jax.core.errors import ConvergenceError, ModelError
+from rbdo_jax.core.errors import ConvergenceError, ModelError, SolverError
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Status
 from rbdo_jax.design.fronts.pareto import pareto
@@ -27,6 +27,7 @@ from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.result import OptimizeResult
 from rbdo_jax.design.verify import VerifyResult, verify
 from rbdo_jax.execution.grid import grid
+from rbdo_jax.execution.outside.external import External, external
 from rbdo_jax.execution.sweep import sweep
 from rbdo_jax.probability.basic import Exponential, LogNormal, Normal, Uniform
 from rbdo_jax.probability.discrete import Discrete
@@ -44,6 +45,10 @@ from rbdo_jax.sampling.line_sampling import line_sampling
 from rbdo_jax.sampling.monte_carlo import MonteCarloResult, monte_carlo
 from rbdo_jax.sampling.result import SamplingResult
 from rbdo_jax.sampling.subset import subset_simulation
+from rbdo_jax.surrogates.active_learning import ActiveLearningResult, active_learning
+from rbdo_jax.surrogates.chaos import PolynomialChaos
+from rbdo_jax.surrogates.experiment import ExperimentResult, experiment
+from rbdo_jax.surrogates.gaussian_process import GaussianProcess
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
@@ -51,6 +56,7 @@ if "JAX_ENABLE_X64" not in _os.environ:
 __version__ = "0.1.0"
 
 __all__ = [
+    "ActiveLearningResult",
     "AnalyzeResult",
     "Beta",
     "ConvergenceError",
@@ -60,10 +66,13 @@ __all__ = [
     "Discrete",
     "DiscretizeResult",
     "Distribution",
+    "ExperimentResult",
     "Exponential",
+    "External",
     "FormResult",
     "Frechet",
     "Gamma",
+    "GaussianProcess",
     "Gumbel",
     "GumbelMin",
     "InverseFormResult",
@@ -76,8 +85,10 @@ __all__ = [
     "OptimizeResult",
     "ParetoResult",
     "PartialFactorsResult",
+    "PolynomialChaos",
     "SamplingResult",
     "SensitivitiesResult",
+    "SolverError",
     "SormResult",
     "Status",
     "SystemFormResult",
@@ -85,12 +96,15 @@ __all__ = [
     "Uniform",
     "VerifyResult",
     "Weibull",
+    "active_learning",
     "analyze",
     "cross_entropy",
     "design_loss",
     "design_points",
     "directional_sampling",
     "discretize",
+    "experiment",
+    "external",
     "form",
     "from_scipy",
     "grid",

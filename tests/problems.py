@@ -204,3 +204,26 @@ PLATE = rb.Model(
     | {"N1": normal(100, 30), "N2": normal(50, 30), "N6": normal(40, 30)},
     lambda x: ply_strength_ratio(x, 0.140, -0.358, np.radians([0, 45, -45, 90])) - 1,
 )
+
+
+def oscillator(force_mean, force_std):
+    def margin(x):
+        stiffness = x["c1"] + x["c2"]
+        return 3 * x["r"] - abs(2 * x["F"] * jnp.sin(jnp.sqrt(stiffness / x["m"]) * x["t"] / 2) / stiffness)
+
+    moments = {"m": (1, 0.05), "c1": (1, 0.1), "c2": (0.1, 0.01), "r": (0.5, 0.05), "t": (1, 0.2)}
+    return rb.Model({k: normal(*v) for k, v in moments.items()} | {"F": normal(force_mean, force_std)}, margin)
+
+
+def as_one_mode(model):
+    """A series system as its least mode."""
+    return rb.Model(model.inputs, lambda x: jnp.stack([*model.limit_state(x).values()]).min())
+
+
+# The model, its Pf, and the calls that active learning may take.
+COSTLY = {
+    "four-branch, as one mode": (as_one_mode(four_branch(6)), 4.460e-3, 80),
+    "four-branch, as four modes": (four_branch(6), 4.460e-3, 80),
+    "oscillator": (oscillator(1, 0.2), 2.862e-2, 40),
+    "rare oscillator": (oscillator(0.6, 0.1), 9.13e-6, 67),
+}

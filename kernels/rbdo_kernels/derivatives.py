@@ -52,7 +52,7 @@ def hessian_operator(function: Scalar, x: Array) -> Callable[[Array], Array]:
     return product
 
 
-def tangent_of(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
+def push_forward(function: Callable[[Any], Any], tree: Any, tangents: Any) -> tuple[Any, Any]:
     """``jax.jvp`` inside a custom rule, with symbolic zeros among the tangents.
 
     Those leaves are left out: a zero tangent times an infinite partial derivative would be NaN.
@@ -63,7 +63,12 @@ def tangent_of(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
     def of_moving(moving: dict[int, Any]) -> Any:
         return function(jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in dots},), (dots,))[1]
+    return jax.jvp(of_moving, ({i: leaves[i] for i in dots},), (dots,))
+
+
+def tangent_of(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
+    """The tangent of ``push_forward``."""
+    return push_forward(function, tree, tangents)[1]
 
 
 def with_derivative(value: Any, rule: Callable[..., Any], *args: Any) -> Any:

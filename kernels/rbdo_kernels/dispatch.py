@@ -114,7 +114,9 @@ def in_background(function: Callable[..., R], *args: Any) -> Callable[[], R]:
     return future.result
 
 
-def threaded_map(function: Callable[[T], R], tasks: Iterable[T], compiled: bool = False) -> Iterator[R]:
+def threaded_map(
+    function: Callable[[T], R], tasks: Iterable[T], compiled: bool = False, workers: int | None = None
+) -> Iterator[R]:
     """``map`` on host threads, in order, with few tasks in flight so that Ctrl-C acts at once.
 
     Unless the function is already ``compiled``, the first task runs alone, so that it compiles once.
@@ -126,7 +128,7 @@ def threaded_map(function: Callable[[T], R], tasks: Iterable[T], compiled: bool 
     if len(first) < 2:
         yield from map(run, first)
         return
-    workers = worker_count()
+    workers = workers or worker_count()
     pending: deque[Future[R]] = deque()
     with ThreadPoolExecutor(workers) as pool:
         for task in itertools.chain(first, tasks):

@@ -113,3 +113,8 @@ def stratified(key: Array, index: Array, size: Array, dimension: int) -> Array:
     digit = jnp.floor((index + 0.5) / strides) - slices * jnp.floor((index + 0.5) / (strides * slices))
     within = _uniform(_seeds(key, dimension, 1), index)
     return jnp.where(index < cells, (digit + within) / slices, within)
+
+
+def latin_sample(random: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """A small Latin hypercube on the host, with the points as rows."""
+    return (random.random((count, size)).argsort(axis=0) + random.random((count, size))) / count

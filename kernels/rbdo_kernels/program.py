@@ -43,7 +43,11 @@ class Graph:
 
     @functools.cached_property
     def largest_array(self) -> int:
-        return max([1, *_sizes(self.jaxpr)])
+        return max([1, *(getattr(v.aval, "size", 1) for eqn in _equations(self.jaxpr) for v in eqn.outvars)])
+
+    def parameters_of(self, primitive: core.Primitive) -> list[dict[str, Any]]:
+        """The parameters of each use of a primitive, at any depth."""
+        return [eqn.params for eqn in _equations(self.jaxpr) if eqn.primitive is primitive]
 
     def __hash__(self) -> int:
         return self._hash
@@ -120,8 +124,7 @@ def _shared(graph: Graph) -> Graph:
     return graph
 
 
-def _sizes(jaxpr: core.Jaxpr) -> Iterator[int]:
-    for eqn in jaxpr.eqns:
-        yield from (getattr(variable.aval, "size", 1) for variable in eqn.outvars)
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    yield from jaxpr.eqns
     for inner in core.subjaxprs(jaxpr):
-        yield from _sizes(inner)
+        yield from _equations(inner)

@@ -99,6 +99,8 @@ def _variables(value: Any) -> Iterable[tuple[Any, Any]]:
         return enumerate([value.__self__])
     if isinstance(value, jax.Array | np.ufunc | inspect.Signature) or type(value) is object:
         return ()
+    if _in_library(type(value).__module__) and hasattr(value, "_watched"):
+        return [("_watched", value._watched())]
     if callable(value) and _in_library(vars(value).get("__module__") if hasattr(value, "__dict__") else None):
         return ()
     if hasattr(value, "__dict__") and not getattr(value, "__slots__", ()):

@@ -44,10 +44,19 @@ class Curvature(NamedTuple):
 
 
 def second_order_check(
-    g: Scalar, u: Array, along: Operator, identity: ArrayLike, hessian: ArrayLike, wanted: Array
+    g: Scalar,
+    u: Array,
+    along: Operator,
+    identity: ArrayLike,
+    hessian: ArrayLike,
+    wanted: Array,
+    mode: Scalar | None = None,
 ) -> Curvature:
-    """Test that ``tangent_operator`` has no negative eigenvalue. It costs no calls unless ``wanted``."""
-    if u.size == 1:
+    """Test that ``tangent_operator`` has no negative eigenvalue. It costs no calls unless ``wanted``.
+
+    ``mode`` is the function that ``g`` is made from, if that is another.
+    """
+    if u.size == 1 or not getattr(mode or g, "affords_curvature", True):
         return Curvature(wanted, u, jnp.array(0))
     trial = jnp.asarray(scattered_directions(2, u.size)[1])
     operator = tangent_operator(g, u, along, identity + _FLAT, hessian)

@@ -14,6 +14,7 @@ from rbdo_jax.approximation.form import FormResult, describe
 from rbdo_jax.approximation.options import MAX_ITER, TOL
 from rbdo_jax.approximation.search import Search, read_search
 from rbdo_jax.approximation.tunneling import all_points
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result
@@ -68,6 +69,7 @@ def _rows(field: Any, index: Any) -> Any:
     return {name: value[index] for name, value in field.items()} if isinstance(field, dict) else field[index]
 
 
+@entry_point
 def design_points(
     model: Model,
     design: Any = None,

@@ -10,6 +10,7 @@ from rbdo_jax.approximation import implicit
 from rbdo_jax.approximation.iteration import Found
 from rbdo_jax.approximation.options import MAX_ITER, TOL
 from rbdo_jax.approximation.search import Search, read_search
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
@@ -42,6 +43,7 @@ class FormResult(Result):
     importance: dict[str, Array]
 
 
+@entry_point
 def form(
     model: Model,
     design: Any = None,

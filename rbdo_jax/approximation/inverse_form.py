@@ -12,6 +12,7 @@ from rbdo_jax.approximation.iteration import Solver
 from rbdo_jax.approximation.lowest_point import lowest_point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits, read_limits, read_start
 from rbdo_jax.approximation.solvers import sphere, sphere_zigzag
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
@@ -40,6 +41,7 @@ class InverseFormResult(Result):
     x: dict[str, Array]
 
 
+@entry_point
 def inverse_form(
     model: Model,
     design: Any = None,

@@ -108,7 +108,9 @@ def lowest_point(
         )
         point, stationary, unit = run.point, run.code == Code.CONVERGED, sphere.unit(run.point)
         pull = -dot(point.normal, point.u) * point.slope / unit
-        curvature = second_order_check(sphere.value, point.u, along_axis(point.u), pull, 1 / unit, stationary)
+        curvature = second_order_check(
+            sphere.value, point.u, along_axis(point.u), pull, 1 / unit, stationary, g
+        )
         saddle = stationary & ~curvature.is_minimum
         have_one = search.found.point.usable
         best = select(

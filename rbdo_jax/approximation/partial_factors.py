@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 
 from rbdo_jax.approximation.form import FormResult, form
 from rbdo_jax.approximation.inverse_form import InverseFormResult
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed, table
@@ -40,6 +41,7 @@ class PartialFactorsResult(Result):
         return table(self, ("factors", "characteristic", "design_values", "is_resistance"))
 
 
+@entry_point
 def partial_factors(
     model: Model,
     design: Any = None,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from rbdo_jax.approximation.form import form
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.perturbed import Nudge, perturbed
@@ -45,6 +46,7 @@ class SensitivitiesResult(Result):
         return table(self, ("d_mean", "d_std", "elasticity_mean", "elasticity_std"))
 
 
+@entry_point
 def sensitivities(
     model: Model,
     design: Any = None,

@@ -13,6 +13,7 @@ from rbdo_jax.approximation.form import FormResult, form_of_mode
 from rbdo_jax.approximation.iteration import Point
 from rbdo_jax.approximation.options import MAX_ITER, TOL
 from rbdo_jax.approximation.search import Search, read_search
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, nan_unless
@@ -82,6 +83,7 @@ def _tvedt(beta: Array, curvature: Array) -> tuple[Array, Array]:
 FORMULAS: dict[str, Formula] = {"breitung": _breitung, "hohenbichler": _hohenbichler, "tvedt": _tvedt}
 
 
+@entry_point
 def sorm(
     model: Model,
     design: Any = None,

@@ -14,6 +14,7 @@ from rbdo_jax.approximation.form import FormResult, form_of_mode
 from rbdo_jax.approximation.joint_point import CutSet, joint_design_point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits
 from rbdo_jax.approximation.search import Search, read_search
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import ModeName, minimal_cut_sets
@@ -74,6 +75,7 @@ class _Estimate(NamedTuple):
     n_calls: Array
 
 
+@entry_point
 def system_form(
     model: Model,
     design: Any = None,

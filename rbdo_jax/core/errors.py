@@ -1,4 +1,4 @@
-"""The two errors of the library, and the rule for when a failed solve raises."""
+"""The errors of the library, and the rule for when a failed solve raises."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ from rbdo_jax.core.status import Code
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.pytree import is_traced
 
-__all__ = ["ConvergenceError", "ModelError", "deliver"]
+__all__ = ["ConvergenceError", "ModelError", "SolverError", "deliver"]
 
 
 class ConvergenceError(RuntimeError):
@@ -20,6 +20,17 @@ class ConvergenceError(RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.result)  # so that it crosses process pools whole
+
+
+class SolverError(ConvergenceError):
+    """An outside solver raised, timed out or gave NaN. Each of ``failures`` has its ``x`` and ``design``."""
+
+    def __init__(self, message: str, result: Any, failures: list[Any]) -> None:
+        super().__init__(message, result)
+        self.failures = failures
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.result, self.failures)
 
 
 def deliver(result: R, analysis: str, throw: bool, diagnose: Callable[[], None]) -> R:

@@ -46,6 +46,7 @@ class Model(Struct):
     _inputs: Any
     _limit_state: Callback
     _correlation: Any
+    _ticket: Any  # for an outside solver; see core.sessions
     system: System = static()
 
     def __init__(
@@ -62,6 +63,7 @@ class Model(Struct):
             _inputs=Callback(inputs) if callable(inputs) else _hold_inputs(inputs),
             _limit_state=Callback(limit_state),
             _correlation=_hold_correlation(correlation),
+            _ticket=None,
             system=read_system(system),
         )
         if self._has_fixed_inputs() and is_ordinary_code():

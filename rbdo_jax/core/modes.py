@@ -14,6 +14,8 @@ ModeName = str | int
 System = str | tuple[tuple[Any, ...], ...]
 # Named modes stay separate scalars, so that each fuses with its own inputs; numbered ones are a vector.
 ModeValues = list[Array] | Array
+# The form of a limit state's output: None for one number, a count for an array, or the keys of a dict.
+Modes = None | int | tuple[ModeName, ...]
 
 # Each branch of a switch traces all modes, so its cost grows with the square of their number.
 _MAX_SWITCHED = 8
@@ -84,6 +86,18 @@ def _margin(value: Any, what: str) -> Array:
             "resistance - load, which is at most 0 at failure."
         )
     return array.astype(jnp.float64)
+
+
+def mode_count(modes: Modes) -> int:
+    """How many numbers a run gives."""
+    return len(modes) if isinstance(modes, tuple) else modes or 1
+
+
+def as_output(values: Any, modes: Modes) -> Any:
+    """The modes along the last axis, in the form in which a limit state returns them."""
+    if isinstance(modes, tuple):
+        return {name: values[..., index] for index, name in enumerate(modes)}
+    return values if modes else values[..., 0]
 
 
 def mode_index(name: Any, names: Sequence[ModeName]) -> int:

@@ -11,12 +11,15 @@ from jax import Array
 from rbdo_jax.core.callback import takes_design
 from rbdo_jax.core.model import Model, evaluate
 from rbdo_jax.core.modes import ModeName, ModeValues, System, index_system, pick_mode, read_modes
+from rbdo_jax.core.sessions import Tracing, at_design, tracing
 from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
 from rbdo_jax.probability.joint import join, split
 from rbdo_kernels.derivatives import gradient
 from rbdo_kernels.program import Program, trace
 from rbdo_kernels.pytree import Struct, static
 from rbdo_kernels.trace_cache import cached_trace
+
+_MOST_CHECKED = 12
 
 
 class Layout(NamedTuple):
@@ -28,6 +31,7 @@ class Layout(NamedTuple):
     modes: tuple[ModeName, ...]
     system: System
     discrete: tuple[str, ...]
+    outside: bool  # whether it calls a solver that runs outside JAX
 
     @property
     def dimension(self) -> int:
@@ -56,6 +60,10 @@ class StandardModel(Struct):
     def modes_of_blocks(self, blocks: list[Array]) -> ModeValues:
         """The modes' values, from one array of scores for each random input, so that each input fuses."""
         return self._limit_state(self._physical_apart(blocks))
+
+    def modes_of_inputs(self, x: dict[str, Array]) -> ModeValues:
+        """The modes' values, from those of all the inputs."""
+        return self._limit_state(x)
 
     def modes(self, u: Array) -> ModeValues:
         """The modes' values at ``u``."""
@@ -91,6 +99,11 @@ class Mode(Struct):
 
     model: StandardModel
     index: Array | None
+
+    @property
+    def affords_curvature(self) -> bool:
+        """Whether to check a search's answer to second order, which takes an outside solver many runs."""
+        return not self.model.layout.outside or self.model.layout.dimension <= _MOST_CHECKED
 
     def __call__(self, u: Array) -> Array:
         if self.index is None:
@@ -150,7 +163,8 @@ def bind(model: Model, design: Any) -> Bound:
     """Trace the user's functions, or reuse their trace if nothing that they read has changed."""
     require_model(model)
     arguments = model, read_design(design)
-    program, skeleton = cached_trace(standardize, arguments, model._functions())
+    with at_design(arguments[1]):
+        program, skeleton = cached_trace(standardize, arguments, model._functions())
     return Bound(skeleton.layout, program, jax.tree.leaves(arguments))
 
 
@@ -192,17 +206,27 @@ def standardize(model: Model, design: Any) -> StandardModel:
     shapes = tuple(joint.shapes.values())
     point = jax.ShapeDtypeStruct((sum(map(math.prod, shapes)),), jnp.float64)
     together, singly = joint.maps(by_family=True), joint.maps(by_family=False)
-    physical = trace(lambda u: joint.to_physical(together, split(u, shapes)), point)
+
+    def to_physical(u: Array) -> dict[str, Array]:
+        if model._ticket is not None:  # a hair from the origin is not worth a run of its own
+            u -= jax.lax.stop_gradient(jnp.where(jnp.abs(u) < 1e-12, u, 0.0))
+        return joint.to_physical(together, split(u, shapes))
+
+    physical = trace(to_physical, point)
     apart = trace(
         lambda blocks: joint.to_physical(singly, blocks),
         [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes],
     )
     names: list[ModeName] = []
+    solvers: list[Any] = []
 
     def limit_state(x: dict[str, Array]) -> ModeValues:
-        names[:], values = read_modes(
-            evaluate(model.limit_state, {name: x[name] for name in joint.inputs}, design)
-        )
+        def scale_of(value: Any) -> Any:
+            return next((joint.scale(name, value) for name in joint.shapes if x[name] is value), None)
+
+        with tracing(Tracing(model._ticket, scale_of, solvers)):
+            output = evaluate(model.limit_state, {name: x[name] for name in joint.inputs}, design)
+        names[:], values = read_modes(output)
         if not joint.dependent:
             return values
         # A conditional distribution may be undefined at this point, and a `where` in g could hide that.
@@ -217,6 +241,7 @@ def standardize(model: Model, design: Any) -> StandardModel:
         tuple(names),
         index_system(model.system, names),
         joint.discrete,
+        bool(solvers),
     )
     valid = jnp.array(
         [joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]

@@ -34,6 +34,7 @@ class Code(enum.IntEnum):
     NO_FAILURE_FOUND = 20
     OSCILLATING = 21
     INCOMPLETE_FRONT = 22
+    SOLVER_FAILED = 23
 
 
 _MESSAGES = {
@@ -68,7 +69,7 @@ _MESSAGES = {
         "the limit state gave NaN for enough samples to change the answer; "
         'correct it, or say how to count them with nan="fail" or nan="safe"'
     ),
-    Code.MAX_CALLS: "max_calls was used up before target_cov was reached; ci still bounds pf",
+    Code.MAX_CALLS: "max_calls was used up before the answer was precise enough; any ci still holds",
     Code.INFEASIBLE: "the problem seems infeasible: no design found within the bounds meets every constraint",
     Code.OPTIMIZER_FAILED: "the optimiser stopped at a design that it could not confirm as optimal",
     Code.SORM_UNDEFINED: (
@@ -110,6 +111,7 @@ _MESSAGES = {
         "part of the front may be missing: promising designs could not be made to pass their check, which a "
         "kinked mode or many failure regions cause; return the branches of a min as modes of their own"
     ),
+    Code.SOLVER_FAILED: "the outside solver raised or timed out; its attribute `failures` has the points",
 }
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.study import Study, read_study
 from rbdo_jax.design.tracking import Lowest, Track, follow
@@ -126,6 +127,7 @@ class DesignLoss(Struct):
         return new._replace(multipliers=pulls * ratios[1:] / ratios[0], penalty=penalty)
 
 
+@entry_point
 def design_loss(
     problem: DesignProblem, start: Mapping[str, Any] | None = None, *, penalty: float = 10.0
 ) -> DesignLoss:

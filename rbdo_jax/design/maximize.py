@@ -7,6 +7,7 @@ import numpy as np
 
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.system_form import system_form
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, show
@@ -54,6 +55,7 @@ def _no_cost(design: Any) -> float:
     return 0.0
 
 
+@entry_point
 def maximize_reliability(
     model: Model,
     bounds: Mapping[str, tuple[Any, Any]],

@@ -8,8 +8,9 @@ import numpy as np
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.sorm import sorm
 from rbdo_jax.approximation.system_form import system_form
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.standard import diagnose
+from rbdo_jax.core.standard import Layout, diagnose
 from rbdo_jax.core.status import Code
 from rbdo_jax.design import host_methods, single_loop
 from rbdo_jax.design.decoupled import SafetyFactor, Sora
@@ -17,12 +18,14 @@ from rbdo_jax.design.double_loop import PerformanceMeasure, ReliabilityIndex
 from rbdo_jax.design.evaluator import Evaluator
 from rbdo_jax.design.followed import require_few_rows, row_count
 from rbdo_jax.design.indices import Analysed, events_of
+from rbdo_jax.design.learnt import by_surrogate
 from rbdo_jax.design.outer_loop import Requirement
 from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.result import OptimizeResult
 from rbdo_jax.design.study import Study, read_study
 from rbdo_jax.probability.checks import ModelError, choose, count
 from rbdo_jax.sampling.scores import read_key
+from rbdo_jax.surrogates.learner import read_budget
 from rbdo_kernels.dispatch import is_ordinary_code
 from rbdo_kernels.pytree import is_traced
 
@@ -35,11 +38,13 @@ _METHODS = {
     "sora": Sora,
     "sfa": SafetyFactor,
     "sampling": None,
+    "surrogate": None,
 }
 # Rows of the compiled loop's dense quadratic program beyond which the host is quicker.
 _PREFERRED_ROWS = 150
 
 
+@entry_point
 def optimize(
     problem: DesignProblem,
     start: Mapping[str, Any] | None = None,
@@ -48,6 +53,7 @@ def optimize(
     analysis: Callable[..., Any] | None = None,
     key: Any = None,
     max_iter: int = 500,
+    max_calls: int | None = None,
     throw: bool = True,
 ) -> OptimizeResult:
     """The cheapest design that meets its target indices.
@@ -63,11 +69,13 @@ def optimize(
         problem: The problem.
         start: A design within the bounds. A variable that is left out starts midway between its bounds.
         method: ``"auto"``; the double loops ``"ria"`` and ``"pma"``; the single loop ``"slsv"``; the
-            decoupled ``"sora"`` and ``"sfa"``; or ``"sampling"``, for targets in true probability.
+            decoupled ``"sora"`` and ``"sfa"``; ``"sampling"``, for targets in true probability; or
+            ``"surrogate"``, for those with few calls of a costly limit state.
         analysis: What gives the indices in place of FORM: ``sorm``, or any differentiable analysis, with
             ``functools.partial`` for its options. For ``system_beta`` the default is ``system_form``.
-        key: An int or a JAX key, for ``"sampling"``; 0 by default.
+        key: An int or a JAX key, for the last two; 0 by default.
         max_iter: The most outer iterations from one start.
+        max_calls: The most calls for ``"surrogate"``; 300 by default.
         throw: Whether a failed optimisation raises ``ConvergenceError`` in ordinary code.
 
     >>> import rbdo_jax as rb
@@ -79,6 +87,10 @@ def optimize(
     choose("method", method, _METHODS)
     steps, words = count(max_iter, "max_iter"), read_key(0 if key is None else key)
     study, analysis = read_study(problem, start, "optimize"), read_analysis(analysis)
+    if max_calls is not None and method != "surrogate":
+        raise ModelError('max_calls is for method="surrogate". The others are limited by max_iter.')
+    if analysis is not None and method in ("sampling", "surrogate"):
+        raise ModelError(f'method="{method}" chooses its own samplers, so it takes no analysis.')
     first_order = analysis is None and problem.system_beta is None
     if method == "slsv" or not is_ordinary_code():
         _require_compiled(study, method, first_order)
@@ -86,9 +98,9 @@ def optimize(
         if is_ordinary_code() and not result.converged:
             host_methods.check_start(Evaluator(study))
     elif method == "sampling":
-        if analysis is not None:
-            raise ModelError('method="sampling" chooses its own samplers, so it takes no analysis.')
         result = _by_sampling(problem, study, words, steps)
+    elif method == "surrogate":
+        result = _by_surrogate(problem, study, words, steps, read_budget(max_calls))
     elif method == "auto" and first_order:
         result = _auto(problem, study, steps)
     else:
@@ -155,13 +167,30 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
     return host_methods.checked(evaluator, outcome, host_methods.achieved(evaluator, outcome))
 
 
+def _first_order_version(problem: DesignProblem, layout: Layout) -> DesignProblem | None:
+    """No mode of a series system can be below the system's target."""
+    if layout.discrete or (problem.beta is None and layout.system != "series"):
+        return None
+    return problem._replace(_beta=problem._system_beta, _system_beta=None) if problem.beta is None else problem
+
+
+def _by_surrogate(problem: DesignProblem, study: Study, key: Any, max_iter: Any, max_calls: int) -> OptimizeResult:
+    def roughly(stand_in: DesignProblem, start: dict[str, Any]) -> OptimizeResult:
+        easier = read_study(_first_order_version(stand_in, study.layout), start, "optimize")
+        return single_loop.solve(easier, max_iter, slsv=False)
+
+    def exactly(stand_in: DesignProblem, start: dict[str, Any]) -> OptimizeResult:
+        return _by_sampling(stand_in, read_study(stand_in, start, "optimize"), key, max_iter)
+
+    has_rough = _first_order_version(problem, study.layout) and row_count(study) <= _PREFERRED_ROWS
+    return by_surrogate(problem, study, key, max_calls, roughly if has_rough else None, exactly)
+
+
 def _by_sampling(problem: DesignProblem, study: Study, key: Any, max_iter: Any) -> OptimizeResult:
     evaluator, layout, start = Evaluator(study), study.layout, study.space.start
     host_methods.check_start(evaluator)
     each_mode, system = problem.beta is not None, problem.system_beta is not None
-    if (each_mode or layout.system == "series") and not layout.discrete:
-        # The first-order optimum is a cheap start. No mode of a series system can be below its target.
-        easier = problem if each_mode else problem._replace(_beta=problem._system_beta, _system_beta=None)
+    if easier := _first_order_version(problem, layout):  # its optimum is a cheap start
         first = _auto(easier, read_study(easier, study.space.design(start), "optimize"), max_iter)
         evaluator.count(first.n_calls, first.n_grads)
         if first.status.code == Code.INVALID_MODEL:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from rbdo_jax.core.sessions import at_design
 from rbdo_jax.core.standard import Layout
 from rbdo_jax.design.problem import DesignProblem, Parts, parts_at
 from rbdo_jax.design.space import Space, read_space
@@ -41,7 +42,8 @@ def read_study(problem: Any, start: Any, caller: str, one_objective: bool = True
     if not isinstance(problem, DesignProblem):
         raise ModelError(f"{caller} takes a rb.DesignProblem, but was given {problem!r}.")
     space = read_space(problem.bounds, start)
-    parts, shapes = cached_trace(parts_at, (problem, space.design(space.start)), problem._functions())
+    with at_design(space.design(space.start)):
+        parts, shapes = cached_trace(parts_at, (problem, space.design(space.start)), problem._functions())
     if one_objective and shapes.objective.shape:
         raise ModelError(
             f"For {caller} the objective must return one number, but it returns {shapes.objective.size}. "

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.modes import ModeName
 from rbdo_jax.core.result import Result, table
@@ -66,6 +67,7 @@ def true_index(
     return beta, error, Code(int(result.status.code)), result
 
 
+@entry_point
 def verify(
     problem: DesignProblem, design: Any, *, key: Any = 0, target_cov: float = 0.02, throw: bool = True
 ) -> VerifyResult:

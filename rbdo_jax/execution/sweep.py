@@ -12,6 +12,7 @@ from jax import Array, lax
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.standard import require_model
 from rbdo_jax.execution.grid import read_table
+from rbdo_jax.execution.outside.primitive import runners_in
 from rbdo_jax.probability.checks import ModelError, count
 from rbdo_kernels.dispatch import is_ordinary_code, threaded_map, throughput_jit
 from rbdo_kernels.program import Program, trace
@@ -19,6 +20,7 @@ from rbdo_kernels.program import Program, trace
 T = TypeVar("T")
 
 _BATCHES_PER_TASK = 32
+_ROWS_AT_ONCE = 32
 
 
 def sweep(
@@ -53,9 +55,12 @@ def sweep(
     row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), table)
     program = trace(lambda design: analysis(model, design, **options), row)
     batch = _batch_size(program) if batch_size is None else int(count(batch_size, "batch_size"))
+    runners, workers = runners_in(program), None
+    if runners:  # each row runs alone, and several at once if that can keep an executor busy
+        batch, workers = 1, _ROWS_AT_ONCE if any(runner.executor for runner in runners) else 1
     if not is_ordinary_code():
         return _in_trace(program, table, batch=min(batch, rows))
-    return _on_host(program, jax.device_get(table), rows, batch)
+    return _on_host(program, jax.device_get(table), rows, batch, workers)
 
 
 def _batch_size(program: Program) -> int:
@@ -98,7 +103,7 @@ def _run_task(program: Program, batches: Any, used: Array) -> Any:
     return lax.fori_loop(0, used, run_batch, empty)
 
 
-def _on_host(program: Program, table: Any, rows: int, batch: int) -> Any:
+def _on_host(program: Program, table: Any, rows: int, batch: int, workers: int | None) -> Any:
     shapes, structure = jax.tree.flatten(program.output_shapes())
     columns = [np.empty((rows, *shape.shape), shape.dtype) for shape in shapes]
     capacity = _BATCHES_PER_TASK if batch > 1 else 1
@@ -111,7 +116,7 @@ def _on_host(program: Program, table: Any, rows: int, batch: int) -> Any:
         for column, part in zip(columns, jax.tree.leaves(results), strict=True):
             column[start:stop] = np.asarray(part).reshape(capacity * batch, *column.shape[1:])[: stop - start]
 
-    for _ in threaded_map(run, range(0, rows, capacity * batch)):
+    for _ in threaded_map(run, range(0, rows, capacity * batch), workers=workers):
         pass
     columns.reverse()
     return jax.tree.unflatten(

@@ -116,6 +116,13 @@ class Joint:
             )
         return resolved
 
+    def scale(self, name: str, value: Array) -> Array:
+        """About how far a random input moves from ``value`` for each unit of its normal score."""
+        marginal = self._at_medians[name]
+        spread = (marginal.from_normal(1.0) - marginal.from_normal(-1.0)) / 2
+        lower, upper = marginal.support
+        return jax.lax.stop_gradient(jnp.minimum(spread, jnp.minimum(value - lower, upper - value)))
+
     def is_valid(self) -> Array:
         """Whether every parameter is allowed. Only traced parameters can make this false."""
         checks = [

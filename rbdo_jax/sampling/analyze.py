@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation.first_guess import first_order_pf
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
 from rbdo_jax.sampling.cross_check import CRUDE, METHODS, SUBSET, Verdict, cross_check
@@ -85,6 +86,7 @@ def _names(places: Array) -> Any:
     return np.array([*METHODS, ""], object)[np.asarray(places)]
 
 
+@entry_point
 def analyze(
     model: Model,
     design: Any = None,

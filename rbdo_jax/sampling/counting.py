@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from rbdo_jax.core.modes import ModeValues, system_fails
 from rbdo_jax.core.standard import StandardModel
-from rbdo_jax.sampling.scores import sampled_modes
+from rbdo_jax.sampling.scores import padded, sampled_modes
 from rbdo_kernels.dispatch import threaded_map, throughput_jit
 
 _BLOCKS_PER_TASK = 256
@@ -37,7 +37,7 @@ def count_range(model: StandardModel, key: Array, start: Array, stop: Array) -> 
 
     def add_block(block: Array, tally: Array) -> Array:
         samples = start + block * size + jnp.arange(size)
-        outcomes = jax.vmap(classify, in_axes=-1)(sampled_modes(model, key, samples))
+        outcomes = jax.vmap(classify, in_axes=-1)(sampled_modes(model, key, padded(model, samples, stop)))
         return tally + jnp.where(samples < stop, outcomes, 0)
 
     tally = lax.fori_loop(0, (stop - start + size - 1) // size, add_block, jnp.zeros(size, jnp.int64))

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
 from rbdo_jax.probability.checks import ModelError, count, require
@@ -25,6 +26,7 @@ _MOST_COMPONENTS = 256
 _PILOT, _KEPT = 2000, 200
 
 
+@entry_point
 def cross_entropy(
     model: Model,
     design: Any = None,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
 from rbdo_jax.sampling import streaming
@@ -26,6 +27,7 @@ from rbdo_kernels.philox import normal_rows
 _DECADES = 17
 
 
+@entry_point
 def directional_sampling(
     model: Model,
     design: Any = None,

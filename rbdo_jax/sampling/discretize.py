@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.gridded import GridModel, bind_grid
 from rbdo_jax.core.model import Model
@@ -65,6 +66,7 @@ class DiscretizeResult(Result):
         return f" (on this grid pf could be anything from {self.pf_lower:.3g} to {self.pf_upper:.3g})"
 
 
+@entry_point
 def discretize(
     model: Model,
     design: Any = None,

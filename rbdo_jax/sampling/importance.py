@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation.failure_points import FailurePoints
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
 from rbdo_jax.probability.checks import require, scalar
@@ -19,6 +20,7 @@ from rbdo_jax.sampling.tally import Estimate
 from rbdo_kernels import flow
 
 
+@entry_point
 def importance_sampling(
     model: Model,
     design: Any = None,

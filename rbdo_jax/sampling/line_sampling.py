@@ -9,6 +9,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation.failure_points import FailurePoints
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
 from rbdo_jax.sampling import streaming
@@ -27,6 +28,7 @@ from rbdo_kernels.philox import normal_rows
 _BEYOND = 40.0
 
 
+@entry_point
 def line_sampling(
     model: Model,
     design: Any = None,

@@ -12,6 +12,7 @@ from jax import Array
 from rbdo_jax.core.modes import system_margin
 from rbdo_jax.core.standard import Bound, StandardModel
 from rbdo_jax.probability.checks import choose
+from rbdo_jax.sampling.scores import padded
 from rbdo_kernels.dispatch import latency_jit
 from rbdo_kernels.pytree import Struct
 from rbdo_kernels.vectors import scattered_directions
@@ -41,6 +42,9 @@ class Margin(Struct):
     def __call__(self, points: Array) -> Array:
         """The margins of points that make the last axis."""
         return jax.vmap(self.at, in_axes=-1)(points)
+
+    def padded(self, samples: Array, stop: Array) -> Array:
+        return padded(self.model, samples, stop)
 
     def resolved(self, values: Array) -> Array:
         """The margins with no NaN. Unless the user has said otherwise, it fails."""

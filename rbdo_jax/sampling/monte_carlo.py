@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, nan_unless
@@ -70,6 +71,7 @@ class MonteCarloResult(Result):
         )
 
 
+@entry_point
 def monte_carlo(
     model: Model,
     design: Any = None,

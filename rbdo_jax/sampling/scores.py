@@ -34,6 +34,11 @@ def read_key(key: Any) -> Any:
     )
 
 
+def padded(model: StandardModel, samples: Array, stop: Array) -> Array:
+    """The samples of a block. For an outside solver, the last real one stands in for those past ``stop``."""
+    return jnp.minimum(samples, stop - 1) if model.layout.outside else samples
+
+
 def sampled_modes(model: StandardModel, key: Array, samples: Array) -> ModeValues:
     """The modes' values for the numbered samples, which make the last axis."""
     dimension = model.layout.dimension

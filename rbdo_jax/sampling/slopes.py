@@ -117,7 +117,7 @@ def log_slopes(sampler: Sampler, margin: Margin, n: Array) -> tuple[list[Array],
 
     def add_block(state: tuple[Array, Flux]) -> tuple[Array, Flux]:
         samples = state[0] + jnp.arange(size)
-        return state[0] + size, state[1].plus(sampler.flux(margin, samples, samples < n))
+        return state[0] + size, state[1].plus(sampler.flux(margin, margin.padded(samples, n), samples < n))
 
     _, flux = lax.while_loop(
         lambda state: (state[0] < n) & (state[1].points < _ENOUGH_POINTS),

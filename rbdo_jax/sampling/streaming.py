@@ -121,7 +121,7 @@ def tally_range(
 
     def add_block(block: Array, sums: tuple[Tally, Any]) -> tuple[Tally, Any]:
         samples = start + block * size + jnp.arange(size)
-        terms, others = sampler.terms(margin, samples, samples < stop, allowance)
+        terms, others = sampler.terms(margin, margin.padded(samples, stop), samples < stop, allowance)
         powers = terms._replace(value=computed_once(terms.value)).powers()
         live = Tally(*(jnp.where(samples < stop, leaf, 0.0) for leaf in powers))
         return jax.tree.map(jnp.add, sums, (live, others))

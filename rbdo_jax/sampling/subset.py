@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.model import Model
 from rbdo_jax.probability.checks import ModelError
 from rbdo_jax.sampling import streaming
@@ -28,6 +29,7 @@ _ACCEPTANCE = 0.44
 _LARGEST_POPULATION, _MOST_NUMBERS = 10_000, 2**22
 
 
+@entry_point
 def subset_simulation(
     model: Model,
     design: Any = None,

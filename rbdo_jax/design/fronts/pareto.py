@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.standard import diagnose
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.design.cube import from_cube, to_cube
 from rbdo_jax.design.followed import require_few_rows
 from rbdo_jax.design.fronts.aiming import Reached, objectives_of
 from rbdo_jax.design.fronts.archive import Archive, Member
-from rbdo_jax.design.fronts.cube import from_cube, scattered, to_cube
 from rbdo_jax.design.fronts.refinement import refine
 from rbdo_jax.design.fronts.result import MOST_OBJECTIVES, ParetoResult
 from rbdo_jax.design.fronts.swarm import fly
@@ -21,12 +22,14 @@ from rbdo_jax.probability.checks import ModelError, choose, count, require
 from rbdo_jax.sampling.scores import read_key
 from rbdo_kernels.clusters import least_crowded, linked_groups
 from rbdo_kernels.dispatch import is_ordinary_code
+from rbdo_kernels.point_sets import latin_sample
 
 _GENERATIONS = 300
 _MOST_POINTS = 2000
 _SHORTEST_JUMP = 0.1  # in the unit cube
 
 
+@entry_point
 def pareto(
     problem: DesignProblem,
     *,
@@ -70,7 +73,7 @@ def pareto(
     population = _size(default_population if population is None else population, "population", 4)
     generations = int(count(_GENERATIONS if generations is None else generations, "generations"))
 
-    starts = scattered(random, population, size)
+    starts = latin_sample(random, population, size)
     objectives = np.asarray(objectives_of(archive.study, from_cube(study.space, starts)))
     archive.scatter = _scatter(objectives)
     with np.errstate(all="ignore"):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbdo_jax.design.cube import from_cube, to_cube
 from rbdo_jax.design.fronts.aiming import Aim, Reached
 from rbdo_jax.design.fronts.archive import Archive, Task
-from rbdo_jax.design.fronts.cube import from_cube, to_cube
 from rbdo_kernels.dominance import open_zones
 
 # In units of the front's extent: what a search from afar must gain to count, and the thinnest gap.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.approximation.iteration import Point
-from rbdo_jax.design.fronts.cube import from_cube
+from rbdo_jax.design.cube import from_cube
 from rbdo_jax.design.study import Study
 from rbdo_kernels.derivatives import value_and_gradient, with_jacobian
 from rbdo_kernels.pytree import first_match, select

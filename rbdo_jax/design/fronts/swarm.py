@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.design.cube import from_cube
 from rbdo_jax.design.fronts.aiming import Reached
 from rbdo_jax.design.fronts.archive import Archive
-from rbdo_jax.design.fronts.cube import from_cube
 from rbdo_jax.design.fronts.repair import Particle, look, placed
 from rbdo_jax.design.fronts.sigma import guides, scaled, thinned
 from rbdo_jax.design.study import Study
@@ -91,7 +91,10 @@ def _fly(
         moved, shaken = _disturbed(
             jnp.clip(particles.shares + velocities, 0, 1), anywhere, dice, fresh, picks
         )
-        particles, looks = jax.vmap(functools.partial(placed, study))(moved, particles)
+        if study.layout.outside:  # a batch would go on calling the solver for particles that are placed
+            particles, looks = lax.map(lambda one: placed(study, *one), (moved, particles))
+        else:
+            particles, looks = jax.vmap(functools.partial(placed, study))(moved, particles)
         stays = jnp.where(
             bests.feasible & particles.feasible,
             dominates(bests.objectives, particles.objectives) & ~shaken[:, 0],

@@ -30,8 +30,3 @@ def to_cube(space: Space, vectors: np.ndarray) -> np.ndarray:
     wide, growth, width = _stretch(space)
     shares = (vectors - space.lower) / np.where(width > 0, width, 1.0)
     return np.where(wide, np.log1p(shares * np.expm1(growth)) / growth, shares)
-
-
-def scattered(random: np.random.Generator, count: int, size: int) -> np.ndarray:
-    """A Latin hypercube."""
-    return (random.random((count, size)).argsort(axis=0) + random.random((count, size))) / count

@@ -1,0 +1,1 @@
+"""Limit states that JAX cannot trace: Python functions, and the programs that they start."""

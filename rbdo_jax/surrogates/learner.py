@@ -1,0 +1,91 @@
+"""A Gaussian process that grows with each batch of runs."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from rbdo_jax.core.callback import Callback
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.modes import Modes
+from rbdo_jax.probability.checks import count, require
+from rbdo_jax.surrogates.gaussian_process import MOST_OBSERVATIONS, GaussianProcess, fitted
+from rbdo_jax.surrogates.tables import Columns, Table
+
+# Arrays are padded to a doubling of these many runs, without and with slopes, so that few sizes compile.
+_FIRST_CAPACITY = {False: 96, True: 32}
+_REMEMBERED, _MOST_CAUTION = 6, 10.0
+MOST_INPUTS, _DEFAULT_CALLS = 100, 300
+
+
+def read_budget(max_calls: Any, numbers: int = 1) -> int:
+    """The checked ``max_calls``, for runs that each give so many numbers for a mode."""
+    limit = MOST_OBSERVATIONS // numbers
+    most = count(min(_DEFAULT_CALLS, limit) if max_calls is None else max_calls, "max_calls")
+    return int(require(most, 3 <= most <= limit, f"max_calls must be from 3 to {limit:,} for this model"))
+
+
+class Learner:
+    """``scores`` are the runs in standard normal space. ``undefined`` is the first run that gave NaN."""
+
+    process: GaussianProcess
+
+    def __init__(self, columns: Columns, modes: Modes, nan_rule: float) -> None:
+        self.columns, self.modes, self.nan_rule = columns, modes, nan_rule
+        self.batches: list[tuple[Any, ...]] = []
+        self.undefined: np.ndarray | None = None
+        self._surprises: deque[float] = deque(maxlen=_REMEMBERED)
+
+    def _stacked(self, part: int) -> np.ndarray:
+        return np.concatenate([batch[part] for batch in self.batches])
+
+    scores = property(lambda self: self._stacked(0))
+    points = property(lambda self: self._stacked(1))
+    values = property(lambda self: self._stacked(2))
+
+    def __len__(self) -> int:
+        return sum(len(batch[0]) for batch in self.batches)
+
+    @property
+    def caution(self) -> float:
+        """The factor by which recent runs near the surface missed by more than the process expected."""
+        return float(np.clip(np.sqrt(np.mean(np.square(self._surprises or [1]))), 1, _MOST_CAUTION))
+
+    def add(
+        self, scores: np.ndarray, points: np.ndarray, values: np.ndarray, slopes: np.ndarray | None
+    ) -> None:
+        """Take in runs, and fit again unless NaN makes that meaningless."""
+        is_first = not self.batches
+        self.batches.append((scores, points, values, slopes))
+        if np.isnan(values).any() and np.isnan(self.nan_rule):
+            self.undefined = points[np.argmax(np.isnan(values).any(axis=1))]
+            return
+        if not is_first:
+            self._note_surprises(points, values)
+        known = np.where(np.isnan(self.values), self.nan_rule, self.values)
+        # A process cannot fit infinity, so it gets a typical value of the same sign.
+        typical = [
+            np.median(abs(column[np.isfinite(column)])) if np.isfinite(column).any() else 1
+            for column in known.T
+        ]
+        table = Table(
+            self.columns, self.modes, self.points, np.where(np.isinf(known), np.sign(known) * typical, known)
+        )
+        capacity = _FIRST_CAPACITY[slopes is not None]
+        capacity <<= max(0, int(np.ceil(np.log2(len(self) / capacity))))
+        self.process = fitted(
+            table, None if slopes is None else self._stacked(3), capacity, None if is_first else self.process
+        )
+
+    def _note_surprises(self, points: np.ndarray, values: np.ndarray) -> None:
+        for point, value in zip(points, values, strict=True):
+            mean, std = map(np.asarray, self.process._predicted(point))
+            matters = np.isfinite(value) & (
+                (abs(mean) < 3 * self.caution * std) | ((mean > 0) != (value > 0))
+            )
+            if matters.any():
+                self._surprises.append(np.sqrt(np.mean(((value - mean) / std)[matters] ** 2)))
+
+    def stand_in(self, model: Model, limit_state: Any = None) -> Model:
+        """The model with the process, or a function made from it, as its limit state."""
+        return model._replace(_limit_state=Callback(limit_state or self.process), _ticket=None)

@@ -1,0 +1,22 @@
+"""Solvers that other processes must be able to import."""
+
+import math
+import os
+import time
+from pathlib import Path
+
+
+def beam(x):
+    return math.log(x["R"]) - math.log(x["S"])
+
+
+def logged(folder, x):
+    """Each finished run leaves a line. The first one to start after a file "die" appears kills its process."""
+    try:
+        (Path(folder) / "die").rename(Path(folder) / "died")
+        os._exit(1)
+    except FileNotFoundError:
+        time.sleep(0.005)
+    with open(Path(folder) / "log", "a") as log:
+        log.write(f"{os.getpid()} {x['R']!r} {x['S']!r}\n")
+    return beam(x)

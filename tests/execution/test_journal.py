@@ -1,0 +1,111 @@
+import os
+import shutil
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rbdo_jax as rb
+import solvers
+from problems import lognormal
+
+HERE = Path(__file__).parent
+INPUTS = {"R": lognormal(6, 1.5), "S": lognormal(4, 1)}
+STUDY = """
+import functools, sys
+import rbdo_jax as rb, solvers
+solver = rb.external(functools.partial(solvers.logged, sys.argv[1]), journal=sys.argv[1] + "/runs.db", name="beam")
+inputs = {"R": rb.LogNormal(mean=6, std=1.5), "S": rb.LogNormal(mean=4, std=1)}
+result = rb.monte_carlo(rb.Model(inputs, solver), n=300)
+print(result.n_calls, result.n_failures)
+"""
+
+
+def logged_points(folder):
+    log = folder / "log"
+    return [tuple(line.split()[1:]) for line in log.read_text().splitlines()] if log.exists() else []
+
+
+def expected_failures(n):
+    return rb.monte_carlo(rb.Model(INPUTS, lambda x: x["R"] - x["S"]), n=n).n_failures
+
+
+def test_a_study_that_is_killed_resumes_without_repeating_a_run(tmp_path):
+    start = partial(
+        subprocess.Popen, [sys.executable, "-c", STUDY, str(tmp_path)], cwd=HERE, stdout=subprocess.PIPE
+    )
+    with start() as study:
+        while len(logged_points(tmp_path)) < 40 and study.poll() is None:
+            time.sleep(0.01)
+        study.kill()
+    with closing(sqlite3.connect(tmp_path / "runs.db")) as journal:
+        (kept,) = journal.execute("SELECT count(*) FROM runs").fetchone()
+    first = logged_points(tmp_path)
+    assert len(first) - 1 <= kept <= len(first) < 300  # the kill may fall between a run's end and its return
+    with start() as study:
+        calls, failures = map(int, study.communicate()[0].split())
+    second = logged_points(tmp_path)[len(first) :]
+    assert calls == len(second) == 300 - kept
+    assert not set(second) & set(first[:kept])
+    assert failures == expected_failures(300)
+
+
+def test_a_journal_of_format_1_opens_whole(tmp_path):
+    path = shutil.copy(HERE / "journal-format-1.db", tmp_path)
+    solver = rb.external(lambda x, d: 1 / 0, journal=path, name="sample")
+    found = solver({"load": 2.0, "sizes": np.array([0.1, 0.2])}, {"t": 3.0})
+    assert found == {"stress": 5.5, "buckling": -1.25}
+    assert np.isnan(solver({"load": -1.0, "sizes": np.array([0.1, 0.2])}, {"t": 3.0})["stress"])
+    assert solver.n_runs == 0
+
+
+def test_a_journal_of_another_solver_other_inputs_or_a_newer_format_is_refused(tmp_path):
+    path = tmp_path / "runs.db"
+    rb.external(solvers.beam, journal=path)({"R": 2.0, "S": 1.0})
+    before = path.read_bytes()
+    with pytest.raises(rb.ModelError, match="solver name 'beam', not 'plate'"):
+        rb.external(solvers.beam, journal=path, name="plate")
+    with pytest.raises(rb.ModelError, match="written for the inputs"):
+        rb.form(rb.Model(INPUTS | {"T": 1.0}, rb.external(solvers.beam, journal=path)))
+    with pytest.raises(rb.ModelError, match="written for the modes"):
+        rb.external(solvers.beam, journal=path, modes=["a"])
+    assert path.read_bytes() == before
+    with closing(sqlite3.connect(path)) as journal:
+        journal.execute("PRAGMA user_version = 2")
+    with pytest.raises(rb.ModelError, match="has format 2"):
+        rb.external(solvers.beam, journal=path)
+
+
+def test_another_file_is_refused_and_left_alone(tmp_path):
+    notes, other = tmp_path / "notes.txt", tmp_path / "other.db"
+    notes.write_text("These are my notes.\n" * 20)
+    with closing(sqlite3.connect(other)) as database:
+        database.execute("CREATE TABLE runs (id)")
+    for path, message in (notes, "not a database"), (other, "no journal of rbdo_jax"):
+        before = path.read_bytes()
+        with pytest.raises(rb.ModelError, match=message):
+            rb.external(solvers.beam, journal=path)
+        assert path.read_bytes() == before
+    with pytest.raises(rb.ModelError, match="cannot be used"):
+        rb.external(solvers.beam, journal=tmp_path / "missing" / "runs.db")
+
+
+def test_a_dask_cluster_survives_a_worker_that_dies(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setenv("PYTHONPATH", str(HERE), prepend=os.pathsep)
+    (tmp_path / "die").touch()
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, local_directory=str(tmp_path)) as cluster, Client(cluster) as client:
+        solver = rb.external(partial(solvers.logged, str(tmp_path)), executor=client.get_executor())
+        result = rb.monte_carlo(rb.Model(INPUTS, solver), n=60)
+    assert (tmp_path / "died").exists()
+    assert result.n_calls == len(set(logged_points(tmp_path))) == len(logged_points(tmp_path)) == 60
+    assert result.n_failures == expected_failures(60)
+    assert str(os.getpid()) not in (tmp_path / "log").read_text().split()
