@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -20,6 +21,12 @@ _options = dispatch._accepted
 dispatch._accepted = lambda wanted: (
     _options(wanted)
     | ({"xla_backend_optimization_level": 2} if "xla_cpu_prefer_vector_width" in dict(wanted) else {})
+)
+
+# pytest.approx reads `.flat` of what is expected, which JAX arrays refuse.
+_approx = pytest.approx
+pytest.approx = lambda expected, *args, **options: _approx(
+    jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, expected), *args, **options
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -212,7 +212,9 @@ def oscillator(force_mean, force_std):
         return 3 * x["r"] - abs(2 * x["F"] * jnp.sin(jnp.sqrt(stiffness / x["m"]) * x["t"] / 2) / stiffness)
 
     moments = {"m": (1, 0.05), "c1": (1, 0.1), "c2": (0.1, 0.01), "r": (0.5, 0.05), "t": (1, 0.2)}
-    return rb.Model({k: normal(*v) for k, v in moments.items()} | {"F": normal(force_mean, force_std)}, margin)
+    return rb.Model(
+        {k: normal(*v) for k, v in moments.items()} | {"F": normal(force_mean, force_std)}, margin
+    )
 
 
 def as_one_mode(model):

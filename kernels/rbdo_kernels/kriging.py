@@ -109,11 +109,15 @@ def _implausibility(hyper: Hyper) -> Array:
 
 
 @staged_jit
-def train(hyper: Hyper, data: Observed) -> tuple[Hyper, Array]:
-    """The most probable hyperparameters that Adam meets from a start, and their loss."""
+def train(hyper: Hyper, data: Observed, effort: Array) -> tuple[Hyper, Array]:
+    """The most probable hyperparameters that Adam meets from a start, and their loss.
+
+    A start that is nearly right needs only a share of the ``effort``.
+    """
     import optax
 
-    adam = optax.adam(optax.cosine_decay_schedule(_RATE, _STEPS, 0.05), b1=0.8, b2=0.9)
+    decay = optax.cosine_decay_schedule(_RATE, _STEPS, 0.05)
+    adam = optax.adam(lambda count: jnp.sqrt(effort) * decay(count / effort), b1=0.8, b2=0.9)
 
     def step(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         hyper, moments, best, least = state
@@ -127,7 +131,8 @@ def train(hyper: Hyper, data: Observed) -> tuple[Hyper, Array]:
         best = jax.tree.map(lambda new, old: jnp.where(loss < least, new, old), hyper, best)
         return optax.apply_updates(hyper, updates), moments, best, jnp.fmin(loss, least)
 
-    return lax.fori_loop(0, _STEPS, step, (hyper, adam.init(hyper), hyper, jnp.inf))[2:]
+    steps = (effort * _STEPS).astype(int)
+    return lax.fori_loop(0, steps, step, (hyper, adam.init(hyper), hyper, jnp.inf))[2:]
 
 
 @staged_jit

@@ -71,14 +71,18 @@ class _Learning:
     def _anywhere(self, count: int) -> np.ndarray:
         space, reach = self.space, 2 * self.space.scale(self.space.start)
         lower = np.where(np.isfinite(space.lower), space.lower, space.start - reach)
-        box = space._replace(lower=lower, upper=np.where(np.isfinite(space.upper), space.upper, space.start + reach))
+        box = space._replace(
+            lower=lower, upper=np.where(np.isfinite(space.upper), space.upper, space.start + reach)
+        )
         return from_cube(box, latin_sample(self.random, count, len(lower)))
 
     def _columns(self) -> Columns:
         """The random inputs, the others that follow the design, and the design if g takes it."""
         layout, design = self.study.layout, self.space.design(self.space.start)
         x, _ = fetch(_inputs_at(self.study, self._anywhere(10), np.zeros((10, layout.dimension))))
-        moving = [name for name in layout.inputs if name not in layout.random and np.ptp(x[name], axis=0).any()]
+        moving = [
+            name for name in layout.inputs if name not in layout.random and np.ptp(x[name], axis=0).any()
+        ]
         direct = self.space.shapes if takes_design(self.problem.model.limit_state, design) else ()
         return (
             *random_columns(layout),
@@ -105,16 +109,22 @@ class _Learning:
         for mode in self.events:
             target = targets[-1 if mode is None else mode]
             least, most = special().ndtr(-target + np.array([-_NEAR, _NEAR]))
-            survey = Survey(self.learner, self.problem.model, self.space.design(vector), self.random, least, mode)
+            survey = Survey(
+                self.learner, self.problem.model, self.space.design(vector), self.random, least, mode
+            )
             found += [(survey, target)] * bool(survey.doubt.upper > least and survey.doubt.lower < most)
         return found
 
     def settle_one_doubt(self, vector: np.ndarray) -> bool:
         """Add runs for the first design with a doubt, of this and those around it. Whether there was one."""
-        moves = self.random.uniform(-1, 1, (_NEIGHBOURS, len(vector))) * _NEIGHBOURHOOD * self.space.scale(vector)
+        moves = (
+            self.random.uniform(-1, 1, (_NEIGHBOURS, len(vector))) * _NEIGHBOURHOOD * self.space.scale(vector)
+        )
         for design in vector, *np.clip(vector + moves, self.space.lower, self.space.upper):
             surveys = self._surveys(design)
-            scores = [s.most_telling(1) for s, target in surveys if s.doubt.cov > cov_for(target, _BETA_ERROR)]
+            scores = [
+                s.most_telling(1) for s, target in surveys if s.doubt.cov > cov_for(target, _BETA_ERROR)
+            ]
             if scores:
                 self.run(np.tile(design, (len(scores), 1)), np.vstack(scores))
                 return True

@@ -171,10 +171,14 @@ def _first_order_version(problem: DesignProblem, layout: Layout) -> DesignProble
     """No mode of a series system can be below the system's target."""
     if layout.discrete or (problem.beta is None and layout.system != "series"):
         return None
-    return problem._replace(_beta=problem._system_beta, _system_beta=None) if problem.beta is None else problem
+    return (
+        problem._replace(_beta=problem._system_beta, _system_beta=None) if problem.beta is None else problem
+    )
 
 
-def _by_surrogate(problem: DesignProblem, study: Study, key: Any, max_iter: Any, max_calls: int) -> OptimizeResult:
+def _by_surrogate(
+    problem: DesignProblem, study: Study, key: Any, max_iter: Any, max_calls: int
+) -> OptimizeResult:
     def roughly(stand_in: DesignProblem, start: dict[str, Any]) -> OptimizeResult:
         easier = read_study(_first_order_version(stand_in, study.layout), start, "optimize")
         return single_loop.solve(easier, max_iter, slsv=False)

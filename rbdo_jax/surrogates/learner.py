@@ -9,8 +9,10 @@ from rbdo_jax.core.callback import Callback
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import Modes
 from rbdo_jax.probability.checks import count, require
-from rbdo_jax.surrogates.gaussian_process import MOST_OBSERVATIONS, GaussianProcess, fitted
+from rbdo_jax.surrogates.gaussian_process import GaussianProcess
 from rbdo_jax.surrogates.tables import Columns, Table
+from rbdo_jax.surrogates.training import MOST_OBSERVATIONS, train
+from rbdo_kernels.flow import fetch
 
 # Arrays are padded to a doubling of these many runs, without and with slopes, so that few sizes compile.
 _FIRST_CAPACITY = {False: 96, True: 32}
@@ -73,13 +75,13 @@ class Learner:
         )
         capacity = _FIRST_CAPACITY[slopes is not None]
         capacity <<= max(0, int(np.ceil(np.log2(len(self) / capacity))))
-        self.process = fitted(
-            table, None if slopes is None else self._stacked(3), capacity, None if is_first else self.process
-        )
+        all_slopes, before = None if slopes is None else self._stacked(3), None if is_first else self.process._trained
+        trained = train(table, all_slopes, capacity, before, len(self.batches))
+        self.process = GaussianProcess(self.columns, self.modes, trained)
 
     def _note_surprises(self, points: np.ndarray, values: np.ndarray) -> None:
-        for point, value in zip(points, values, strict=True):
-            mean, std = map(np.asarray, self.process._predicted(point))
+        for point, value in zip(points, fetch(self.process._trained.outputs).bent(values), strict=True):
+            mean, std = map(np.asarray, self.process._bent(point))
             matters = np.isfinite(value) & (
                 (abs(mean) < 3 * self.caution * std) | ((mean > 0) != (value > 0))
             )

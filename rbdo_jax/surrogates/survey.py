@@ -42,7 +42,7 @@ class _Lowered(Struct):
     shift: Any
 
     def __call__(self, x: Any, design: Any = None) -> Any:
-        mean, std = self.process._predicted(gathered(self.process._columns, x, design))
+        mean, std = self.process._bent(gathered(self.process._columns, x, design))
         return as_output(mean - self.shift * std, self.process._modes)
 
 
@@ -57,7 +57,7 @@ def _plausible_failures(bound: Bound, key: Array, levels: Array) -> tuple[Array,
 @staged_jit
 def _predictions(bound: Bound, process: GaussianProcess, design: Any, u: Array) -> tuple[Array, Array, Array]:
     points = gathered(process._columns, jax.vmap(bound.open().physical)(u), design)
-    return points, *process._predicted(points)
+    return points, *process._bent(points)
 
 
 @staged_jit
@@ -147,7 +147,7 @@ class Survey:
         shares = (stakes[drawn] / stakes[drawn].sum(axis=1, keepdims=True)).T
         covariances, chosen = np.array(_covariances(self.learner.process, self.points[drawn])), []
         first = np.maximum(np.einsum("mii->mi", covariances), 1e-14)
-        noise = 1e-3 * first + np.exp(2 * np.asarray(self.learner.process._posteriors.hyper.noise))[:, None]
+        noise = 1e-3 * first + np.exp(2 * np.asarray(self.learner.process._trained.posteriors.hyper.noise))[:, None]
         taken = np.zeros(_CANDIDATES, bool)
         while len(chosen) < count and not taken.all():
             variances = np.maximum(np.einsum("mii->mi", covariances), 0) + noise

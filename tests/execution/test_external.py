@@ -153,9 +153,13 @@ def test_gradients_in_the_design_and_in_a_distribution():
     solver = rb.external(Recorder().with_design)
 
     def beta(size, mean):
-        return rb.form(rb.Model(INPUTS | {"R": rb.LogNormal(mean=mean, cov=0.15)}, solver), {"size": size}).beta
+        return rb.form(
+            rb.Model(INPUTS | {"R": rb.LogNormal(mean=mean, cov=0.15)}, solver), {"size": size}
+        ).beta
 
-    np.testing.assert_allclose(jax.grad(beta, (0, 1))(1.2, 10.0), np.array([1 / 1.2, 0.1]) / SPREAD, rtol=1e-3)
+    np.testing.assert_allclose(
+        jax.grad(beta, (0, 1))(1.2, 10.0), np.array([1 / 1.2, 0.1]) / SPREAD, rtol=1e-3
+    )
 
 
 @slow
@@ -245,14 +249,14 @@ def test_an_executor_runs_a_batch_and_the_rows_of_a_sweep_at_once():
         busy.discard(threading.get_ident())
         return d * x["R"] - x["S"]
 
-    with ThreadPoolExecutor(8) as pool:
+    with ThreadPoolExecutor(32) as pool:
         model = model_of(waiting, executor=pool)
         assert rb.monte_carlo(model, 1.0, n=40).n_calls == 40
-        assert max(most) == 8
+        assert max(most) > 16
         most.clear()
-        results = rb.sweep(partial(rb.monte_carlo, n=1), model, np.linspace(2, 3, 17))
-    assert results.n_calls.sum() == len(most) == 17
-    assert max(most) > 4
+        results = rb.sweep(rb.form, model, np.linspace(2, 3, 17))
+    assert results.n_calls.sum() == len(most)
+    assert max(most) > 8  # one row alone asks for at most seven at once
 
 
 @slow

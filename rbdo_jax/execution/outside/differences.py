@@ -12,11 +12,13 @@ import numpy as np
 
 from rbdo_jax.core.modes import mode_count
 from rbdo_jax.core.sessions import Session
-from rbdo_jax.execution.outside.form import Signature
+from rbdo_jax.execution.outside.form import Signature, keys_of
 from rbdo_jax.execution.outside.runner import Runner
 
 _SHORTEST_STEP, _SMALLEST_PATCH = 1e-5, 1e-4
 _PATCHES = 16
+# Where only a value is wanted, points that agree to about ten digits share a run.
+_SAME_BITS = 32
 
 
 class Steps(NamedTuple):
@@ -47,6 +49,7 @@ class Differences:
     def __init__(self, runner: Runner, session: Session, signature: Signature, steps: Steps) -> None:
         self.runner, self.session, self.signature, self.steps = runner, session, signature, steps
         self.patches: deque[_Patch] = session.notes.setdefault((runner, signature), deque(maxlen=_PATCHES))
+        self.asked: dict[bytes, np.ndarray] = session.notes.setdefault((runner, signature, "asked"), {})
         self.modes = runner.modes
 
     def _run(self, points: np.ndarray, gradients: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -88,10 +91,12 @@ class Differences:
             for patch in self.patches:  # the latest comes last, and wins
                 inside = self._within(patch, points) & ((points == patch.centre) | patch.known).all(axis=1)
                 centres[inside], scales[inside] = patch.centre, patch.scales
-        if np.array_equal(centres, points, equal_nan=True):
-            return self._run(points)[0]
-        moved, values = (centres != points).any(axis=1), self._run(centres)[0]
-        values[moved] = self._planes(points[moved], centres[moved], scales[moved], False)[0]
+            moved, asked = (centres != points).any(axis=1), centres.copy()
+            for row, key in enumerate(keys_of(centres, _SAME_BITS)):
+                asked[row] = centres[row] if moved[row] else self.asked.setdefault(key, centres[row])
+        values = self._run(asked)[0]
+        if moved.any():
+            values[moved] = self._planes(points[moved], centres[moved], scales[moved], False)[0]
         return values
 
     def _planes(

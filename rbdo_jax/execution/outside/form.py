@@ -12,9 +12,6 @@ import numpy as np
 from rbdo_jax.core.modes import Modes, mode_count
 from rbdo_jax.probability.checks import ModelError, as_real, unknown_name
 
-# A key keeps 42 bits of each number, since two kernels may round the same point differently.
-_DROPPED = np.uint64(10)
-
 
 class Signature(NamedTuple):
     """The structure of ``(x,)`` or ``(x, design)``."""
@@ -80,10 +77,10 @@ class Signature(NamedTuple):
         return rows
 
 
-def keys_of(points: np.ndarray) -> list[bytes]:
-    """What identifies each row."""
-    bits = np.ascontiguousarray(points + 0.0).view(np.uint64)
-    return [row.tobytes() for row in (bits + (np.uint64(1) << (_DROPPED - np.uint64(1)))) >> _DROPPED]
+def keys_of(points: np.ndarray, bits: int = 42) -> list[bytes]:
+    """What identifies each row. The last bits are dropped, since two kernels may round a point differently."""
+    words, dropped = np.ascontiguousarray(points + 0.0).view(np.uint64), 52 - bits
+    return [row.tobytes() for row in (words + (1 << (dropped - 1))) >> dropped]
 
 
 def read_output(output: Any, expected: Modes) -> tuple[Modes, np.ndarray]:
