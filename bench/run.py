@@ -13,6 +13,7 @@ from memory import peak_memory
 from samplers import rare_events
 from solvers import many_inputs, sasaki
 from speed import form_sweep, monte_carlo, tensor_grid
+from surrogates import active_learning, surrogate_design
 from systems import fifty_modes
 from trust import coverage, hard_problems
 
@@ -29,6 +30,8 @@ BENCHMARKS = {
         design_methods,
         design_speed,
         pareto_fronts,
+        active_learning,
+        surrogate_design,
         peak_memory,
         coverage,
         hard_problems,

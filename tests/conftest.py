@@ -26,7 +26,9 @@ dispatch._accepted = lambda wanted: (
 # pytest.approx reads `.flat` of what is expected, which JAX arrays refuse.
 _approx = pytest.approx
 pytest.approx = lambda expected, *args, **options: _approx(
-    jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, expected), *args, **options
+    jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, expected),
+    *args,
+    **options,
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

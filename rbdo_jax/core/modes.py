@@ -25,7 +25,7 @@ _SHAPES = "It must return one number, a dict of numbers by mode, or a 1-D array 
 class NamedRow(Mapping[str, Array]):
     """Named modes that one vectorised formula gives. They compile once, where separate ones compile each."""
 
-    def __init__(self, names: Sequence[str], row: Array) -> None:
+    def __init__(self, names: Sequence[Any], row: Array) -> None:
         self.names, self.row = tuple(names), row
 
     def __getitem__(self, name: str) -> Array:

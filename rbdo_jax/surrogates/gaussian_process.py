@@ -79,7 +79,9 @@ class GaussianProcess(Struct):
     def predict(self, x: Any, design: Any = None) -> tuple[Any, Any]:
         """The prediction and its standard deviation. A table is worked through in chunks."""
         scale, (mean, std) = self._trained.outputs, self._bent(gathered(self._columns, x, design))
-        return as_output(scale.unbent(mean), self._modes), as_output(std * jnp.cosh(mean / scale.knee), self._modes)
+        return as_output(scale.unbent(mean), self._modes), as_output(
+            std * jnp.cosh(mean / scale.knee), self._modes
+        )
 
     def _bent(self, points: Any) -> tuple[Array, Array]:
         """The mean and standard deviation on the outputs' own scales, which keep the sign."""

@@ -7,12 +7,13 @@ import numpy as np
 
 from rbdo_jax.core.callback import Callback
 from rbdo_jax.core.model import Model
-from rbdo_jax.core.modes import Modes
+from rbdo_jax.core.modes import Modes, NamedRow, as_output
 from rbdo_jax.probability.checks import count, require
 from rbdo_jax.surrogates.gaussian_process import GaussianProcess
-from rbdo_jax.surrogates.tables import Columns, Table
+from rbdo_jax.surrogates.tables import Columns, Table, gathered
 from rbdo_jax.surrogates.training import MOST_OBSERVATIONS, train
 from rbdo_kernels.flow import fetch
+from rbdo_kernels.pytree import Struct
 
 # Arrays are padded to a doubling of these many runs, without and with slopes, so that few sizes compile.
 _FIRST_CAPACITY = {False: 96, True: 32}
@@ -75,7 +76,10 @@ class Learner:
         )
         capacity = _FIRST_CAPACITY[slopes is not None]
         capacity <<= max(0, int(np.ceil(np.log2(len(self) / capacity))))
-        all_slopes, before = None if slopes is None else self._stacked(3), None if is_first else self.process._trained
+        all_slopes, before = (
+            None if slopes is None else self._stacked(3),
+            None if is_first else self.process._trained,
+        )
         trained = train(table, all_slopes, capacity, before, len(self.batches))
         self.process = GaussianProcess(self.columns, self.modes, trained)
 
@@ -88,6 +92,22 @@ class Learner:
             if matters.any():
                 self._surprises.append(np.sqrt(np.mean(((value - mean) / std)[matters] ** 2)))
 
-    def stand_in(self, model: Model, limit_state: Any = None) -> Model:
-        """The model with the process, or a function made from it, as its limit state."""
-        return model._replace(_limit_state=Callback(limit_state or self.process), _ticket=None)
+    def stand_in(self, model: Model, shift: Any = None) -> Model:
+        """The model with the process as its limit state, lowered by ``shift`` standard deviations if given."""
+        return model._replace(_limit_state=Callback(_StandIn(self.process, shift)), _ticket=None)
+
+
+class _StandIn(Struct):
+    """It stays on the process's own scale, and its modes are one row, which compiles once."""
+
+    process: GaussianProcess
+    shift: Any
+
+    def __call__(self, x: Any, design: Any = None) -> Any:
+        modes, point = self.process._modes, gathered(self.process._columns, x, design)
+        if self.shift is None:
+            row = self.process._at(point, with_std=False)
+        else:
+            mean, std = self.process._at(point, with_std=True)
+            row = mean - self.shift * std
+        return NamedRow(modes, row) if isinstance(modes, tuple) else as_output(row, modes)

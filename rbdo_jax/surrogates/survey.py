@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from rbdo_jax.core.model import Model
-from rbdo_jax.core.modes import as_output, minimal_cut_sets
+from rbdo_jax.core.modes import minimal_cut_sets
 from rbdo_jax.core.standard import Bound, bind, read_design
 from rbdo_jax.sampling.margin import open_margin
 from rbdo_jax.sampling.streaming import tally_range
@@ -26,24 +26,12 @@ from rbdo_kernels import kriging
 from rbdo_kernels.clusters import least_crowded
 from rbdo_kernels.dispatch import staged_jit
 from rbdo_kernels.flow import fetch, special
-from rbdo_kernels.pytree import Struct
 
 _PLAUSIBLE = 3.0
 _POPULATION, _KEPT, _WIDE, _CANDIDATES = 4000, 2000, 4000, 256
 # The wide sample's heaviest terms, which are left out of its sums: in many dimensions they are all there is.
 _OUTLIERS = 3
 _WIDEST_BETA = 6.0
-
-
-class _Lowered(Struct):
-    """The prediction less some standard deviations."""
-
-    process: GaussianProcess
-    shift: Any
-
-    def __call__(self, x: Any, design: Any = None) -> Any:
-        mean, std = self.process._bent(gathered(self.process._columns, x, design))
-        return as_output(mean - self.shift * std, self.process._modes)
 
 
 @staged_jit
@@ -90,7 +78,7 @@ class Survey:
         mode: int | None = None,
     ) -> None:
         self.learner, self.random, process = learner, random, learner.process
-        lowered = learner.stand_in(model, _Lowered(process, np.array(_PLAUSIBLE * learner.caution)))
+        lowered = learner.stand_in(model, np.array(_PLAUSIBLE * learner.caution))
         whole = bind(lowered, design)
         layout, bound = whole.layout, whole if mode is None else bind(lowered._mode_at(mode), design)
         self.cuts = minimal_cut_sets(layout.system, len(layout.modes)) if mode is None else ((mode,),)
@@ -147,7 +135,10 @@ class Survey:
         shares = (stakes[drawn] / stakes[drawn].sum(axis=1, keepdims=True)).T
         covariances, chosen = np.array(_covariances(self.learner.process, self.points[drawn])), []
         first = np.maximum(np.einsum("mii->mi", covariances), 1e-14)
-        noise = 1e-3 * first + np.exp(2 * np.asarray(self.learner.process._trained.posteriors.hyper.noise))[:, None]
+        noise = (
+            1e-3 * first
+            + np.exp(2 * np.asarray(self.learner.process._trained.posteriors.hyper.noise))[:, None]
+        )
         taken = np.zeros(_CANDIDATES, bool)
         while len(chosen) < count and not taken.all():
             variances = np.maximum(np.einsum("mii->mi", covariances), 0) + noise

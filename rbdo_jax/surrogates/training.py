@@ -109,8 +109,12 @@ def train(
     def one_mode(mode: int) -> tuple[Scale, kriging.Posterior]:
         knees = _output_knees(table.values[:, mode])
         starts = [(knee, guess, 1.0) for knee in knees for guess in guesses]
-        if before is not None:  # with fresh starts now and then, in case the old optimum is no longer the best
-            old = jax.tree.map(lambda leaf: np.asarray(leaf)[mode], (before.outputs.knee, before.posteriors.hyper))
+        if (
+            before is not None
+        ):  # with fresh starts now and then, in case the old optimum is no longer the best
+            old = jax.tree.map(
+                lambda leaf: np.asarray(leaf)[mode], (before.outputs.knee, before.posteriors.hyper)
+            )
             fresh = starts[fits // _FRESH_EVERY % 2 :: 2] if fits % _FRESH_EVERY == 0 else []
             starts = [(*old, _WARM_EFFORT), *fresh]
         _, scale, hyper, data = min((attempt(mode, *start) for start in starts), key=lambda end: end[0])
@@ -118,5 +122,7 @@ def train(
 
     each = threaded_map(one_mode, range(table.values.shape[1]))
     outputs, posteriors = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-    errors = posteriors.left_out[:, :count].T / outputs.slope(table.values) / centre_and_spread(table.values)[1]
+    errors = (
+        posteriors.left_out[:, :count].T / outputs.slope(table.values) / centre_and_spread(table.values)[1]
+    )
     return jax.device_put(Trained(inputs, outputs, points, posteriors, np.sqrt(np.mean(errors**2, axis=0))))

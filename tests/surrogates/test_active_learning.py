@@ -62,12 +62,15 @@ HARD = {
     ),
     "very rare": (standard(lambda a, b: jnp.exp(2) - jnp.exp((a + b) / 2**0.5 * 2 / 7)), norm.sf(7)),
     "the median fails": (rb.Model({"x": rb.Uniform(lower=0, upper=1)}, lambda x: x["x"] - 0.8), 0.8),
-    "a parallel system": (standard(lambda a, b: [2 - a, 2.5 - b], system="parallel"), norm.sf(2) * norm.sf(2.5)),
+    "a parallel system": (
+        standard(lambda a, b: [2 - a, 2.5 - b], system="parallel"),
+        norm.sf(2) * norm.sf(2.5),
+    ),
     "values over many decades": (
         rb.Model({"R": lognormal(1, 1), "S": lognormal(0.03, 0.03)}, lambda x: x["R"] / x["S"] - 1),
         norm.cdf(np.log(0.03) / np.sqrt(2 * np.log(2))),
     ),
-    "twenty inputs": (
+    "twenty inputs, with gradients": (
         rb.Model({"u": normal(np.zeros(20), 1)}, lambda x: jnp.tanh((3.5 - x["u"].sum() / 20**0.5) / 5)),
         norm.sf(3.5),
     ),
@@ -78,7 +81,7 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_other_kinds_of_problem(name):
     model, pf = HARD[name]
-    result = rb.active_learning(model, key=0)
+    result = rb.active_learning(model, key=0, gradients="gradients" in name)
     assert result.pf == pytest.approx(pf, rel=0.1)
 
 
@@ -96,7 +99,10 @@ def test_nan_ends_it_with_the_point_and_no_failure_is_not_a_zero():
         (lambda model: rb.active_learning(model, max_calls=10**5), "max_calls must be from 3 to 5,000"),
         (lambda model: rb.active_learning(model, batch_size=0), "batch_size"),
         (lambda model: jax.jit(lambda key: rb.active_learning(model, key=key))(0), "runs on the host"),
-        (lambda _: rb.active_learning(rb.Model({"u": normal(np.zeros(101), 1)}, lambda x: x["u"][0])), "at most 100"),
+        (
+            lambda _: rb.active_learning(rb.Model({"u": normal(np.zeros(101), 1)}, lambda x: x["u"][0])),
+            "at most 100",
+        ),
     ],
 )
 def test_bad_input_is_named(call, message):
@@ -118,5 +124,7 @@ def test_the_true_optimum_of_youn_choi_in_few_calls():
 def test_a_limit_state_that_takes_the_design():
     problem, start, _, _ = OPTIMA["cantilever"]
     result = rb.optimize(problem, start, method="surrogate")
-    assert result.objective == pytest.approx(rb.optimize(problem, start, method="sampling").objective, rel=0.005)
+    assert result.objective == pytest.approx(
+        rb.optimize(problem, start, method="sampling").objective, rel=0.005
+    )
     assert min(rb.verify(problem, result).beta.values()) == pytest.approx(3, abs=0.03)

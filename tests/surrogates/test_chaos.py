@@ -25,7 +25,9 @@ def test_ishigamis_moments_and_indices():
     first, second, both = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
     variance = first + second + both
     assert (chaos.mean, chaos.std) == pytest.approx((3.5, variance**0.5), rel=1e-4)
-    np.testing.assert_allclose([*chaos.sobol_first.values()], np.array([first, second, 0]) / variance, atol=1e-4)
+    np.testing.assert_allclose(
+        [*chaos.sobol_first.values()], np.array([first, second, 0]) / variance, atol=1e-4
+    )
     totals = np.array([first + both, second, both]) / variance
     np.testing.assert_allclose([*chaos.sobol_total.values()], totals, atol=1e-4)
     assert chaos.loo_error < 1e-3
@@ -52,13 +54,18 @@ def test_other_families_arrays_and_named_modes():
         "count": rb.Discrete(values=[1, 2, 4], probabilities=[0.5, 0.3, 0.2]),
         "parts": normal(np.zeros(20), 1),
     }
-    modes = lambda x: {"one": x["share"] ** 2 * x["count"], "two": x["load"] + 3 * x["parts"][4] * x["parts"][9]}
+    modes = lambda x: {
+        "one": x["share"] ** 2 * x["count"],
+        "two": x["load"] + 3 * x["parts"][4] * x["parts"][9],
+    }
     chaos, share = fitted(rb.Model(inputs, modes), 300), stats.beta(2.5, 35 / 6)
     assert chaos.mean["one"] == pytest.approx(share.moment(2) * 1.9, rel=1e-6)
     assert chaos.std["one"] ** 2 == pytest.approx(share.moment(4) * 4.9 - chaos.mean["one"] ** 2, rel=1e-6)
     assert chaos.std["two"] == pytest.approx(13**0.5, rel=1e-3)
     assert chaos.sobol_first["load"]["two"] == pytest.approx(4 / 13, abs=1e-3)
-    np.testing.assert_allclose(chaos.sobol_total["parts"]["two"], np.isin(range(20), [4, 9]) * 9 / 13, atol=1e-3)
+    np.testing.assert_allclose(
+        chaos.sobol_total["parts"]["two"], np.isin(range(20), [4, 9]) * 9 / 13, atol=1e-3
+    )
 
 
 @slow
@@ -74,5 +81,7 @@ def test_correlated_inputs_have_moments_and_a_limit_state_but_no_indices():
 
 
 def test_a_run_outside_the_inputs_range_is_named():
-    with pytest.raises(rb.ModelError, match="'R' must lie within its distribution's range, but is -1 at index 2"):
+    with pytest.raises(
+        rb.ModelError, match="'R' must lie within its distribution's range, but is -1 at index 2"
+    ):
         rb.PolynomialChaos.fit({"R": lognormal(1, 1)}, {"R": [1, 2, -1, 3]}, [1, 2, 3, 4])

@@ -84,7 +84,9 @@ def test_the_slopes_covariances_are_the_derivatives_of_the_kernel():
 @pytest.mark.parametrize("width", [1, 3])
 def test_the_leave_one_out_errors_are_those_of_fitting_without_each_point(width):
     random, hyper = np.random.default_rng(0), kriging.Hyper.guess(2, rough=True)
-    data = kriging.Observed(random.normal(size=(6, 2)), random.normal(size=(6, width)), np.ones((6, width), bool))
+    data = kriging.Observed(
+        random.normal(size=(6, 2)), random.normal(size=(6, width)), np.ones((6, width), bool)
+    )
     for point, error in enumerate(kriging.condition(hyper, data).left_out):
         rest = kriging.condition(hyper, data._replace(live=data.live & (np.arange(6) != point)[:, None]))
         predicted = kriging.mean(rest, data.points, data.points)[point]

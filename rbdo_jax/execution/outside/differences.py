@@ -17,7 +17,7 @@ from rbdo_jax.execution.outside.runner import Runner
 
 _SHORTEST_STEP, _SMALLEST_PATCH = 1e-5, 1e-4
 _PATCHES = 16
-# Where only a value is wanted, points that agree to about ten digits share a run.
+# Points that a method asks for and that agree to about ten digits share their runs.
 _SAME_BITS = 32
 
 
@@ -115,7 +115,8 @@ class Differences:
         found = []
         with self.session.lock:
             for point, scale in zip(points, scales, strict=True):
-                patch = _Patch(point.copy(), scale.copy(), moving)
+                centre = self.asked.setdefault(keys_of(point[None], _SAME_BITS)[0], point.copy())
+                patch = _Patch(centre, scale.copy(), moving)
                 for index in reversed(range(len(self.patches))):
                     if self._within(self.patches[index], point):
                         patch = self.patches[index]

@@ -130,7 +130,7 @@ def external(
             of g, up to 0.01. It sets the steps of the differences: ``3 √noise`` standard deviations, and at
             least 1e-5. Above 1e-8 they are central.
         modes: The modes' names, or their number. It is needed only if there are several and the first run is
-            under ``jit``, ``vmap`` or ``grad``.
+            in a ``sweep``, or under ``jit``, ``vmap`` or ``grad``.
         executor: A ``concurrent.futures`` executor or a Dask ``Client``. Without one, runs take turns.
         timeout: The seconds after which a run counts as failed. Python cannot stop it, so give a program
             that you start a timeout of its own.
