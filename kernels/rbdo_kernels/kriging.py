@@ -1,7 +1,8 @@
-"""Gaussian-process regression of one output, from values and optionally slopes (Rasmussen and Williams, 2006).
+"""Gaussian-process regression of one output, from values and any slopes (Rasmussen and Williams, 2006).
 
 Inputs and output are taken to be standardised. The kernel is a learnt blend of the squared exponential and
-Matérn 5/2, with a length for each input, plus a quadratic trend. Observations that are not ``live`` are padding.
+Matérn 5/2, with a length for each input, plus a quadratic trend. Observations that are not ``live`` are
+padding.
 """
 
 from typing import Any, NamedTuple

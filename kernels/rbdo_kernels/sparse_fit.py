@@ -1,4 +1,4 @@
-"""Least squares on few of many columns, by orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad, 1993)."""
+"""Least squares on few of many columns, by orthogonal matching pursuit (Pati et al., 1993)."""
 
 from typing import NamedTuple
 

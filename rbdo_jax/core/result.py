@@ -29,8 +29,8 @@ class Result(Struct):
     _summary: ClassVar[tuple[str, ...]]
 
     status: Status
-    n_calls: Array
-    n_grads: Array
+    n_calls: Any
+    n_grads: Any
 
     @property
     def converged(self) -> Array:

@@ -1,4 +1,4 @@
-"""Optimisation on a surrogate, which learns g over designs and inputs together (after Moustapha et al., 2016).
+"""Optimisation on a surrogate, which learns g over designs and inputs (after Moustapha et al., 2016).
 
 The problem is solved on the surrogate, and runs are added where its reliability at that design, or at designs
 around it, is in doubt. First-order solutions lead the way, since they are quick. The last is by sampling.
@@ -62,8 +62,8 @@ class _Learning:
         self.size = sum(int(np.prod(column.shape)) for column in self.learner.columns)
         if self.size > MOST_INPUTS:
             raise ModelError(
-                f'method="surrogate" takes at most {MOST_INPUTS} random elements and design variables on which '
-                f"g depends directly; this problem has {self.size:,}."
+                f'method="surrogate" takes at most {MOST_INPUTS} random elements and design variables that '
+                f"g reads; this problem has {self.size:,}."
             )
         modes = range(len(study.layout.modes)) if problem.beta is not None else ()
         self.events: list[int | None] = [*modes, *[None] * (problem.system_beta is not None)]

@@ -41,7 +41,7 @@ class ActiveLearningResult(Result):
         cov: The relative error of ``pf``, from the surrogate's uncertainty and from sampling it.
         ci: The 95% interval, with both. It is kept if the run did not converge, and is then only a guide.
         surrogate_cov: The surrogate's part of ``cov``.
-        surrogate: The ``GaussianProcess``, which is accurate near the failure surface; ``None`` if a NaN came first.
+        surrogate: The ``GaussianProcess``, accurate near the failure surface; ``None`` after an early NaN.
         runs: The points that were run, as a column for each random input.
         values: g at those.
         history: ``"n_calls"``, and a rough ``"pf"`` with its ``"low"`` and ``"high"`` ends, after each batch.
@@ -86,8 +86,9 @@ def active_learning(
     points that subset simulation finds on the process, so rare events cost little more. Some runs go where
     nothing has been run, to look for other failure regions. ``analyze`` then samples the process.
 
-    It suits limit states that are smooth or have a few kinks, with up to about ten inputs that matter, or more
-    with gradients; it takes 100. A small failure region of which no run gives a sign can be missed. Call it from ordinary code.
+    It suits limit states that are smooth or have a few kinks, with up to about ten inputs that matter, or
+    more with gradients; it takes 100. A small failure region of which no run gives a sign can be missed. Call
+    it from ordinary code.
 
     Args:
         model: The model.
@@ -112,11 +113,11 @@ def active_learning(
     random = np.random.default_rng(words)
 
     def run(scores: np.ndarray) -> None:
-        *found, valid = fetch(run_at(bound, scores, gradients=gradients))
+        points, values, slopes, valid = fetch(run_at(bound, scores, gradients=gradients))
         if not valid:
             diagnose(model, design)
             raise ModelError(f"active_learning: {Status(np.int64(Code.INVALID_MODEL))}.")
-        learner.add(scores, *found)
+        learner.add(scores, points, values, slopes)
 
     opening = 6 if gradients else max(10, min(2 * size, size + 10))
     run(opening_scores(random, min(-(-opening // batch) * batch, most), size))

@@ -28,9 +28,9 @@ _CHUNK_NUMBERS = 2**17
 class PolynomialChaos(Struct):
     """A sum of orthonormal polynomials. Make one with ``fit``, and use it as a limit state.
 
-    Its moments and Sobol' indices follow from its coefficients (Sudret, 2008). It is accurate where the inputs
-    are likely, so for a small Pf prefer ``active_learning``. It is a pytree, and works under ``jit``, ``vmap``
-    and ``grad``. With several modes, each property has an entry for each.
+    Its moments and Sobol' indices follow from its coefficients (Sudret, 2008). It is accurate where the
+    inputs are likely, so for a small Pf prefer ``active_learning``. It is a pytree, and works under ``jit``,
+    ``vmap`` and ``grad``. With several modes, each property has an entry for each.
 
     >>> import rbdo_jax as rb
     >>> inputs = {"a": rb.Uniform(lower=-1, upper=1), "b": rb.Normal(mean=0, std=1)}

@@ -61,7 +61,7 @@ def modes_of(layout: Layout) -> Modes:
 
 
 @functools.partial(latency_jit, static_argnames=("gradients",))
-def run_at(bound: Bound, u: Array, *, gradients: bool) -> tuple[Array, Array, Array | None, Array]:
+def run_at(bound: Bound, u: Array, *, gradients: bool) -> tuple[Any, ...]:
     """For rows of scores: the random inputs' elements, the modes, their slopes, and if the model is valid."""
     model, columns = bound.open(), random_columns(bound.layout)
 

@@ -49,8 +49,8 @@ class GaussianProcess(Struct):
         """Learn from a table of runs, by maximum likelihood with optax.
 
         Args:
-            runs: A dict of columns, or a DataFrame, with a row for each run. Columns are named after the inputs
-                or design variables. Their units do not matter, and rows may repeat.
+            runs: A dict of columns, or a DataFrame, with a row for each run. Columns are named after
+                the inputs or design variables. Their units do not matter, and rows may repeat.
             values: g for each run: an array, a dict of them by mode, or the names of columns of ``runs``.
             gradients: The slopes of g, as columns by the same names; for named modes, a dict of those. NaN
                 marks one that is not known. Values and slopes together may number 5,000.

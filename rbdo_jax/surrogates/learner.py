@@ -93,7 +93,7 @@ class Learner:
                 self._surprises.append(np.sqrt(np.mean(((value - mean) / std)[matters] ** 2)))
 
     def stand_in(self, model: Model, shift: Any = None) -> Model:
-        """The model with the process as its limit state, lowered by ``shift`` standard deviations if given."""
+        """The model with the process as its limit state, less any ``shift`` in standard deviations."""
         return model._replace(_limit_state=Callback(_StandIn(self.process, shift)), _ticket=None)
 
 

@@ -1,8 +1,8 @@
 """Polynomials that are orthonormal under a model's inputs.
 
-A bounded input has its own family, in the input itself: Legendre's for a uniform one. Any other input, and any
-that is correlated, has Hermite's in its independent normal score, since powers of a heavy-tailed input need not
-span its functions.
+A bounded input has its own family, in the input itself: Legendre's for a uniform one. Any other input, and
+any that is correlated, has Hermite's in its independent normal score, since powers of a heavy-tailed input
+need not span its functions.
 """
 
 import itertools
@@ -26,7 +26,7 @@ _SCORES = np.linspace(-8.5, 8.5, 1701)
 
 
 class Basis(Struct):
-    """Row ``k`` of ``shifts`` and ``norms`` gives ``norms[k] p[k+1] = (z - shifts[k]) p[k] - norms[k-1] p[k-1]``."""
+    """The recurrence is ``norms[k] p[k+1] = (z - shifts[k]) p[k] - norms[k-1] p[k-1]``."""
 
     columns: Columns = static()
     correlated: tuple[str, ...] = static()

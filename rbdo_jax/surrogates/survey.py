@@ -43,7 +43,7 @@ def _plausible_failures(bound: Bound, key: Array, levels: Array) -> tuple[Array,
 
 
 @staged_jit
-def _predictions(bound: Bound, process: GaussianProcess, design: Any, u: Array) -> tuple[Array, Array, Array]:
+def _predictions(bound: Bound, process: GaussianProcess, design: Any, u: Array) -> tuple[Any, ...]:
     points = gathered(process._columns, jax.vmap(bound.open().physical)(u), design)
     return points, *process._bent(points)
 
@@ -133,7 +133,8 @@ class Survey:
             return self.least_known(count)
         drawn = np.searchsorted(np.cumsum(odds), (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES * odds.sum())
         shares = (stakes[drawn] / stakes[drawn].sum(axis=1, keepdims=True)).T
-        covariances, chosen = np.array(_covariances(self.learner.process, self.points[drawn])), []
+        covariances = np.array(_covariances(self.learner.process, self.points[drawn]))
+        chosen: list[np.ndarray] = []
         first = np.maximum(np.einsum("mii->mi", covariances), 1e-14)
         noise = (
             1e-3 * first

@@ -41,7 +41,7 @@ def gathered(columns: Columns, x: Any, design: Any = None) -> Array:
         rows = value.ndim - len(column.shape)
         if rows < 0 or value.shape[rows:] != column.shape:
             raise ModelError(
-                f"The surrogate's input {column.name!r} must have the shape {column.shape}, not {value.shape}."
+                f"The surrogate's input {column.name!r} needs the shape {column.shape}, not {value.shape}."
             )
         parts.append(value.reshape(*value.shape[:rows], math.prod(column.shape)))
     xp, rows = namespace(parts), jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))

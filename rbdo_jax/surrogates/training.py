@@ -21,7 +21,7 @@ _WARM_EFFORT, _FRESH_EVERY = 0.3, 3
 
 
 class Scale(NamedTuple):
-    """``knee * asinh(x / knee)`` keeps the sign, and is a logarithm beyond the knee. It is then standardised."""
+    """``knee * asinh(x / knee)`` keeps the sign, and is a logarithm beyond the knee. It is standardised."""
 
     knee: Any
     centre: Any
@@ -80,7 +80,7 @@ def _output_knees(values: np.ndarray) -> list[Any]:
 def train(
     table: Table, slopes: np.ndarray | None, capacity: int = 0, before: Trained | None = None, fits: int = 0
 ) -> Trained:
-    """For a table that is padded to ``capacity`` rows. It goes on from ``before``, the last of so many ``fits``."""
+    """For a table padded to ``capacity`` rows. It goes on from ``before``, the last of so many ``fits``."""
     count, size = table.points.shape
     width = 1 if slopes is None else 1 + size
     if count * width > MOST_OBSERVATIONS:
@@ -116,7 +116,7 @@ def train(
                 lambda leaf: np.asarray(leaf)[mode], (before.outputs.knee, before.posteriors.hyper)
             )
             fresh = starts[fits // _FRESH_EVERY % 2 :: 2] if fits % _FRESH_EVERY == 0 else []
-            starts = [(*old, _WARM_EFFORT), *fresh]
+            starts = [(old[0], old[1], _WARM_EFFORT), *fresh]
         _, scale, hyper, data = min((attempt(mode, *start) for start in starts), key=lambda end: end[0])
         return scale, fetch(kriging.condition(hyper, data))
 

@@ -11,7 +11,7 @@ def beam(x):
 
 
 def logged(folder, x):
-    """Each finished run leaves a line. The first one to start after a file "die" appears kills its process."""
+    """Each finished run leaves a line. The first to find a file "die" kills its process."""
     try:
         (Path(folder) / "die").rename(Path(folder) / "died")
         os._exit(1)

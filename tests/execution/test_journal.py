@@ -20,7 +20,8 @@ INPUTS = {"R": lognormal(6, 1.5), "S": lognormal(4, 1)}
 STUDY = """
 import functools, sys
 import rbdo_jax as rb, solvers
-solver = rb.external(functools.partial(solvers.logged, sys.argv[1]), journal=sys.argv[1] + "/runs.db", name="beam")
+function = functools.partial(solvers.logged, sys.argv[1])
+solver = rb.external(function, journal=sys.argv[1] + "/runs.db", name="beam")
 inputs = {"R": rb.LogNormal(mean=6, std=1.5), "S": rb.LogNormal(mean=4, std=1)}
 result = rb.monte_carlo(rb.Model(inputs, solver), n=300)
 print(result.n_calls, result.n_failures)

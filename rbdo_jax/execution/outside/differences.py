@@ -1,8 +1,8 @@
 """A solver's values and derivatives, from its own gradient or from finite differences.
 
 Steps are in standard deviations of each input. Around a point that has a gradient, the solver is replaced by
-its tangent plane for the rest of the analysis, within two steps. There a search sees a smooth function however
-noisy the solver is, and its last iterations cost no runs.
+its tangent plane for the rest of the analysis, within two steps. There a search sees a smooth function
+however noisy the solver is, and its last iterations cost no runs.
 """
 
 from collections import deque

@@ -57,8 +57,8 @@ class External:
         ]
         if len({signature for signature, _ in rows}) != 1:
             raise ModelError("The solver has no finished runs, or has run with different inputs.")
-        x, design = (*rows[0][0].arguments(np.array([row[0] for _, row in rows])), {})[:2]
-        named = design if isinstance(design, dict) else {"design": design}
+        x, *design = rows[0][0].arguments(np.array([row[0] for _, row in rows]))
+        named = {} if not design else design[0] if isinstance(design[0], dict) else {"design": design[0]}
         return named | x, as_output(np.array([row[1] for _, row in rows]), runner.modes)
 
     def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
@@ -121,8 +121,8 @@ def external(
     too, and is treated as any limit state's NaN. Finished runs are kept, so calling again goes on from them.
 
     Args:
-        function: It takes ``(x)`` or ``(x, design)`` with plain floats and NumPy arrays, and returns a number,
-            a dict of modes or a 1-D array.
+        function: It takes ``(x)`` or ``(x, design)`` with plain floats and NumPy arrays, and returns a
+            number, a dict of modes or a 1-D array.
         gradient: A function of the same arguments, or ``True`` if ``function`` returns ``(value, gradient)``.
             A gradient is a dict by input name, or a pair of dicts for the inputs and the design; for named
             modes, a dict of those. Whatever it leaves out comes from finite differences.

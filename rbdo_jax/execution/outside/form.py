@@ -78,7 +78,7 @@ class Signature(NamedTuple):
 
 
 def keys_of(points: np.ndarray, bits: int = 42) -> list[bytes]:
-    """What identifies each row. The last bits are dropped, since two kernels may round a point differently."""
+    """What identifies each row. The last bits go, since two kernels may round a point differently."""
     words, dropped = np.ascontiguousarray(points + 0.0).view(np.uint64), 52 - bits
     return [row.tobytes() for row in (words + (1 << (dropped - 1))) >> dropped]
 

@@ -1,9 +1,9 @@
 """An SQLite file that keeps every finished run.
 
-Format 1 has ``PRAGMA application_id`` 0x5242444F and ``PRAGMA user_version`` 1. The table ``about`` holds JSON
-under ``name``, ``elements`` (a label for each number of a point) and ``modes``. The table ``runs`` holds each
-``point``, its ``modes`` and, if there is one, its ``gradient`` (modes × elements), all as little-endian float64.
-A later row for the same point replaces an earlier one.
+Format 1 has ``PRAGMA application_id`` 0x5242444F and ``PRAGMA user_version`` 1. The table ``about`` holds
+JSON under ``name``, ``elements`` (a label for each number of a point) and ``modes``. The table ``runs`` holds
+each ``point``, its ``modes`` and, if there is one, its ``gradient`` (modes × elements), all as little-endian
+float64. A later row for the same point replaces an earlier one.
 """
 
 import contextlib

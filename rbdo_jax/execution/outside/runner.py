@@ -27,7 +27,7 @@ class Job(NamedTuple):
     def __call__(self, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
         if self.timeout is None:
             return self._work(arguments)
-        # The clock starts on the worker, not in its queue. Python cannot stop a thread, so a late one is left.
+        # The clock starts on the worker, not in its queue. Python cannot stop a thread, so a late one stays.
         outcome: futures.Future[Any] = futures.Future()
         thread = threading.Thread(target=_settle, args=(outcome, self._work, arguments), daemon=True)
         thread.start()
@@ -45,7 +45,7 @@ class Job(NamedTuple):
         return output
 
 
-def _settle(outcome: futures.Future[Any], work: Callable[[Any], Any], arguments: Any) -> None:
+def _settle(outcome: futures.Future[Any], work: Any, arguments: Any) -> None:
     try:
         outcome.set_result(work(arguments))
     except (Exception, SystemExit) as error:
@@ -202,10 +202,12 @@ class Runner:
     def _report(
         self, session: Session, order: _Order, error: BaseException | None, is_new: bool = True
     ) -> None:
-        x, design = (*order.key[0].arguments(order.point), None)[:2]
+        x, *design = order.key[0].arguments(order.point)
         verb = "timed out" if isinstance(error, TimeoutError) else "failed"
         reason = "gave NaN" if error is None else f"{verb} ({type(error).__name__}: {error})"
-        failure = session.notes[self, order.key] = SolverFailure(x, design, reason, error)
+        failure = session.notes[self, order.key] = SolverFailure(
+            x, design[0] if design else None, reason, error
+        )
         session.failures.append(failure)
         self.failures += [failure] * is_new
         if error and sum(bool(failure.error) for failure in session.failures) > self.max_failures:
