@@ -16,6 +16,7 @@ from rbdo_jax.core.model import evaluate
 from rbdo_jax.core.result import Result, nan_unless
 from rbdo_jax.core.sessions import Session, SessionNeeded, Tracing, session_of, tracing
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.derivatives import push_forward
 from rbdo_kernels.dispatch import is_ordinary_code
 from rbdo_kernels.program import Program, trace
@@ -35,7 +36,7 @@ def entry_point(analysis: F) -> F:
         try:
             return analysis(*args, **options)
         except SessionNeeded as needed:
-            design = needed.design
+            design, knows_modes = needed.design, needed.knows_modes
         arguments = inspect.signature(analysis).bind(*args, **options)
         first, subject = next(iter(arguments.arguments.items()))
         model = getattr(subject, "model", subject)
@@ -46,11 +47,12 @@ def entry_point(analysis: F) -> F:
             return analysis(*arguments.args, **arguments.kwargs)
 
         most = options.get("max_calls")
-        budget = np.inf if most is None or is_traced(most) else most
+        limits = np.inf if most is None or is_traced(most) else most, options.get("nan") == "safe"
         if not is_ordinary_code():
-            return _one_by_one(trace(lambda: _in_trace(with_ticket, (model, design), budget)))
-        session = Session(budget)
-        outcome = _on_host(with_ticket, session, functools.partial(_run_at_medians, model, design))
+            return _one_by_one(trace(lambda: _in_trace(with_ticket, (model, design), *limits)))
+        session = Session(limits[0], nan_is_safe=limits[1])
+        probe = None if knows_modes else functools.partial(_run_at_medians, model, design)
+        outcome = _on_host(with_ticket, session, probe)
         return _account(outcome, session, analysis.__name__, options.get("throw", True))
 
     return cast(F, run)
@@ -63,19 +65,21 @@ def _run_at_medians(model: Any, design: Any, session: Session) -> None:
         evaluate(model.limit_state, {name: x[name] for name in joint.inputs}, design)
 
 
-def _on_host(with_ticket: Callable[[Any], Any], session: Session, probe: Callable[[Session], None]) -> Any:
+def _may_be_about_modes(error: Exception) -> bool:
+    return not isinstance(error, ModelError) or "failure mode" in str(error)
+
+
+def _on_host(with_ticket: Callable[[Any], Any], session: Session, probe: Any) -> Any:
     """The result or its ``ConvergenceError``. It starts again when a run reveals the solver's modes."""
-    probed = False
     while True:
         try:
             try:
                 outcome = jax.block_until_ready(with_ticket(session.ticket))
             except ConvergenceError as error:
                 outcome = error
-            except (ValueError, TypeError, IndexError):
+            except (ValueError, TypeError, IndexError) as error:
                 # A solver that has never run is taken to give one number, which this may have refused.
-                if not (session.runs or probed):
-                    probed = True
+                if probe and not session.runs and _may_be_about_modes(error):
                     probe(session)
                 if not (session.learnt_modes or session.stop or session.escaped):
                     raise
@@ -87,7 +91,7 @@ def _on_host(with_ticket: Callable[[Any], Any], session: Session, probe: Callabl
             raise
         if not session.learnt_modes:
             return outcome
-        session.learnt_modes, session.stop = False, None
+        session.learnt_modes, session.stop, probe = False, None, None
 
 
 def _account(outcome: Any, session: Session, name: str, throw: bool) -> Any:
@@ -124,15 +128,19 @@ def _amended(result: Any, runs: Any, grads: Any, stop: Any) -> Any:
     return result._replace(status=Status(code), **nan_unless(stop == 0, answers))
 
 
-def _opened(budget: Any, *_: Any) -> np.int64:
-    return Session(float(budget), warns=True).ticket
+def _opened(limits: Any, *_: Any) -> np.int64:
+    return Session(float(limits[0]), warns=True, nan_is_safe=bool(limits[1])).ticket
 
 
-def _in_trace(with_ticket: Callable[[Any], Any], data: Any, budget: Any) -> Any:
+def _in_trace(with_ticket: Callable[[Any], Any], data: Any, *limits: Any) -> Any:
     # The extra arguments tie each callback to its place: after the data is known, and after the last run.
     data = jax.lax.stop_gradient([leaf for leaf in jax.tree.leaves(data) if is_traced(leaf)])
     ticket = jax.pure_callback(
-        _opened, jax.ShapeDtypeStruct((), np.int64), np.float64(budget), data, vmap_method="sequential"
+        _opened,
+        jax.ShapeDtypeStruct((), np.int64),
+        np.array(limits, np.float64),
+        data,
+        vmap_method="sequential",
     )
     result = with_ticket(ticket)
     if not isinstance(result, Result):

@@ -37,8 +37,8 @@ class SolverFailure(NamedTuple):
 class Session:
     """The account of one analysis. Once it has a ``stop`` code, nothing more is run for it."""
 
-    def __init__(self, budget: float = np.inf, warns: bool = False) -> None:
-        self.budget, self.warns = budget, warns
+    def __init__(self, budget: float = np.inf, warns: bool = False, nan_is_safe: bool = False) -> None:
+        self.budget, self.warns, self.nan_is_safe = budget, warns, nan_is_safe
         self.runs = self.grads = 0
         self.failures: list[SolverFailure] = []
         self.stop: Code | None = None
@@ -69,7 +69,9 @@ def session_of(ticket: Any) -> Session:
 class SessionNeeded(Exception):
     """Raised while tracing a model that calls an outside solver but has no ticket."""
 
-    design: Any = None
+    def __init__(self, knows_modes: bool) -> None:
+        self.knows_modes = knows_modes
+        self.design: Any = None
 
 
 class Tracing(NamedTuple):

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.core.model import Model
+from rbdo_jax.core.result import Result
 from rbdo_jax.core.standard import require_model
 from rbdo_jax.execution.grid import read_table
 from rbdo_jax.execution.outside.primitive import runners_in
+from rbdo_jax.execution.outside.runner import guessing_modes
 from rbdo_jax.probability.checks import ModelError, count
 from rbdo_kernels.dispatch import is_ordinary_code, threaded_map, throughput_jit
 from rbdo_kernels.program import Program, trace
@@ -60,7 +62,14 @@ def sweep(
         batch, workers = 1, _ROWS_AT_ONCE if any(runner.executor for runner in runners) else 1
     if not is_ordinary_code():
         return _in_trace(program, table, batch=min(batch, rows))
-    return _on_host(program, jax.device_get(table), rows, batch, workers)
+    with guessing_modes(runners) as guessed_wrong:
+        results = _on_host(program, jax.device_get(table), rows, batch, workers)
+    if not guessed_wrong():
+        return results
+    again: Any = sweep(analysis, model, designs, **options)
+    if not isinstance(again, Result):
+        return again
+    return again._replace(n_calls=again.n_calls + results.n_calls, n_grads=again.n_grads + results.n_grads)  # type: ignore[return-value]
 
 
 def _batch_size(program: Program) -> int:

@@ -26,6 +26,8 @@ from rbdo_kernels.flow import fetch, special
 _MOST_BATCH = 128
 # The shares of target_cov that the surrogate and its sampling may take. Their squares sum to under 1.
 _SURROGATE_SHARE, _SAMPLING_SHARE = 0.9, 0.35
+# If the final Pf is this many times the one that guided the runs, it comes from a region they left out.
+_UNSEEN = 2.5
 # Every so many runs, one looks for a region that the process does not suspect.
 _SCOUT_EVERY = 6
 # Before it ends, it scouts at least this often; in few dimensions, until no gap is wider than this.
@@ -168,6 +170,8 @@ def _report(
         doubt, (low, high) = history[-1][1], np.array(final.ci)
         code = Code(int(final.status.code)) if code == Code.CONVERGED else code
         pf, own = float(final.pf) if final.converged else np.sqrt(low * high), doubt.cov
+        if code == Code.CONVERGED and pf > _UNSEEN * doubt.upper:
+            code = Code.METHODS_DISAGREE
         cov, ci = np.hypot(own, float(final.cov)), (0.0, max(high, doubt.upper))
         if pf > 0 and doubt.pf > 0:
             below, above = np.hypot(

@@ -23,7 +23,7 @@ from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
 from rbdo_kernels.flow import fetch, special
 from rbdo_kernels.point_sets import latin_sample
 
-_MOST_RUNS = 10**6
+_MOST_RUNS, _BLOCK = 10**6, 4096
 
 
 class ExperimentResult(Result):
@@ -75,7 +75,7 @@ def run_at(bound: Bound, u: Array, *, gradients: bool) -> tuple[Any, ...]:
         slopes, values = with_jacobian(modes, point) if gradients else (None, modes(point)[0])
         return point, values, slopes
 
-    return *jax.vmap(one)(jnp.where(model.valid, u, jnp.nan)), model.valid
+    return *jax.lax.map(one, jnp.where(model.valid, u, jnp.nan), batch_size=_BLOCK), model.valid
 
 
 def require_host(name: str) -> None:

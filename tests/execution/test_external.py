@@ -289,3 +289,22 @@ def test_ctrl_c_in_the_solver_reaches_the_caller():
 def test_bad_options_are_named(options, message):
     with pytest.raises(rb.ModelError, match=message):
         rb.external(lambda x: 1.0, **options)
+
+
+def test_a_bad_option_of_an_analysis_costs_no_run():
+    solver = Recorder()
+    with pytest.raises(rb.ModelError, match="solver must be one of"):
+        rb.form(model_of(solver), solver="newton")
+    assert not solver.points
+
+
+@slow
+def test_a_sweep_finds_the_modes_and_a_crash_is_not_safe_whatever_the_options():
+    solver = Recorder(lambda x: {"a": x["R"] - 2 * x["S"], "b": 1.0})
+    model = model_of(solver, lambda d: INPUTS | {"R": lognormal(d, 1.5)})
+    results = rb.sweep(rb.monte_carlo, model, np.array([8.0, 9.0]), n=20)
+    assert results.converged.all()
+    assert results.n_calls.tolist() == [20, 20]
+    assert solver.ran_once_each(40)
+    with pytest.raises(rb.SolverError):
+        rb.monte_carlo(model_of(lambda x: 1 / 0, max_failures=99), n=20, nan="safe")

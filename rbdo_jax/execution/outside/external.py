@@ -64,7 +64,7 @@ class External:
     def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
         runner, context = self._runner, current_tracing()
         if context and context.ticket is None:
-            raise SessionNeeded
+            raise SessionNeeded(runner.knows_modes)
         signature, leaves = Signature.of((x, design) if takes_design(runner.job.function, design) else (x,))  # type: ignore[arg-type]
         runner.meet(signature)
         if not is_traced(leaves):
@@ -130,11 +130,12 @@ def external(
             of g, up to 0.01. It sets the steps of the differences: ``3 √noise`` standard deviations, and at
             least 1e-5. Above 1e-8 they are central.
         modes: The modes' names, or their number. It is needed only if there are several and the first run is
-            in a ``sweep``, or under ``jit``, ``vmap`` or ``grad``.
+            under ``jit``, ``vmap`` or ``grad``.
         executor: A ``concurrent.futures`` executor or a Dask ``Client``. Without one, runs take turns.
         timeout: The seconds after which a run counts as failed. Python cannot stop it, so give a program
             that you start a timeout of its own.
         max_failures: The runs of one analysis that may raise or time out, and are then treated as NaN.
+            None may if NaN is to count as safe.
         journal: The path of an SQLite file that keeps every finished run, so that a study can resume.
         name: What the journal calls the solver; by default the function's name. Change it with the solver.
 

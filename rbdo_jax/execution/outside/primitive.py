@@ -78,9 +78,9 @@ def answer(call: Call, tickets: Any, scales: Any, points: Any) -> list[np.ndarra
 
 
 def _refuse_modes(session: Any, runner: Runner) -> None:
-    if session.warns and not session.stop:
+    if session.warns and not (session.stop or runner.may_restart):
         warnings.warn(
-            f"In a sweep or under jit, external needs modes={runner.modes!r}.", RuntimeWarning, stacklevel=1
+            f"Under jit, vmap or grad, external needs modes={runner.modes!r}.", RuntimeWarning, stacklevel=1
         )
     session.learnt_modes, session.stop = True, Code.SOLVER_FAILED
 

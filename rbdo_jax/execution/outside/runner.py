@@ -1,6 +1,7 @@
 """Running a solver at points: each only once, through an executor, and into the journal."""
 
 import concurrent.futures as futures
+import contextlib
 import queue
 import threading
 import warnings
@@ -65,6 +66,7 @@ class Runner:
         self.job, self.executor, self.journal, self.max_failures = job, executor, journal, max_failures
         self.modes: Modes = None
         self.knows_modes = False
+        self.may_restart = False  # whether its caller starts again if the guess proves wrong
         self.n_runs = 0
         self.failures: list[SolverFailure] = []
         self.finished: dict[tuple[Signature, bytes], Row] = {}
@@ -210,10 +212,24 @@ class Runner:
         )
         session.failures.append(failure)
         self.failures += [failure] * is_new
-        if error and sum(bool(failure.error) for failure in session.failures) > self.max_failures:
+        allowed = 0 if session.nan_is_safe else self.max_failures
+        if error and sum(bool(failure.error) for failure in session.failures) > allowed:
             session.stop = Code.SOLVER_FAILED
         if session.warns and len(session.failures) == 1:
             warnings.warn(str(failure), RuntimeWarning, stacklevel=1)
+
+
+@contextlib.contextmanager
+def guessing_modes(runners: list[Runner]) -> Iterator[Callable[[], bool]]:
+    """For a caller that starts again if a first run reveals several modes. It gets the test for that."""
+    guesses = [runner for runner in runners if not runner.knows_modes]
+    for runner in guesses:
+        runner.may_restart = True
+    try:
+        yield lambda: any(runner.modes is not None for runner in guesses)
+    finally:
+        for runner in guesses:
+            runner.may_restart = False
 
 
 def _arrivals(
