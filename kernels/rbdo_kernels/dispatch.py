@@ -4,11 +4,12 @@ import functools
 import itertools
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
 from jax.extend import core
 
 T = TypeVar("T")
@@ -46,45 +47,75 @@ def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return options
 
 
-def _jit(options: Any, function: Callable[..., R], static_argnames: tuple[str, ...]) -> Callable[..., R]:
+class Kernel(Generic[R]):
     """``jax.jit`` with compiler options, except under a transformation, where JAX refuses any."""
-    nested = jax.jit(function, static_argnames=static_argnames)
 
-    @functools.cache
-    def outermost() -> Callable[..., R]:
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=_accepted(options))
+    def __init__(
+        self, options: Any, function: Callable[..., R], static_argnames: tuple[str, ...] = ()
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self._options, self._static = function, options, static_argnames
+        self._nested = jax.jit(function, static_argnames=static_argnames)
 
-    @functools.wraps(function)
-    def run(*args: Any, **kwargs: Any) -> R:
-        return (outermost() if is_ordinary_code() else nested)(*args, **kwargs)
+    @property
+    def options(self) -> dict[str, Any]:
+        """The compiler options that this version of XLA accepts."""
+        return _accepted(self._options)
 
-    run.outermost = outermost  # type: ignore[attr-defined]
+    @functools.cached_property
+    def _outermost(self) -> Any:
+        return jax.jit(self.function, static_argnames=self._static, compiler_options=self.options)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> R:
+        return (self._outermost if is_ordinary_code() else self._nested)(*args, **kwargs)
+
+    def compile_ahead(self, *args: Any) -> None:
+        """Compile for such arguments, without running."""
+        self._outermost.lower(*args).compile()
+
+
+def throughput_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
+    """Compile a loop over many samples or designs."""
+    return Kernel(_FOR_THROUGHPUT, function, static_argnames)
+
+
+def staged_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
+    """Compile a loop over samples whose stages are small enough to vectorise without the slower compiler."""
+    return Kernel(_FOR_THROUGHPUT + _FOR_LATENCY, function, static_argnames)
+
+
+def latency_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
+    """Compile a single analysis, which takes far longer to compile than to run."""
+    return Kernel(_FOR_LATENCY, function, static_argnames)
+
+
+def unoptimised_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
+    """Compile code that has too little arithmetic to gain from optimisation."""
+    return Kernel((*_FOR_LATENCY, ("xla_backend_optimization_level", 0)), function, static_argnames)
+
+
+def small_jit(function: Callable[..., R]) -> Callable[..., R]:
+    """``unoptimised_jit`` for ordinary code. All scalars travel as one array, since each costs a transfer."""
+
+    def unpacked(scalars: Any, others: list[Any], *, form: Any) -> R:
+        structure, packed = form
+        sources = iter(others), iter(scalars)
+        return function(*structure.unflatten([next(sources[inside]) for inside in packed]))
+
+    kernel = unoptimised_jit(unpacked, ("form",))
+
+    def run(*args: Any) -> R:
+        leaves, structure = jax.tree.flatten(args)
+        packed = tuple(type(leaf) is np.float64 for leaf in leaves)
+        others = [leaf for leaf in leaves if type(leaf) is not np.float64]
+        return kernel(np.array([*itertools.compress(leaves, packed)]), others, form=(structure, packed))
+
     return run
 
 
-def compile_ahead(kernel: Any, *args: Any) -> None:
-    """Compile one of this module's kernels for such arguments, without running it."""
-    kernel.outermost().lower(*args).compile()
-
-
-def throughput_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
-    """Compile a loop over many samples or designs."""
-    return _jit(_FOR_THROUGHPUT, function, static_argnames)
-
-
-def staged_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
-    """Compile a loop over samples whose stages are small enough to vectorise without the slower compiler."""
-    return _jit(_FOR_THROUGHPUT + _FOR_LATENCY, function, static_argnames)
-
-
-def latency_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Callable[..., R]:
-    """Compile a single analysis, which takes far longer to compile than to run."""
-    return _jit(_FOR_LATENCY, function, static_argnames)
-
-
-def unoptimised_jit(function: Callable[..., R]) -> Callable[..., R]:
-    """Compile a side calculation, whose run time does not matter at all."""
-    return _jit((*_FOR_LATENCY, ("xla_backend_optimization_level", 0)), function, ())
+def by_back_end(cpu: T, accelerator: T, devices: Sequence[Any] | None = None) -> T:
+    """The setting for the hardware that will do the work."""
+    return cpu if (devices[0].platform if devices else jax.default_backend()) == "cpu" else accelerator
 
 
 def worker_count() -> int:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,6 +23,10 @@ _LOG: list[Any] = (
 )
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
+_EXP = [1 / math.factorial(k) for k in range(13)]
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # a multiple of the first is exact
+# Integers up to 2**51 can be read from, and written to, the low bits of this number.
+_INTEGERS = np.float64(1.5 * 2**52)
 
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
@@ -32,6 +37,27 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+def estrin(coefficients: Sequence[Any], x: Array) -> Array:
+    """As ``horner``, but as a tree of short dependency chains, which a CPU can overlap (Estrin, 1960)."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+@jax.jit
+def quick_exp(x: Array) -> Array:
+    """``exp`` without XLA's division, to two units of rounding. Not differentiable."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    x = jnp.where(x < -709.0, -709.0, jnp.where(x > 710.0, 710.0, x))  # which give 0 and infinity
+    power = jnp.round(x * (1 / math.log(2)))
+    bits = lax.bitcast_convert_type(power + (_INTEGERS + 1023), jnp.int64) << 52
+    rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
+    return estrin(_EXP, rest) * lax.bitcast_convert_type(bits, jnp.float64)
+
+
 def _reduce(x: Array) -> tuple[Array, Array]:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
@@ -39,8 +65,9 @@ def _reduce(x: Array) -> tuple[Array, Array]:
 
 
 def _log_of_reduced(exponent: Array, f: Array) -> Array:
-    # Even and odd powers apart: two short dependency chains run faster than one long one.
-    return exponent * math.log(2.0) + f * (horner(_LOG[::2], f * f) + f * horner(_LOG[1::2], f * f))
+    # Before AVX-512 no instruction converts a vector of 64-bit integers.
+    power = lax.bitcast_convert_type(exponent + _INTEGERS.view(np.int64), jnp.float64) - _INTEGERS
+    return power * math.log(2.0) + f * estrin(_LOG, f)
 
 
 def log_of_positive(x: Array) -> Array:
@@ -57,4 +84,4 @@ def log_of_either(p: Array, complement: Array) -> Array:
 def small_sine_cosine(x: Array) -> tuple[Array, Array]:
     """Sine and cosine, exact to rounding on ``|x| <= pi/4``."""
     square = x * x
-    return x * horner(_SINE, square), horner(_COSINE, square)
+    return x * estrin(_SINE, square), estrin(_COSINE, square)

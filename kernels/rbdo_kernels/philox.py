@@ -45,10 +45,14 @@ def _between_one_and_two(high: Array, low: Array) -> Array:
     return lax.bitcast_convert_type(mantissa | _ONE_BITS, jnp.float64)
 
 
+def _words(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array, Array, Array]:
+    sample = sample.astype(jnp.uint64)
+    return philox4x32((sample & _LOW, sample >> _HALF, pair, 0), key)
+
+
 def _polar(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array, Array, Array]:
     """A radius, a place in one quadrant from 1 to 2, and two bits that move it to any of the four."""
-    sample = sample.astype(jnp.uint64)
-    w0, w1, w2, w3 = philox4x32((sample & _LOW, sample >> _HALF, pair, 0), key)
+    w0, w1, w2, w3 = _words(key, sample, pair)
     radius = jnp.sqrt(-2.0 * log_of_positive(2.0 - _between_one_and_two(w0, w1)))
     return radius, _between_one_and_two(w2, w3), (w3 & np.uint64(1)) == 0, (w3 & np.uint64(2)) == 0
 
@@ -63,6 +67,28 @@ def _cartesian(radius: Array, place: Array, swap: Array, flip: Array) -> tuple[A
 def normal_pair(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array]:
     """Components ``2 * pair`` and ``2 * pair + 1`` of the given samples. None exceeds 8.5 in size."""
     return _cartesian(*_polar(key, sample, pair))
+
+
+@jax.jit
+def single_normal_pair(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array]:
+    """The same numbers in float32. The radius still comes from 52 bits, so the tails reach as far."""
+    w0, w1, w2, w3 = (word.astype(jnp.uint32) for word in _words(key, sample, pair))
+
+    def fraction(high: Array, low: Array) -> Array:
+        return (high.astype(jnp.float32) + low.astype(jnp.float32) * 2.0**-32) * 2.0**-32
+
+    # Whichever of the uniform number and its complement is small keeps its digits.
+    small = fraction(w0, w1 & np.uint32(0xFFFFF000))
+    rest = fraction(~w0, ~w1 | np.uint32(0xFFF))
+    radius = jnp.sqrt(-2 * jnp.where(small < 0.01, -small * (1 + small * (0.5 + small / 3)), jnp.log(rest)))
+    return _cartesian(radius, 1 + w2.astype(jnp.float32) * 2.0**-32, (w3 & 1) == 0, (w3 & 2) == 0)
+
+
+@functools.partial(jax.jit, static_argnames="rows")
+def single_normal_rows(key: Array, samples: Array, rows: int) -> Array:
+    """``normal_rows`` in float32."""
+    pairs = single_normal_pair(key, samples, jnp.arange((rows + 1) // 2)[:, None])
+    return jnp.stack(pairs, axis=1).reshape(-1, len(samples))[:rows]
 
 
 @functools.partial(jax.jit, static_argnames="rows")

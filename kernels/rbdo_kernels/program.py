@@ -45,6 +45,10 @@ class Graph:
     def largest_array(self) -> int:
         return max([1, *(getattr(v.aval, "size", 1) for eqn in _equations(self.jaxpr) for v in eqn.outvars)])
 
+    def uses(self, *names: str) -> bool:
+        """Whether a primitive with one of these names occurs, at any depth."""
+        return any(eqn.primitive.name in names for eqn in _equations(self.jaxpr))
+
     def parameters_of(self, primitive: core.Primitive) -> list[dict[str, Any]]:
         """The parameters of each use of a primitive, at any depth."""
         return [eqn.params for eqn in _equations(self.jaxpr) if eqn.primitive is primitive]

@@ -16,7 +16,7 @@ from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
 from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Status
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import is_ordinary_code, latency_jit, small_jit
 from rbdo_kernels.normal import ndtr
 
 
@@ -83,13 +83,17 @@ def form(
     """
     bound = bind(model, design)
     require_one_mode(bound.layout, "form")
-    result = _form(bound, read_search(bound.layout, solver, search, u0, tol, max_iter))
+    options = read_search(bound.layout, solver, search, u0, tol, max_iter)
+    is_small = bound.layout.small and not options.tunneling and is_ordinary_code()
+    result = (_small_form if is_small else _any_form)(bound, options)
     return deliver(result, "form", throw, lambda: diagnose(model, design))
 
 
-@latency_jit
 def _form(bound: Bound, search: Search) -> FormResult:
     return form_of_mode(bound.open().mode(), search)
+
+
+_small_form, _any_form = small_jit(_form), latency_jit(_form)
 
 
 def form_of_mode(g: Mode, search: Search) -> FormResult:

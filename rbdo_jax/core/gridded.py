@@ -18,7 +18,7 @@ from rbdo_jax.probability.checks import ModelError, choose, count, positive, req
 from rbdo_jax.probability.discrete import Discrete
 from rbdo_jax.probability.distribution import Quantiles
 from rbdo_jax.probability.joint import Joint
-from rbdo_kernels.program import trace
+from rbdo_kernels.program import Program, trace
 from rbdo_kernels.pytree import Struct, is_traced, static
 from rbdo_kernels.trace_cache import cached_trace
 
@@ -31,6 +31,7 @@ class GridModel(Struct):
     """There is one axis for each element of the random inputs, in order."""
 
     model: StandardModel
+    physical: Program
     axes: list[nodes.Nodes]
 
     @property
@@ -46,7 +47,7 @@ class GridModel(Struct):
             else next(values)
             for shape in self.layout.shapes
         ]
-        return system_margin(self.layout.system, self.model.modes_of_blocks(blocks))
+        return system_margin(self.layout.system, self.model.modes_of_inputs(self.physical(blocks)))
 
 
 class _AsGiven(Quantiles):
@@ -135,4 +136,4 @@ def _gridded(model: Model, design: Any, options: _Options) -> GridModel:
         lambda blocks: joint.to_physical(maps, blocks),
         [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in joint.shapes.values()],
     )
-    return GridModel(standardize(model, design)._replace(_physical_apart=physical), axes)
+    return GridModel(standardize(model, design), physical, axes)

@@ -20,6 +20,7 @@ from rbdo_kernels.pytree import Struct, static
 from rbdo_kernels.trace_cache import cached_trace
 
 _MOST_CHECKED = 12
+_SMALL = 64
 
 
 class Layout(NamedTuple):
@@ -32,6 +33,7 @@ class Layout(NamedTuple):
     system: System
     discrete: tuple[str, ...]
     outside: bool  # whether it calls a solver that runs outside JAX
+    small: bool  # whether a point takes so little arithmetic that the cost of a call hides it
 
     @property
     def dimension(self) -> int:
@@ -45,7 +47,6 @@ class StandardModel(Struct):
     layout: Layout = static()
     valid: Array
     _physical: Program
-    _physical_apart: Program
     _limit_state: Program
     _importance: Program
 
@@ -56,10 +57,6 @@ class StandardModel(Struct):
     def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
         """Each input's share of the variance of the limit state, linearised at ``u``."""
         return self._by_name(self._importance(u, alpha))
-
-    def modes_of_blocks(self, blocks: list[Array]) -> ModeValues:
-        """The modes' values, from one array of scores for each random input, so that each input fuses."""
-        return self._limit_state(self._physical_apart(blocks))
 
     def modes_of_inputs(self, x: dict[str, Array]) -> ModeValues:
         """The modes' values, from those of all the inputs."""
@@ -205,7 +202,7 @@ def standardize(model: Model, design: Any) -> StandardModel:
             )
     shapes = tuple(joint.shapes.values())
     point = jax.ShapeDtypeStruct((sum(map(math.prod, shapes)),), jnp.float64)
-    together, singly = joint.maps(by_family=True), joint.maps(by_family=False)
+    together = joint.maps(by_family=True)
 
     def to_physical(u: Array) -> dict[str, Array]:
         if model._ticket is not None:  # a hair from the origin is not worth a run of its own
@@ -213,10 +210,6 @@ def standardize(model: Model, design: Any) -> StandardModel:
         return joint.to_physical(together, split(u, shapes))
 
     physical = trace(to_physical, point)
-    apart = trace(
-        lambda blocks: joint.to_physical(singly, blocks),
-        [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes],
-    )
     names: list[ModeName] = []
     solvers: list[Any] = []
 
@@ -242,8 +235,9 @@ def standardize(model: Model, design: Any) -> StandardModel:
         index_system(model.system, names),
         joint.discrete,
         bool(solvers),
+        max(point.size, modes.largest_array()) <= _SMALL and not modes.graph.uses("while", "scan"),
     )
     valid = jnp.array(
         [joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]
     ).all()
-    return StandardModel(layout, valid, physical, apart, modes, trace(joint.importance, point, point))
+    return StandardModel(layout, valid, physical, modes, trace(joint.importance, point, point))

@@ -35,6 +35,7 @@ class Code(enum.IntEnum):
     OSCILLATING = 21
     INCOMPLETE_FRONT = 22
     SOLVER_FAILED = 23
+    FLOAT32_TOO_COARSE = 24
 
 
 _MESSAGES = {
@@ -112,6 +113,10 @@ _MESSAGES = {
         "kinked mode or many failure regions cause; return the branches of a min as modes of their own"
     ),
     Code.SOLVER_FAILED: "the outside solver raised or timed out; its attribute `failures` has the points",
+    Code.FLOAT32_TOO_COARSE: (
+        "float32 misplaces this model's failure surface, by cancellation, overflow or an input close to its "
+        "bound; leave dtype at float64"
+    ),
 }
 
 

@@ -84,7 +84,8 @@ class Sampled(Indices):
 
     def _beta(self, vector: np.ndarray, number: int) -> tuple[float, Code, Bound, Any]:
         request, (sampler, n, _) = self._request(vector, number), self.lines[number]
-        margin, _, valid = begin(request, ranked=True)
+        margin, _, obstacle = begin(request, ranked=True)
+        valid = obstacle == Code.CONVERGED
         estimate, _ = streaming.run(sampler, margin, streaming.Plan(n, np.inf, np.inf if valid else 0.0))
         self.evaluator.count(estimate.n_calls + margin.setup_calls, 0)
         code = Code.NAN_SAMPLES if estimate.code == Code.NAN_SAMPLES else Code.CONVERGED

@@ -8,8 +8,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbdo_jax.probability.checks import ModelError, finite, namespace, positive, require
-from rbdo_jax.probability.distribution import Distribution, Given, all_valid, by_moments, moments
+from rbdo_jax.probability.distribution import (
+    Distribution,
+    Given,
+    Quick,
+    all_valid,
+    by_moments,
+    exponential_of,
+    moments,
+)
 from rbdo_kernels import normal
+from rbdo_kernels.series import log_hazard_series
 
 
 class Normal(Distribution):
@@ -91,6 +100,9 @@ class LogNormal(Distribution):
 
     def _from_normal(self, u: Array) -> Array:
         return jnp.exp(self.mu + self.sigma * u)
+
+    def _quick(self) -> Quick:
+        return Quick(None, (self.sigma, self.mu), exponential_of)
 
     def _to_normal(self, x: Array) -> Array:
         return (jnp.log(jnp.maximum(x, 0.0)) - self.mu) / self.sigma
@@ -199,6 +211,9 @@ class Exponential(Distribution):
 
     def _from_normal(self, u: Array) -> Array:
         return self.shift - normal.log_ndtr(-u) / self.rate
+
+    def _quick(self) -> Quick:
+        return Quick(log_hazard_series(-1), (1.0, -jnp.log(self.rate), self.shift), exponential_of)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         log_sf = -self.rate * (x - self.shift)

@@ -1,5 +1,6 @@
 """What every distribution offers, built from a few formulas of its own."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +11,10 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from rbdo_jax.probability.checks import ModelError, as_real, finite, positive, require_x64
+from rbdo_kernels.elementary import quick_exp
 from rbdo_kernels.normal import normal_score
-from rbdo_kernels.pytree import Struct, is_traced
+from rbdo_kernels.pytree import Struct, is_traced, static
+from rbdo_kernels.series import Series
 
 Given = ArrayLike | None
 
@@ -25,6 +28,20 @@ class Quantiles(Struct):
 
     def _from_normal(self, u: Array) -> Array:
         raise NotImplementedError
+
+
+class Quick(Quantiles):
+    """A map for the samples of Monte Carlo: ``finish(score, *parameters)``, after any ``series``.
+
+    It is not differentiable, and a series holds only for the scores that the generator can give.
+    """
+
+    series: Series | None
+    parameters: tuple[Any, ...]
+    finish: Callable[..., Array] = static()
+
+    def _from_normal(self, u: Array) -> Array:
+        return self.finish(u if self.series is None else self.series(u), *self.parameters)
 
 
 class Distribution(Quantiles):
@@ -104,6 +121,10 @@ class Distribution(Quantiles):
         """``from_normal``, with any costly work on the parameters already done."""
         return self
 
+    def _quick(self) -> Quantiles:
+        """As ``_quantiles``, or a ``Quick`` map if that is faster."""
+        return self._quantiles()
+
     def _typical(self) -> Array:
         """A point well inside the support, which stands in for outside ones to keep gradients finite."""
         return self._from_normal(jnp.zeros(self.shape_of_input))
@@ -157,6 +178,12 @@ def _ppf(distribution: Distribution, p: Array) -> Array:
     lower, upper = distribution.support
     inner = distribution._from_normal(ndtri(jnp.where((p == 0) | (p == 1), 0.5, p)))
     return jnp.where(p == 0, lower, jnp.where(p == 1, upper, inner))
+
+
+def exponential_of(y: Array, slope: Any, intercept: Any, shift: Any = None) -> Array:
+    """The last step of many ``Quick`` maps."""
+    power = quick_exp(intercept + slope * y)
+    return power if shift is None else shift + power
 
 
 def all_valid(*, real: tuple[Any, ...] = (), above_zero: tuple[Any, ...] = ()) -> Array:

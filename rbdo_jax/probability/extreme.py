@@ -12,10 +12,19 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from rbdo_jax.probability.checks import finite, positive
-from rbdo_jax.probability.distribution import Distribution, Given, all_valid, by_moments, moments
+from rbdo_jax.probability.distribution import (
+    Distribution,
+    Given,
+    Quick,
+    all_valid,
+    by_moments,
+    exponential_of,
+    moments,
+)
 from rbdo_kernels.elementary import horner
 from rbdo_kernels.normal import log1mexp, log_minus_log_ndtr
 from rbdo_kernels.roots import increasing_root
+from rbdo_kernels.series import log_hazard_series
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
 
@@ -26,6 +35,10 @@ def _double_exponential_tails(log_hazard: Array, side: int) -> tuple[Array, Arra
     tiny = log_hazard < -40
     other = jnp.where(tiny, log_hazard, log1mexp(jnp.where(tiny, -1.0, direct)))
     return (direct, other) if side > 0 else (other, direct)
+
+
+def _linear(y: Array, slope: Array, intercept: Array) -> Array:
+    return intercept + slope * y
 
 
 class _GumbelFamily(Distribution):
@@ -51,6 +64,9 @@ class _GumbelFamily(Distribution):
 
     def _from_normal(self, u: Array) -> Array:
         return self.loc - self._side * self.scale * log_minus_log_ndtr(self._side * u)
+
+    def _quick(self) -> Quick:
+        return Quick(log_hazard_series(self._side), (-self._side * self.scale, self.loc), _linear)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return _double_exponential_tails(self._side * (self.loc - x) / self.scale, self._side)
@@ -159,6 +175,10 @@ class _PowerFamily(Distribution):
         return self.shift + self.scale * jnp.exp(
             -self._side / self.shape * log_minus_log_ndtr(self._side * u)
         )
+
+    def _quick(self) -> Quick:
+        parameters = -self._side / self.shape, jnp.log(self.scale), self.shift
+        return Quick(log_hazard_series(self._side), parameters, exponential_of)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         log_hazard = -self._side * self.shape * jnp.log((x - self.shift) / self.scale)

@@ -7,8 +7,17 @@ from jax.scipy.special import betaln, xlogy
 from jax.typing import ArrayLike
 
 from rbdo_jax.probability.checks import ModelError, finite, positive, require
-from rbdo_jax.probability.distribution import Distribution, Given, all_valid, by_moments, moments
+from rbdo_jax.probability.distribution import (
+    Distribution,
+    Given,
+    Quick,
+    all_valid,
+    by_moments,
+    exponential_of,
+    moments,
+)
 from rbdo_kernels import gamma_beta
+from rbdo_kernels.series import fit
 
 
 class Gamma(Distribution):
@@ -58,6 +67,10 @@ class Gamma(Distribution):
     def _from_normal(self, u: Array) -> Array:
         return self.scale * jnp.exp(gamma_beta.gamma_log_quantile(u, self.shape))
 
+    def _quick(self) -> Quick:
+        series = fit(gamma_beta.gamma_log_quantile, self.shape)
+        return Quick(series, (1.0, jnp.log(self.scale)), exponential_of)
+
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return gamma_beta.gamma_log_tails(jnp.log(x / self.scale), self.shape)
 
@@ -69,6 +82,12 @@ class Gamma(Distribution):
 
     def _is_valid(self) -> Array:
         return all_valid(above_zero=(self.shape, self.scale))
+
+
+def _between(logit: Array, lower: Array, upper: Array) -> Array:
+    """Measured from the nearer end, which keeps both tails accurate."""
+    offset = (upper - lower) * lax.logistic(jnp.where(logit < 0, logit, -logit))
+    return jnp.where(logit < 0, lower + offset, upper - offset)
 
 
 class Beta(Distribution):
@@ -126,9 +145,10 @@ class Beta(Distribution):
         return jnp.log(x - self.lower) - jnp.log(self.upper - x)
 
     def _from_normal(self, u: Array) -> Array:
-        y = gamma_beta.beta_logit_quantile(u, self.a, self.b)
-        offset = (self.upper - self.lower) * lax.logistic(jnp.where(y < 0, y, -y))
-        return jnp.where(y < 0, self.lower + offset, self.upper - offset)
+        return _between(gamma_beta.beta_logit_quantile(u, self.a, self.b), self.lower, self.upper)
+
+    def _quick(self) -> Quick:
+        return Quick(fit(gamma_beta.beta_logit_quantile, self.a, self.b), (self.lower, self.upper), _between)
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return gamma_beta.beta_log_tails(self._logit(x), self.a, self.b)

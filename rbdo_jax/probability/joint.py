@@ -130,15 +130,14 @@ class Joint:
         ]
         return jnp.array([*checks, jnp.isfinite(self.factor).all()]).all()
 
-    def maps(self, by_family: bool) -> Maps:
+    def maps(self, by_family: bool, quick: bool = False) -> Maps:
         """The inputs' maps from their scores. ``by_family`` stacks like scalar inputs, to compile once."""
         members: dict[Any, list[str]] = {}
         for name, marginal in self.marginals.items():
             stacks = by_family and not self.shapes[name] and name not in self.discrete
             members.setdefault(jax.tree.structure(marginal) if stacks else name, []).append(name)
-        return [
-            (names, _stacked([self.marginals[n] for n in names])._quantiles()) for names in members.values()
-        ]
+        stacked = ((names, _stacked([self.marginals[name] for name in names])) for names in members.values())
+        return [(names, family._quick() if quick else family._quantiles()) for names, family in stacked]
 
     def to_physical(self, maps: Maps, blocks: Sequence[Array]) -> dict[str, Array]:
         """The inputs' values, constants included."""

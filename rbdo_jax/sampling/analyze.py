@@ -1,17 +1,20 @@
 """One call for a failure probability that can be trusted."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.approximation.first_guess import first_order_pf
 from rbdo_jax.core.entry import entry_point
+from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
+from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.sampling.cross_check import CRUDE, METHODS, SUBSET, Verdict, cross_check
 from rbdo_jax.sampling.frame import Request, begin, hand_over, out_of_sight, read_request
 from rbdo_jax.sampling.learning import Effort
@@ -87,6 +90,7 @@ def _names(places: Array) -> Any:
 
 
 @entry_point
+@resumable
 def analyze(
     model: Model,
     design: Any = None,
@@ -95,6 +99,9 @@ def analyze(
     target_cov: ArrayLike = 0.02,
     max_calls: ArrayLike | None = None,
     nan: str | None = None,
+    devices: Sequence[Any] | None = None,
+    dtype: DTypeLike = "float64",
+    checkpoint: Path | None = None,
     throw: bool = True,
 ) -> AnalyzeResult:
     """The failure probability of any model, by a method chosen for it and confirmed by another.
@@ -113,7 +120,7 @@ def analyze(
             2e8. Under a million, it also searches less widely. The other arguments are those of
             ``importance_sampling``.
     """
-    request = read_request(model, design, key, None, target_cov, max_calls, nan)
+    request = read_request(model, design, key, None, target_cov, max_calls, nan, devices, dtype)
     if max_calls is None:
         most = np.clip(_MAX_NUMBERS // request.bound.layout.dimension, 1e6, _MAX_CALLS)
         request = request._replace(plan=request.plan._replace(max_calls=most))
@@ -128,7 +135,7 @@ def analyze(
 @out_of_sight
 def _analyze(request: Request, levels: Levels, effort: Effort) -> tuple[AnalyzeResult, list[Sampler], Margin]:
     xp = flow.arrays()
-    margin, plan, valid = begin(request, ranked=True)
+    margin, plan, obstacle = begin(request, ranked=True)
     set_aside = xp.minimum(plan.max_calls / 10, _FORM_CALLS * len(margin.model.layout.modes))
     form = in_background(first_order_pf, margin.model, set_aside)
     verdict = cross_check(margin, request.key, plan.less(set_aside), levels, effort)
@@ -139,7 +146,7 @@ def _analyze(request: Request, levels: Levels, effort: Effort) -> tuple[AnalyzeR
         n_calls=sum(run.n_calls for run in runs) + form_calls + margin.setup_calls,
         n_grads=sum(run.n_grads for run in runs) + form_grads,
     )
-    result = conclude(estimate, valid)
+    result = conclude(estimate, obstacle)
     evidence = {
         name: Evidence(
             xp.where(run.n_samples > 0, run.pf, np.nan), run.cov, xp.round(run.n_calls).astype(int)

@@ -1,14 +1,17 @@
 """Importance sampling from a mixture fitted by cross-entropy."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.core.entry import entry_point
+from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
+from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import ModelError, count, require
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.frame import hand_over, read_request, sample
@@ -27,6 +30,7 @@ _PILOT, _KEPT = 2000, 200
 
 
 @entry_point
+@resumable
 def cross_entropy(
     model: Model,
     design: Any = None,
@@ -37,6 +41,9 @@ def cross_entropy(
     max_calls: ArrayLike | None = None,
     components: int = 12,
     nan: str | None = None,
+    devices: Sequence[Any] | None = None,
+    dtype: DTypeLike = "float64",
+    checkpoint: Path | None = None,
     throw: bool = True,
 ) -> SamplingResult:
     """The failure probability of any system, by importance sampling from a fitted normal mixture.
@@ -52,7 +59,7 @@ def cross_entropy(
         components: The most separate regions, up to 256. The run does not converge if the subset simulation
             found failures that they leave out. The other arguments are those of ``importance_sampling``.
     """
-    request = read_request(model, design, key, n, target_cov, max_calls, nan)
+    request = read_request(model, design, key, n, target_cov, max_calls, nan, devices, dtype)
     if is_traced(components):
         raise ModelError(
             "cross_entropy needs components as a plain number, since it sets the size of arrays."

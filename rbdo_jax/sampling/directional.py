@@ -2,16 +2,19 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.core.entry import entry_point
+from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
+from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.frame import hand_over, read_request, sample
 from rbdo_jax.sampling.lines import Lines, LineSampler, read_step, run_lines
@@ -28,6 +31,7 @@ _DECADES = 17
 
 
 @entry_point
+@resumable
 def directional_sampling(
     model: Model,
     design: Any = None,
@@ -38,6 +42,9 @@ def directional_sampling(
     max_calls: ArrayLike | None = None,
     step: ArrayLike = 1.0,
     nan: str | None = None,
+    devices: Sequence[Any] | None = None,
+    dtype: DTypeLike = "float64",
+    checkpoint: Path | None = None,
     throw: bool = True,
 ) -> SamplingResult:
     """The failure probability of any system, integrated along random rays (Bjerager, 1988).
@@ -50,7 +57,7 @@ def directional_sampling(
         n: A fixed number of rays.
         step: As for ``line_sampling``. The other arguments are those of ``importance_sampling``.
     """
-    request = read_request(model, design, key, n, target_cov, max_calls, nan)
+    request = read_request(model, design, key, n, target_cov, max_calls, nan, devices, dtype)
     return hand_over(sample("directional_sampling", _rays, request, read_step(step)), model, design, throw)
 
 

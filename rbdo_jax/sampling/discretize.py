@@ -1,5 +1,6 @@
 """Moments and probabilities from a tensor grid."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,11 +12,14 @@ from jax.typing import ArrayLike
 
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.files import Path
 from rbdo_jax.core.gridded import GridModel, bind_grid
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, nan_unless
 from rbdo_jax.core.standard import Bound, bind, diagnose
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.execution.machine import read_machine
+from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import ModelError, as_real, require
 from rbdo_jax.probability.nodes import Nodes
 from rbdo_jax.sampling.grid_sums import GridSums, centre_value, sum_grid
@@ -67,6 +71,7 @@ class DiscretizeResult(Result):
 
 
 @entry_point
+@resumable
 def discretize(
     model: Model,
     design: Any = None,
@@ -77,6 +82,8 @@ def discretize(
     thresholds: ArrayLike = (),  # type: ignore[assignment]
     max_calls: float = 1e10,
     nan: str | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: Path | None = None,
     throw: bool | None = None,
 ) -> DiscretizeResult:
     """The moments of g and its probabilities, from every combination of a few values of each input.
@@ -97,6 +104,7 @@ def discretize(
         thresholds: Up to 1,000 values of g, for ``exceedance``.
         max_calls: A larger grid is refused at once.
         nan: As for ``monte_carlo``. The moments are NaN if NaN has a weight of over 1e-8.
+        devices, checkpoint: As for ``monte_carlo``.
         throw: Whether an unconverged result raises ``ConvergenceError`` in ordinary code. By default it does,
             except that a Gauss grid, which is meant for moments, may be too coarse for ``pf``.
 
@@ -111,8 +119,11 @@ def discretize(
         levels.size, levels.size <= _MOST_THRESHOLDS, f"The thresholds must number at most {_MOST_THRESHOLDS}"
     )
     levels = require(levels, levels == levels, "thresholds must be numbers")
+    machine = read_machine(devices, "float64", bound.layout.outside)
     grid, centre = _open(bound)
-    sums = sum_grid(grid, centre, levels.reshape(-1), np.float64(np.inf if nan_rule > 0 else -np.inf))
+    sums = sum_grid(
+        grid, machine, centre, levels.reshape(-1), np.float64(np.inf if nan_rule > 0 else -np.inf)
+    )
     result = _summarise(grid, centre, sums, levels, nan_rule)
     result = result if is_ordinary_code() else _without_false_zeros(result, (bound, levels))
     if throw is None:

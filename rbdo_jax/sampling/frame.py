@@ -11,7 +11,10 @@ from jax import Array, lax
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.standard import Bound, bind, diagnose
+from rbdo_jax.core.status import Code
+from rbdo_jax.execution.machine import Machine, read_machine
 from rbdo_jax.probability.checks import require
+from rbdo_jax.sampling.audit import agree
 from rbdo_jax.sampling.margin import Margin, open_margin, read_nan_rule
 from rbdo_jax.sampling.result import SamplingResult, conclude, differentiable
 from rbdo_jax.sampling.scores import read_key
@@ -19,7 +22,7 @@ from rbdo_jax.sampling.slopes import log_slopes
 from rbdo_jax.sampling.streaming import Plan, Sampler, read_plan
 from rbdo_jax.sampling.tally import Estimate
 from rbdo_kernels import flow
-from rbdo_kernels.dispatch import is_ordinary_code
+from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
 
 Method = Callable[..., tuple[Estimate, Sampler]]
 
@@ -31,6 +34,7 @@ class Request(NamedTuple):
     key: Any
     plan: Plan
     nan_rule: Any
+    machine: Machine
 
 
 def read_request(
@@ -41,20 +45,31 @@ def read_request(
     target_cov: Any,
     max_calls: Any,
     nan: Any,
+    devices: Any = None,
+    dtype: Any = "float64",
     default_calls: float = 1e7,
     least_calls: int = 100,
 ) -> Request:
     """Check them."""
     bound, plan = bind(model, design), read_plan(n, target_cov, max_calls, default_calls)
     most = require(plan.max_calls, plan.max_calls >= least_calls, f"max_calls must be at least {least_calls}")
-    return Request(bound, read_key(key), plan._replace(max_calls=most), read_nan_rule(nan))
+    machine = read_machine(devices, dtype, bound.layout.outside)
+    return Request(bound, read_key(key), plan._replace(max_calls=most), read_nan_rule(nan), machine)
 
 
 def begin(request: Request, ranked: bool) -> tuple[Margin, Plan, Any]:
-    """The margin, the plan with the calls that are left, and whether the model and options are valid."""
-    margin = open_margin(request.bound, request.nan_rule, ranked=ranked)
+    """The margin, the plan with the calls that are left, and the code of any obstacle to the run."""
+    xp = flow.arrays()
+    margin = open_margin(request.bound, request.nan_rule, ranked=ranked, machine=request.machine)
+    resolves = flow.fetch(_resolves(margin)) if request.machine.single else True
     valid = flow.fetch(margin.model.valid) & request.plan.valid
-    return margin, request.plan.less(margin.setup_calls, valid), valid
+    obstacle = xp.where(valid, xp.where(resolves, 0, int(Code.FLOAT32_TOO_COARSE)), int(Code.INVALID_MODEL))
+    return margin, request.plan.less(margin.setup_calls, obstacle == Code.CONVERGED), obstacle
+
+
+@latency_jit
+def _resolves(margin: Margin) -> Array:
+    return agree(margin.in_float64(), margin, margin.dimension)
 
 
 def out_of_sight(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
@@ -75,9 +90,10 @@ def out_of_sight(function: Callable[..., Any], static: tuple[str, ...] = ()) -> 
 def _sample(
     request: Request, options: tuple[Any, ...], *, method: Method, ranked: bool
 ) -> tuple[SamplingResult, Sampler, Margin]:
-    margin, plan, valid = begin(request, ranked)
+    margin, plan, obstacle = begin(request, ranked)
     estimate, sampler = method(margin, request.key, plan, *options)
-    return conclude(estimate._replace(n_calls=estimate.n_calls + margin.setup_calls), valid), sampler, margin
+    estimate = estimate._replace(n_calls=estimate.n_calls + margin.setup_calls)
+    return conclude(estimate, obstacle), sampler, margin
 
 
 def sample(name: str, method: Method, request: Request, *options: Any, ranked: bool = True) -> SamplingResult:

@@ -14,8 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.core.gridded import GridModel
+from rbdo_jax.execution.machine import Machine
+from rbdo_jax.execution.tasks import Work, add_up
 from rbdo_kernels.blocks import computed_once
-from rbdo_kernels.dispatch import is_ordinary_code, threaded_map, throughput_jit
+from rbdo_kernels.dispatch import by_back_end, is_ordinary_code, throughput_jit
+from rbdo_kernels.sharding import Devices, on_each
 
 _TABLE = 2**16
 _STEPS_PER_TASK = 1024
@@ -38,14 +41,14 @@ class _Order(NamedTuple):
     steps: int
 
 
-def _order(grid: GridModel) -> _Order:
+def _order(grid: GridModel, devices: Devices | None) -> _Order:
     sizes = [len(axis.values) for axis in grid.axes]
     inner: list[int] = []
     table = 1
     for index in np.argsort(sizes, kind="stable")[::-1].tolist():
         if not inner or table * sizes[index] <= _TABLE:
             inner, table = [*inner, index], table * sizes[index]
-    most, budget = (2**13, 2**18) if jax.default_backend() == "cpu" else (_TABLE, 2**24)
+    most, budget = by_back_end((2**13, 2**18), (_TABLE, 2**24), devices)
     blocks = -(-table // min(most, max(budget // grid.model.largest_array(), 1)))
     outer = [index for index in range(len(sizes)) if index not in inner]
     return _Order(inner, outer, blocks, -(-table // blocks), blocks * math.prod(sizes) // table)
@@ -58,9 +61,17 @@ def centre_value(grid: GridModel) -> Array:
 
 
 def _sum_steps(
-    grid: GridModel, centre: Array, thresholds: Array, nan_value: Array, start: Any, stop: Any
+    grid: GridModel,
+    machine: Machine,
+    centre: Array,
+    thresholds: Array,
+    nan_value: Array,
+    start: Any,
+    stop: Any,
+    length: int | None = None,
 ) -> GridSums:
-    order, axes = _order(grid), grid.axes
+    """Reverse mode needs a loop of a known ``length``, which may pass ``stop``."""
+    order, axes = _order(grid, machine.devices), grid.axes
     shape = [len(axes[index].values) for index in order.inner]
     places = jnp.arange(order.blocks * order.width).reshape(order.blocks, -1)
     digits = dict(zip(order.inner, jnp.unravel_index(places, shape), strict=True))
@@ -72,8 +83,8 @@ def _sum_steps(
     @jax.checkpoint
     def add_step(step: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
         lanes, by_place, by_node = sums
-        rest, block = jnp.divmod(step, order.blocks)
-        nodes, weight = {}, jnp.ones(())
+        rest, block = jnp.divmod(jnp.minimum(start + step, stop - 1), order.blocks)
+        nodes, weight = {}, jnp.where(start + step < stop, 1.0, 0.0)
         for index in order.outer:
             rest, nodes[index] = jnp.divmod(rest, len(axes[index].values))
             weight *= axes[index].weights[nodes[index]]
@@ -90,8 +101,8 @@ def _sum_steps(
     zeros = jnp.zeros(order.width)
     nothing = (zeros, zeros, zeros, jnp.zeros((len(thresholds), order.width))), jnp.zeros(places.shape)
     (first, second, nan, exceeding), by_place, by_node = lax.fori_loop(
-        start,
-        stop,
+        0,
+        stop - start if length is None else length,
         add_step,
         (*nothing, {index: jnp.zeros(len(axes[index].values)) for index in order.outer}),
     )
@@ -103,17 +114,23 @@ def _sum_steps(
 
 
 _sum_task = throughput_jit(_sum_steps)
-_sum_all = jax.jit(_sum_steps, static_argnums=(4, 5))
 
 
-def sum_grid(grid: GridModel, centre: Array, thresholds: Array, nan_value: Any) -> GridSums:
-    """The sums over the whole grid, on all cores if it is called from ordinary code."""
-    steps, arguments = _order(grid).steps, (grid, centre, thresholds, nan_value)
+@jax.jit
+def _sum_all(grid: GridModel, machine: Machine, *numbers: Any) -> GridSums:
+    steps, devices = _order(grid, machine.devices).steps, machine.devices
+    if not devices:
+        return _sum_steps(grid, machine, *numbers, 0, steps, length=steps)  # type: ignore[call-arg,misc]
+    length = -(-steps // len(devices))
+    ranges = length * np.arange(len(devices)), np.full(len(devices), steps)
+    each = on_each(functools.partial(_sum_steps, length=length), (grid, machine, *numbers), ranges, devices)
+    return jax.tree.map(lambda sums: sums.sum(axis=0), each)
+
+
+def sum_grid(grid: GridModel, machine: Machine, centre: Array, thresholds: Array, nan_value: Any) -> GridSums:
+    """The sums over the whole grid, on all cores or devices."""
+    shared = grid, machine, centre, thresholds, nan_value
     if not is_ordinary_code():
-        return _sum_all(*arguments, 0, steps)
-
-    def task(first: int) -> GridSums:
-        return _sum_task(*arguments, np.int64(first), np.int64(min(first + _STEPS_PER_TASK, steps)))
-
-    parts = map(jax.device_get, threaded_map(task, range(0, steps, _STEPS_PER_TASK)))
-    return functools.reduce(functools.partial(jax.tree.map, np.add), parts)
+        return _sum_all(*shared)
+    steps = _order(grid, machine.devices).steps
+    return add_up(_sum_task, shared, Work(0, steps, 1, _STEPS_PER_TASK, machine.devices))

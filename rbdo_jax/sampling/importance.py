@@ -1,14 +1,17 @@
 """Importance sampling around the design points."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.approximation.failure_points import FailurePoints
 from rbdo_jax.core.entry import entry_point
+from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
+from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import require, scalar
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.centres import locate, read_centres, shares_of
@@ -21,6 +24,7 @@ from rbdo_kernels import flow
 
 
 @entry_point
+@resumable
 def importance_sampling(
     model: Model,
     design: Any = None,
@@ -32,6 +36,9 @@ def importance_sampling(
     centres: ArrayLike | None = None,
     defensive: ArrayLike = 0.05,
     nan: str | None = None,
+    devices: Sequence[Any] | None = None,
+    dtype: DTypeLike = "float64",
+    checkpoint: Path | None = None,
     throw: bool = True,
 ) -> SamplingResult:
     """The failure probability of any system, from samples around its design points (Sasaki, 2000).
@@ -52,9 +59,10 @@ def importance_sampling(
         defensive: The share of samples from a wide distribution on the origin, which bounds the weights.
         nan: Count points that give NaN as ``"fail"`` or ``"safe"``. By default they count as failures, widen
             ``ci``, and make the run unconverged if they move ``pf`` by over a tenth of its standard error.
+        devices, dtype, checkpoint: As for ``monte_carlo``.
         throw: Whether an unconverged run raises ``ConvergenceError`` in ordinary code.
     """
-    request = read_request(model, design, key, n, target_cov, max_calls, nan)
+    request = read_request(model, design, key, n, target_cov, max_calls, nan, devices, dtype)
     centres = read_centres(centres, request.bound.layout, "importance_sampling")
     share = scalar(defensive, "defensive")
     share = require(share, (share >= 0) & (share < 1), "defensive must be at least 0 and below 1")

@@ -1,17 +1,20 @@
 """Line sampling."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.approximation.failure_points import FailurePoints
 from rbdo_jax.core.entry import entry_point
+from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.status import Code
+from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.centres import locate, read_centres, shares_of
 from rbdo_jax.sampling.frame import hand_over, read_request, sample
@@ -29,6 +32,7 @@ _BEYOND = 40.0
 
 
 @entry_point
+@resumable
 def line_sampling(
     model: Model,
     design: Any = None,
@@ -40,6 +44,9 @@ def line_sampling(
     centres: ArrayLike | None = None,
     step: ArrayLike = 1.0,
     nan: str | None = None,
+    devices: Sequence[Any] | None = None,
+    dtype: DTypeLike = "float64",
+    checkpoint: Path | None = None,
     throw: bool = True,
 ) -> SamplingResult:
     """The failure probability of any system, integrated along lines (Koutsourelakis et al., 2004).
@@ -57,7 +64,7 @@ def line_sampling(
             with finer steps until that changes nothing. The other arguments are those of
             ``importance_sampling``.
     """
-    request = read_request(model, design, key, n, target_cov, max_calls, nan)
+    request = read_request(model, design, key, n, target_cov, max_calls, nan, devices, dtype)
     centres = read_centres(centres, request.bound.layout, "line_sampling")
     return hand_over(sample("line_sampling", _lines, request, centres, read_step(step)), model, design, throw)
 

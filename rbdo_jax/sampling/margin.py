@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.modes import system_margin
+from rbdo_jax.core.modes import ModeValues, system_margin
 from rbdo_jax.core.standard import Bound, StandardModel
+from rbdo_jax.execution.machine import DEFAULT_MACHINE, Machine
 from rbdo_jax.probability.checks import choose
+from rbdo_jax.sampling.audit import AUDIT_CALLS
 from rbdo_jax.sampling.scores import padded
-from rbdo_kernels.dispatch import latency_jit
-from rbdo_kernels.pytree import Struct
+from rbdo_kernels.dispatch import by_back_end, latency_jit
+from rbdo_kernels.pytree import Struct, static
+from rbdo_kernels.single import in_float32
 from rbdo_kernels.vectors import scattered_directions
 
 _PILOT = 32
@@ -30,10 +33,13 @@ class Margin(Struct):
     model: StandardModel
     units: Array | None
     nan_rule: Array  # what NaN stands for: -inf, inf, or NaN if the user has not said
+    machine: Machine = static()
 
     def at(self, u: Array) -> Array:
         """The margin of one point. It is NaN if a NaN mode decides whether the system fails."""
-        values = self.model.modes(u)
+        return self._of_modes(self.model.modes(u))
+
+    def _of_modes(self, values: ModeValues) -> Array:
         if self.units is not None:
             listed = isinstance(values, list)
             values = [g * self.units[i] for i, g in enumerate(values)] if listed else values * self.units
@@ -41,7 +47,13 @@ class Margin(Struct):
 
     def __call__(self, points: Array) -> Array:
         """The margins of points that make the last axis."""
-        return jax.vmap(self.at, in_axes=-1)(points)
+        if not self.machine.single:
+            return jax.vmap(self.at, in_axes=-1)(points)
+        values = in_float32(jax.vmap(self.model.modes, in_axes=-1), points)
+        return jax.vmap(self._of_modes)(jax.tree.map(lambda g: g.astype(jnp.float64), values))
+
+    def in_float64(self) -> "Margin":
+        return self._replace(machine=self.machine._replace(single=False))
 
     def padded(self, samples: Array, stop: Array) -> Array:
         return padded(self.model, samples, stop)
@@ -60,12 +72,12 @@ class Margin(Struct):
 
     @property
     def setup_calls(self) -> int:
-        """The calls that went into the units."""
-        return 0 if self.units is None else _PILOT
+        """The calls that went into the units, and into the check of float32."""
+        return _PILOT * (self.units is not None) + AUDIT_CALLS * self.machine.single
 
     def block_size(self, most: int, width: int = 1) -> int:
         """Points evaluated together, each of which also needs ``width`` numbers."""
-        most, budget = (most, 2**18) if jax.default_backend() == "cpu" else (64 * most, 2**24)
+        most, budget = by_back_end((most, 2**18), (64 * most, 2**24), self.machine.devices)
         fits = budget // max(width, self.model.largest_array())
         return min(most, 1 << max(0, fits.bit_length() - 1))
 
@@ -75,16 +87,16 @@ def read_nan_rule(nan: Any) -> np.float64:
     return np.float64(np.nan if nan is None else choose("nan", nan, {"fail": -np.inf, "safe": np.inf}))
 
 
-@functools.partial(latency_jit, static_argnames=("ranked",))
-def open_margin(bound: Bound, nan_rule: Array, *, ranked: bool) -> Margin:
+@functools.partial(latency_jit, static_argnames=("ranked", "machine"))
+def open_margin(bound: Bound, nan_rule: Array, *, ranked: bool, machine: Machine = DEFAULT_MACHINE) -> Margin:
     """The margin at a design. Only a method that is ``ranked`` needs more than its sign."""
     model = bound.open()
     dimension = model.layout.dimension
     if not ranked or len(model.layout.modes) == 1:
-        return Margin(model, None, nan_rule)
+        return Margin(model, None, nan_rule, machine)
     radii = math.sqrt(dimension) * np.linspace(0.5, 2, _PILOT)[:, None]
     values = jax.vmap(lambda u: jnp.asarray(model.modes(u)))(radii * scattered_directions(_PILOT, dimension))
     known = jnp.isfinite(values)
     centre = jnp.mean(values, axis=0, where=known)
     spread = jnp.mean(jnp.abs(values - centre), axis=0, where=known) + 1e-2 * jnp.abs(centre)
-    return Margin(model, jnp.where(spread > 0, 1 / spread, 1.0), nan_rule)
+    return Margin(model, jnp.where(spread > 0, 1 / spread, 1.0), nan_rule, machine)

@@ -1,22 +1,26 @@
 """Crude Monte Carlo."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
+from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
+from rbdo_jax.core.quick import bind_quick
 from rbdo_jax.core.result import Result, nan_unless
-from rbdo_jax.core.standard import diagnose
+from rbdo_jax.core.standard import Bound, diagnose
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import ModelError, choose, count, require
 from rbdo_jax.sampling.binomial import clopper_pearson
-from rbdo_jax.sampling.counting import count_range, count_range_on_threads, most_samples
+from rbdo_jax.sampling.counting import count_failures, most_samples, open_counter
 from rbdo_jax.sampling.frame import Request, begin, out_of_sight, read_request
 from rbdo_jax.sampling.independent import Crude
 from rbdo_jax.sampling.margin import Margin
@@ -26,8 +30,8 @@ from rbdo_jax.sampling.slopes import log_slopes
 from rbdo_jax.sampling.streaming import Plan, Sampler
 from rbdo_jax.sampling.tally import HARMLESS_NAN, student_95
 from rbdo_kernels import flow, point_sets
-from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
-from rbdo_kernels.pytree import first_match, select
+from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.pytree import first_match, is_traced, select
 
 _SCHEMES = {
     "random": None,
@@ -42,7 +46,7 @@ _FEW = 20
 
 
 class MonteCarloResult(Result):
-    """What ``monte_carlo`` returns. ``n_calls`` is the number of samples.
+    """What ``monte_carlo`` returns. ``n_calls`` is the number of samples, plus any check of float32.
 
     Attributes:
         pf: The share of samples that failed.
@@ -72,6 +76,7 @@ class MonteCarloResult(Result):
 
 
 @entry_point
+@resumable
 def monte_carlo(
     model: Model,
     design: Any = None,
@@ -82,7 +87,11 @@ def monte_carlo(
     max_calls: ArrayLike | None = None,
     scheme: str = "random",
     repeats: ArrayLike | None = None,
+    chunk_size: int | None = None,
     nan: str | None = None,
+    devices: Sequence[Any] | None = None,
+    dtype: DTypeLike = "float64",
+    checkpoint: Path | None = None,
     throw: bool = True,
 ) -> MonteCarloResult:
     """The failure probability of any system, as the share of random samples that fail.
@@ -103,9 +112,16 @@ def monte_carlo(
             ``ci`` come from the scatter of independent repeats.
         repeats: For those, the sets into which ``n`` is divided, rounding down; 16 by default, and more if a
             set would exceed 2**20 points. Sobol' sets are best at a power of 2.
+        chunk_size: For random points, the samples that a core or device takes at a time. It never changes
+            the result.
         nan: Count samples that give NaN as ``"fail"`` or ``"safe"``. By default they count as failures,
             widen ``ci`` both ways, and make the run unconverged if they move ``pf`` by over a tenth of
             its standard error.
+        devices: JAX devices to share the samples, such as ``jax.devices()``. Counts do not depend on them.
+        dtype: ``"float32"`` evaluates the same samples in single precision, for a GPU. Counts and sums stay
+            exact. The run first spends about 7,000 calls on checking that float32 can place the failure
+            surface, and does not converge if it cannot.
+        checkpoint: A file in which to keep the run's progress, and from which it resumes.
         throw: Whether an unconverged run raises ``ConvergenceError`` in ordinary code.
 
     >>> import rbdo_jax as rb
@@ -115,7 +131,7 @@ def monte_carlo(
     True
     """
     request = read_request(
-        model, design, key, n, target_cov, max_calls, nan, _DEFAULT_MAX_CALLS, least_calls=1
+        model, design, key, n, target_cov, max_calls, nan, devices, dtype, _DEFAULT_MAX_CALLS, least_calls=1
     )
     plan, limit = request.plan, most_samples(request.bound.skeleton)
     name, size = ("max_calls", plan.max_calls) if n is None else ("n", plan.n)
@@ -124,12 +140,22 @@ def monte_carlo(
     if point_set is None:
         if repeats is not None:
             raise ModelError('repeats is for the schemes "sobol", "latin_hypercube" and "stratified".')
-        result, sampler, margin, end = _independent(request._replace(plan=plan._replace(max_calls=size)))
+        request = request._replace(plan=plan._replace(**{name: size}))
+        quick = bind_quick(model, design, request.bound.layout)
+        result, sampler, margin, end = _independent(request, quick, chunk=_read_chunk(chunk_size))
     else:
+        if chunk_size is not None:
+            raise ModelError('chunk_size is for scheme="random".')
         repeats = _read_repeats(repeats, size, scheme, request.bound.layout.dimension)
         result, sampler, margin, end = _repeated(request, repeats, point_set=point_set)
     result = differentiable(result, request.bound, log_slopes, sampler, margin, end)
     return deliver(result, "monte_carlo", throw, lambda: diagnose(model, design))
+
+
+def _read_chunk(chunk_size: Any) -> int | None:
+    if is_traced(chunk_size):
+        raise ModelError("monte_carlo needs chunk_size as a plain number.")
+    return None if chunk_size is None else int(count(chunk_size, "chunk_size"))
 
 
 def _read_repeats(repeats: Any, size: Any, scheme: str, dimension: int) -> Any:
@@ -169,22 +195,25 @@ def _next_size(counts: Any, n: Any, plan: Plan, nan_rule: Any) -> Any:
     return xp.minimum(xp.where(n == 0, first, wanted), plan.max_calls).astype(xp.int64)
 
 
-@out_of_sight
-def _independent(request: Request) -> tuple[MonteCarloResult, Sampler, Margin, Any]:
-    xp, (margin, plan, valid) = flow.arrays(), begin(request, ranked=False)
-    counted = count_range_on_threads if is_ordinary_code() else count_range
+@functools.partial(out_of_sight, static=("chunk",))
+def _independent(
+    request: Request, quick: Bound, *, chunk: int | None
+) -> tuple[MonteCarloResult, Sampler, Margin, Any]:
+    xp, (margin, plan, obstacle) = flow.arrays(), begin(request, ranked=False)
+    counter = open_counter(margin, request.key, quick)
     next_size = functools.partial(_next_size, plan=plan, nan_rule=request.nan_rule)
 
     def one_round(state: tuple[Any, Any]) -> tuple[Any, Any]:
         # Under vmap the entries that have finished run too, with nothing to do.
         size = next_size(*state)
-        return state[0] + counted(margin.model, request.key, state[1], size), size
+        return state[0] + count_failures(counter, state[1], size, chunk), size
 
     start = xp.zeros(2, xp.int64), xp.zeros((), xp.int64)
     counts, n = flow.while_loop(lambda state: next_size(*state) > state[1], one_round, start)
     failures = 1.0 * _failures(counts, request.nan_rule)
     error = _binomial_error(xp, failures, n)
-    result = _summarise(failures, counts[1], error, n, n, None, plan.target_cov, request.nan_rule, valid)
+    sizes = n, n + margin.setup_calls, None
+    result = _summarise(failures, counts[1], error, *sizes, plan.target_cov, request.nan_rule, obstacle)
     return result, Crude(request.key), margin, n
 
 
@@ -192,12 +221,12 @@ def _independent(request: Request) -> tuple[MonteCarloResult, Sampler, Margin, A
 def _repeated(
     request: Request, repeats: Any, *, point_set: Any
 ) -> tuple[MonteCarloResult, Sampler, Margin, Any]:
-    margin, plan, valid = begin(request, ranked=False)
-    valid &= repeats == repeats
+    margin, plan, obstacle = begin(request, ranked=False)
+    obstacle = flow.arrays().where(repeats == repeats, obstacle, int(Code.INVALID_MODEL))
     counts, sampler = count_in_repeats(margin, request.key, plan, repeats, point_set)
-    sizes = counts.size * counts.repeats, counts.n_calls, counts.repeats - 1
+    sizes = counts.size * counts.repeats, counts.n_calls + margin.setup_calls, counts.repeats - 1
     result = _summarise(
-        counts.failures, counts.n_nan, counts.error, *sizes, plan.target_cov, request.nan_rule, valid
+        counts.failures, counts.n_nan, counts.error, *sizes, plan.target_cov, request.nan_rule, obstacle
     )
     return result, sampler, margin, counts.repeats * sampler.pitch
 
@@ -212,8 +241,9 @@ def _summarise(
     freedom: Array | None,
     target_cov: Array,
     nan_rule: Array,
-    valid: Array,
+    obstacle: Array,
 ) -> MonteCarloResult:
+    valid = obstacle == Code.CONVERGED
     fewest, cov, spoilt = _judged(jnp, failures, n_nan, error, nan_rule)
     ci = clopper_pearson(fewest, failures, n)
     if freedom is not None:
@@ -222,7 +252,7 @@ def _summarise(
         ci = select(few, ci, (jnp.maximum(fewest - reach, 0) / n, jnp.minimum(failures + reach, n) / n))
     code = first_match(
         [~valid, spoilt, cov > target_cov],
-        [Code.INVALID_MODEL, Code.NAN_SAMPLES, Code.MAX_CALLS],
+        [obstacle, Code.NAN_SAMPLES, Code.MAX_CALLS],
         Code.CONVERGED,
     ).astype(int)
     pf, beta = nan_unless(code == Code.CONVERGED, (failures / n, -ndtri(failures / n)))

@@ -78,7 +78,7 @@ def count_in_repeats(
 
         def one_repeat(counts: Counts) -> Counts:
             start = counts.repeats * sampler.pitch
-            tally = Tally(*streaming.tally_on_threads(sampler, margin, start, start + size, np.inf)[0])
+            tally = Tally(*streaming.tally_spread(sampler, margin, start, start + size, np.inf)[0])
             more = Counts(zero, 1, tally.first, tally.first**2, tally.n_nan, size)
             return Counts(*map(xp.add, counts, more))
 

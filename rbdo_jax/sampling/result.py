@@ -68,9 +68,10 @@ class SamplingResult(Result):
 
 
 @latency_jit
-def conclude(estimate: Estimate, valid: Array) -> SamplingResult:
+def conclude(estimate: Estimate, obstacle: Array) -> SamplingResult:
     """The result. Its interval is formed in log Pf, since the error of a rare-event estimate is skewed."""
-    code = jnp.where(valid, estimate.code, Code.INVALID_MODEL).astype(int)
+    valid = obstacle == Code.CONVERGED
+    code = jnp.where(valid, estimate.code, obstacle).astype(int)
     spread, reach = jnp.sqrt(jnp.log1p(estimate.cov**2)), student_95(estimate.freedom)
     low = estimate.pf * (1 - estimate.hidden) * jnp.exp(-reach * spread)
     # Skewed terms push the upper end out (Johnson, 1978), by more than the log alone allows for.

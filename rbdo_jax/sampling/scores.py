@@ -1,4 +1,4 @@
-"""Keys, and the model's response to the samples that a key stands for."""
+"""Keys, and the numbers of a block's samples."""
 
 from typing import Any
 
@@ -7,14 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.modes import ModeValues
 from rbdo_jax.core.standard import StandardModel
 from rbdo_jax.probability.checks import ModelError
-from rbdo_kernels.philox import normal_pair, normal_rows
-
-# Up to here each input has its own generator, which fuses with the limit state. Beyond, compiling
-# all the copies would cost more than the fusion saves.
-_MAX_FUSED = 16
 
 
 def read_key(key: Any) -> Any:
@@ -37,12 +31,3 @@ def read_key(key: Any) -> Any:
 def padded(model: StandardModel, samples: Array, stop: Array) -> Array:
     """The samples of a block. For an outside solver, the last real one stands in for those past ``stop``."""
     return jnp.minimum(samples, stop - 1) if model.layout.outside else samples
-
-
-def sampled_modes(model: StandardModel, key: Array, samples: Array) -> ModeValues:
-    """The modes' values for the numbered samples, which make the last axis."""
-    dimension = model.layout.dimension
-    if dimension <= _MAX_FUSED and not any(model.layout.shapes):
-        scores = [score for pair in range((dimension + 1) // 2) for score in normal_pair(key, samples, pair)]
-        return jax.vmap(model.modes_of_blocks, out_axes=-1)(scores[:dimension])
-    return jax.vmap(model.modes, in_axes=-1, out_axes=-1)(normal_rows(key, samples, dimension))

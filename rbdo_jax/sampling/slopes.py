@@ -113,6 +113,7 @@ def flux_of_failures(
 @jax.jit
 def log_slopes(sampler: Sampler, margin: Margin, n: Array) -> tuple[list[Array], Array, Array]:
     """The gradient of log Pf from the first ``n`` samples, whether any met the surface, and if it jumps."""
+    margin = margin.in_float64()  # it must place points on the surface finely
     size = sampler.block_size(margin) * sampler.blocks_per_flux
 
     def add_block(state: tuple[Array, Flux]) -> tuple[Array, Flux]:

@@ -1,6 +1,5 @@
 """The loop that runs a sampler. It owns the sample size, the budget, and the blocks."""
 
-import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.execution.tasks import Work, add_up
 from rbdo_jax.probability.checks import ModelError, count, positive, require, scalar
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.tally import NONE_SEEN, Estimate, Tally, Terms, judge
 from rbdo_kernels import flow
 from rbdo_kernels.blocks import computed_once
-from rbdo_kernels.dispatch import is_ordinary_code, staged_jit, threaded_map, throughput_jit
+from rbdo_kernels.dispatch import staged_jit, throughput_jit
 from rbdo_kernels.pytree import Struct
 
 DEFAULT_COV = 0.05
@@ -114,7 +114,7 @@ class Sampler(Struct):
 
 
 def tally_range(
-    sampler: Sampler, margin: Margin, start: Array, stop: Array, allowance: Array
+    sampler: Sampler, margin: Margin, allowance: Array, start: Array, stop: Array
 ) -> tuple[Array, Any]:
     """The tally of the samples ``start <= i < stop``, and the sampler's other sums."""
     size = sampler.block_size(margin)
@@ -134,22 +134,12 @@ def tally_range(
 _COMPILED = {True: staged_jit(tally_range), False: throughput_jit(tally_range)}
 
 
-def tally_on_threads(sampler: Sampler, margin: Margin, start: Any, stop: Any, allowance: Any) -> Any:
-    """``tally_range``, on all cores if it is called from ordinary code."""
-    compiled = _COMPILED[sampler.staged]
-    if not is_ordinary_code():
-        ends = (jnp.asarray(end).astype(jnp.int64) for end in (start, stop))
-        return compiled(sampler, margin, *ends, jnp.asarray(allowance, jnp.float64))
-    start, stop, step = int(start), int(stop), sampler.blocks_per_task * sampler.block_size(margin)
-
-    def task(first: int) -> Any:
-        sums = compiled(
-            sampler, margin, np.int64(first), np.int64(min(first + step, stop)), np.float64(allowance)
-        )
-        return flow.fetch(sums)
-
-    parts = threaded_map(task, range(start, max(stop, start + 1), step), compiled=start > 0)
-    return functools.reduce(functools.partial(jax.tree.map, np.add), parts)
+def tally_spread(sampler: Sampler, margin: Margin, start: Any, stop: Any, allowance: Any) -> Any:
+    """``tally_range``, on all cores or devices."""
+    block = sampler.block_size(margin)
+    shared = sampler, margin, flow.arrays().asarray(allowance, np.float64)
+    work = Work(start, stop, block, sampler.blocks_per_task * block, margin.machine.devices)
+    return add_up(_COMPILED[sampler.staged], shared, work, drawn=sampler)
 
 
 def _hidden_share(margin: Margin, tally: Tally) -> Any:
@@ -219,7 +209,7 @@ def run(sampler: Sampler, margin: Margin, plan: Plan, sums: Sums | None = None) 
         (old, others), size = state
         allowance = (plan.max_calls - old.calls) / xp.maximum(size - old.n, 1)
         pf = xp.exp(sampler.log_unit) * old.first / xp.maximum(old.n, 1) * (old.ess > 10)
-        new, more = tally_on_threads(sampler.informed(pf, plan.target_cov), margin, old.n, size, allowance)
+        new, more = tally_spread(sampler.informed(pf, plan.target_cov), margin, old.n, size, allowance)
         # A round that ran out of calls half way is biased, so only its cost counts.
         kept = xp.where(Tally(*new).cut_short > 0, new * _COST, new)
         return with_next_size(Sums(Tally(*(xp.stack(old) + kept)), jax.tree.map(xp.add, others, more)))

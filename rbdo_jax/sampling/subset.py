@@ -1,15 +1,18 @@
 """Subset simulation."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.core.entry import entry_point
+from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
+from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import ModelError
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.frame import hand_over, read_request, sample
@@ -30,6 +33,7 @@ _LARGEST_POPULATION, _MOST_NUMBERS = 10_000, 2**22
 
 
 @entry_point
+@resumable
 def subset_simulation(
     model: Model,
     design: Any = None,
@@ -39,6 +43,9 @@ def subset_simulation(
     target_cov: ArrayLike | None = None,
     max_calls: ArrayLike | None = None,
     nan: str | None = None,
+    devices: Sequence[Any] | None = None,
+    dtype: DTypeLike = "float64",
+    checkpoint: Path | None = None,
     throw: bool = True,
 ) -> SamplingResult:
     """The failure probability of any system, as a product of larger ones (Au and Beck, 2001).
@@ -56,7 +63,7 @@ def subset_simulation(
             for a large model, they are split evenly into independent runs, which bounds the memory. It sets
             array sizes, so it cannot be traced. The other arguments are those of ``importance_sampling``.
     """
-    request = read_request(model, design, key, n, target_cov, max_calls, nan)
+    request = read_request(model, design, key, n, target_cov, max_calls, nan, devices, dtype)
     if is_traced(request.plan.n):
         raise ModelError("subset_simulation needs n as a plain number, since it sets the size of arrays.")
     plan, width = request.plan, request.bound.skeleton.largest_array()

@@ -84,7 +84,7 @@ def test_any_start_and_new_numbers_need_no_compilation():
         stricter = rb.DesignProblem(CANTILEVER, problem.objective, {"w": (1, 5), "t": (1, 5)}, beta=4)
         assert min(rb.optimize(stricter).beta.values()) == pytest.approx(4, abs=1e-5)
         with pytest.raises(
-            rb.ConvergenceError, match=r"no design was found.*does not meet mode 'stress'"
+            rb.ConvergenceError, match=r"no design found.*does not meet mode 'stress'"
         ) as caught:
             rb.optimize(rb.DesignProblem(CANTILEVER, problem.objective, {"w": (1, 2), "t": (1, 3)}, beta=3))
         assert rb.optimize(problem, max_iter=2, throw=False).status == "max_iter"

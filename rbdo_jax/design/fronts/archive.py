@@ -11,7 +11,7 @@ from rbdo_jax.core.status import Code
 from rbdo_jax.design.fronts.aiming import Aim, Checked, Reached, check, reach
 from rbdo_jax.design.mode_check import BETA_TOLERANCE
 from rbdo_jax.design.study import Study
-from rbdo_kernels.dispatch import compile_ahead, in_background, threaded_map
+from rbdo_kernels.dispatch import in_background, threaded_map
 from rbdo_kernels.dominance import non_dominated
 from rbdo_kernels.flow import fetch
 
@@ -67,7 +67,7 @@ class Archive:
         self.cost = np.zeros(2, np.int64)
         self._numbers, self._compiled = itertools.count(), set[Callable[..., Any]]()
         example = self.study, self.space.start, self.unknown_directions[: self.mode_count]
-        self._await_check = in_background(compile_ahead, check, *example)
+        self._await_check = in_background(check.compile_ahead, *example)
 
     @property
     def objectives(self) -> np.ndarray:

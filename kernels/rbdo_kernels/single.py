@@ -1,0 +1,72 @@
+"""A float64 function, evaluated in float32."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_STAND_INS = {"quick_exp": jnp.exp}
+_DTYPE_PARAMETERS = "new_dtype", "dtype", "preferred_element_type"
+# With JAX's own loops and solves, which hold code of their own, these stay in float64: an iteration may
+# never reach its tolerance in float32, and a callback expects its type.
+_EXACT = {"bitcast_convert_type", "pure_callback", "io_callback", "ffi_call"}
+
+
+def _cast(value: Any, dtype: Any) -> Any:
+    return jnp.asarray(value, dtype) if jnp.issubdtype(jnp.result_type(value), jnp.floating) else value
+
+
+def _reads_bits(jaxpr: core.Jaxpr) -> bool:
+    """Whether it is a special function that takes float64 numbers apart."""
+    return any(eqn.primitive.name == "bitcast_convert_type" for eqn in jaxpr.eqns)
+
+
+def _stays_exact(eqn: core.JaxprEqn) -> bool:
+    holds_code = any(True for _ in core.jaxprs_in_params(eqn.params))
+    forms: list[Any] = [variable.aval for variable in (*eqn.invars, *eqn.outvars)]
+    is_complex = any(jnp.issubdtype(form.dtype, jnp.complexfloating) for form in forms)
+    return holds_code or is_complex or eqn.primitive.name in _EXACT
+
+
+def _apply(eqn: core.JaxprEqn, values: list[Any]) -> Any:
+    name, parameters = eqn.primitive.name, dict(eqn.params)
+    if name == "jit" and parameters["name"] in _STAND_INS:
+        return [_STAND_INS[parameters["name"]](*values)]
+    if name in _CALLS and not _reads_bits((called := parameters[_CALLS[name]]).jaxpr):
+        return _run(called, values)
+    if _stays_exact(eqn):
+        forms: list[Any] = [variable.aval for variable in eqn.invars]
+        inputs: list[Any] = [core.Var(form) for form in forms]
+        alone = core.Jaxpr([], inputs, eqn.outvars, [eqn.replace(invars=inputs)], eqn.effects)
+        return core.jaxpr_as_fun(core.ClosedJaxpr(alone, ()))(*map(_cast, values, (f.dtype for f in forms)))
+    for key in _DTYPE_PARAMETERS:
+        if parameters.get(key) == np.float64:
+            parameters[key] = np.dtype(np.float32)
+    if name == "dot_general":  # a GPU would otherwise round the factors to ten bits
+        parameters["precision"] = (jax.lax.Precision.HIGHEST,) * 2
+    results = eqn.primitive.bind(*values, **parameters)
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def _run(closed: core.ClosedJaxpr, arguments: list[Any]) -> list[Any]:
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+
+    def read(atom: Any) -> Any:
+        return _cast(atom.val if isinstance(atom, core.Literal) else known[atom], jnp.float32)
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, _apply(eqn, [*map(read, eqn.invars)]), strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def in_float32(function: Callable[[Any], Any], argument: Any) -> Any:
+    """``function(argument)`` with its constants and arithmetic in float32. Not differentiable."""
+    forms = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jnp.float64), argument)
+    closed, shapes = jax.make_jaxpr(lambda value: function(value), return_shape=True)(forms)
+    with np.errstate(over="ignore"):
+        return jax.tree.unflatten(jax.tree.structure(shapes), _run(closed, jax.tree.leaves(argument)))

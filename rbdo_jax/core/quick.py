@@ -1,0 +1,58 @@
+"""The inputs as Monte Carlo sees them: the fastest map from scores that its samples allow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.standard import Bound, Layout, read_design
+from rbdo_jax.probability.distribution import Quick
+from rbdo_jax.probability.joint import split
+from rbdo_kernels.program import Program, trace
+from rbdo_kernels.pytree import Struct, is_traced
+from rbdo_kernels.trace_cache import cached_trace
+
+# Up to here each input has its own generator, which fuses with the limit state. Beyond, compiling
+# all the copies would cost more than the fusion saves.
+_MAX_FUSED = 16
+
+
+class QuickInputs(Struct):
+    """``physical`` takes one array of scores for each random input.
+
+    Some series are fitted for each design. If there are any, ``accurate`` says whether they may be used.
+    """
+
+    physical: Program
+    accurate: Array | None
+
+    def at(self, scores: Array | list[Array], layout: Layout) -> dict[str, Array]:
+        """The inputs' values, from one array of all scores or from one for each input."""
+        return self.physical(scores if isinstance(scores, list) else split(scores, layout.shapes))
+
+
+def fuses(shapes: Any) -> bool:
+    """Whether inputs of these shapes are generated one by one."""
+    return len(shapes) <= _MAX_FUSED and not any(shapes)
+
+
+def bind_quick(model: Model, design: Any, layout: Layout) -> Bound:
+    """As ``bind``, for ``QuickInputs``."""
+    arguments = model, read_design(design)
+    program, _ = cached_trace(_quick_inputs, arguments, model._functions())
+    return Bound(layout, program, jax.tree.leaves(arguments))
+
+
+def _quick_inputs(model: Model, design: Any) -> QuickInputs:
+    joint = model._joint(design)
+    shapes = joint.shapes.values()
+    maps = joint.maps(by_family=not fuses(shapes), quick=True)
+    checks = [own.series.accurate for _, own in maps if isinstance(own, Quick) and own.series is not None]
+    fitted = [*filter(is_traced, checks)]
+    physical = trace(
+        lambda blocks: joint.to_physical(maps, blocks),
+        [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes],
+    )
+    return QuickInputs(physical, jnp.stack(fitted).all() if fitted else None)
