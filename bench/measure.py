@@ -1,6 +1,8 @@
 """Timing, and the table in which every benchmark reports."""
 
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -33,7 +35,21 @@ def fastest(options: Mapping[Any, Callable[[], Any]]) -> Any:
 
 def against(ratio: float, target: float) -> str:
     """A ratio beside its target."""
-    return f"{ratio:,.{int(ratio < 100)}f}× (target {target:,}×{'' if ratio >= target else ', MISSED'})"
+    digits = (ratio < 100) + (ratio < 2)
+    return f"{ratio:,.{digits}f}× (target {target:,}×{'' if ratio >= target else ', MISSED'})"
+
+
+def at_most(ratio: float, target: float) -> str:
+    """A ratio of times beside its limit."""
+    return f"{ratio:.2f}× the time (at most {target}×{'' if ratio <= target else ', MISSED'})"
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    with open("/proc/self/status") as status:  # on Linux, getrusage would count the parent's peak too
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
 
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

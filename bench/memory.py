@@ -1,10 +1,9 @@
 """The peak memory of a whole process that runs one analysis of the frame problem."""
 
-import resource
 import subprocess
 import sys
 
-from measure import print_table
+from measure import peak_megabytes, print_table
 
 _TARGET_MB = 500
 _WORK = {
@@ -24,16 +23,9 @@ def peak_memory() -> None:
     print_table("Memory", ["", "Pf", "Peak of the whole process"], rows)
 
 
-def _peak_megabytes() -> float:
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    with open("/proc/self/status") as status:  # on Linux, getrusage would count the parent's peak too
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
-
-
 if __name__ == "__main__":
     import rbdo_jax as rb
     from frame import MODEL
 
     analysis, options = _WORK[sys.argv[1]]
-    print(getattr(rb, analysis)(MODEL, {"size": 1}, **options).pf, _peak_megabytes())
+    print(getattr(rb, analysis)(MODEL, {"size": 1}, **options).pf, peak_megabytes())

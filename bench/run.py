@@ -9,10 +9,12 @@ import jax
 
 from design import design_methods, design_speed
 from fronts import pareto_fronts
+from growth import growth
 from memory import peak_memory
+from precision import single_precision
 from samplers import rare_events
 from solvers import many_inputs, sasaki
-from speed import form_sweep, monte_carlo, tensor_grid
+from speed import form, fresh_process, monte_carlo, tensor_grid
 from surrogates import active_learning, surrogate_design
 from systems import fifty_modes
 from trust import coverage, hard_problems
@@ -21,7 +23,10 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         monte_carlo,
-        form_sweep,
+        form,
+        fresh_process,
+        growth,
+        single_precision,
         rare_events,
         tensor_grid,
         sasaki,
@@ -39,6 +44,8 @@ BENCHMARKS = {
 }
 
 if __name__ == "__main__":
+    # Some benchmarks start processes, which need a share of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     chosen = sys.argv[1:] or list(BENCHMARKS)
     if not set(chosen) <= set(BENCHMARKS):
         sys.exit(f"The benchmarks are: {', '.join(BENCHMARKS)}")

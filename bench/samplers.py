@@ -9,8 +9,9 @@ from time import perf_counter
 from typing import Any
 
 import rbdo_jax as rb
-from frame import MODEL, PF, OpenTurns
+from frame import MODEL, PF
 from measure import against, fastest, print_table, seconds
+from peers import OpenTurns
 
 TARGET = 0.01
 _ROUNDS = 3
@@ -22,13 +23,13 @@ class Peer(OpenTurns):
 
     def __init__(self) -> None:
         super().__init__()
-        self.event = self._event(self.published)
+        self.event = self.event_of(self.published)
         self._sizes: dict[Any, int] = {}
 
     def _design_point(self) -> Any:
-        search = self.ot.AbdoRackwitz()
+        search = ot.AbdoRackwitz()
         search.setStartingPoint(self.distribution.getMean())
-        run = self.ot.FORM(search, self.event)
+        run = ot.FORM(search, self.event)
         run.run()
         return run.getResult()
 
@@ -56,24 +57,24 @@ class Peer(OpenTurns):
         return fixed(math.ceil(self._sizes[setting] / cov**2))
 
     def importance_sampling(self, cov: float, block: int) -> Any:
-        return self._until(self.ot.PostAnalyticalImportanceSampling(self._design_point()), cov, block)
+        return self._until(ot.PostAnalyticalImportanceSampling(self._design_point()), cov, block)
 
     def cross_entropy(self, cov: float, quantile: float) -> Any:
-        make = partial(self.ot.StandardSpaceCrossEntropyImportanceSampling, self.event, quantile)
+        make = partial(ot.StandardSpaceCrossEntropyImportanceSampling, self.event, quantile)
         return self._sized(make, cov, ("cross_entropy", quantile))
 
     def subset_simulation(self, cov: float, width: float) -> Any:
-        return self._sized(partial(self.ot.SubsetSampling, self.event, width, 0.1), cov, ("subset", width))
+        return self._sized(partial(ot.SubsetSampling, self.event, width, 0.1), cov, ("subset", width))
 
     def line_sampling(self, cov: float, adaptive: bool) -> Any:
-        run = self.ot.LineSampling(
-            self.event, self._design_point().getStandardSpaceDesignPoint(), self.ot.SafeAndSlow()
+        run = ot.LineSampling(
+            self.event, self._design_point().getStandardSpaceDesignPoint(), ot.SafeAndSlow()
         )
         run.setAdaptiveImportantDirection(adaptive)
         return self._until(run, cov, 1)
 
     def directional_sampling(self, cov: float, block: int) -> Any:
-        run = self.ot.DirectionalSampling(self.event, self.ot.SafeAndSlow(), self.ot.RandomDirection())
+        run = ot.DirectionalSampling(self.event, ot.SafeAndSlow(), ot.RandomDirection())
         return self._until(run, cov, block)
 
 
