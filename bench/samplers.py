@@ -8,6 +8,8 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
+import openturns as ot
+
 import rbdo_jax as rb
 from frame import MODEL, PF
 from measure import against, fastest, print_table, seconds

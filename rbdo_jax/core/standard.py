@@ -87,6 +87,10 @@ class StandardModel(Struct):
         """The size of the largest value computed for one point."""
         return max(self.layout.dimension, self._physical.largest_array(), self._limit_state.largest_array())
 
+    def limit_state_is_scalar(self) -> bool:
+        """Whether the limit state computes no arrays."""
+        return self._limit_state.largest_array() == 1
+
     def _by_name(self, values: dict[str, Array]) -> dict[str, Array]:
         return {name: values[name] for name in self.layout.inputs}
 

@@ -36,7 +36,8 @@ class Counter(Struct):
         """The modes' values for the numbered samples, which make the last axis."""
         layout, single = self.model.layout, self.machine.single
         scores: Any
-        if self.inputs is not None and fuses(layout.shapes):
+        # An array in the limit state splits the loop into kernels, and each would run the generator again.
+        if self.inputs is not None and fuses(layout.shapes) and self.model.limit_state_is_scalar():
             pair = philox.single_normal_pair if single else philox.normal_pair
             pairs = (pair(self.key, samples, index) for index in range((layout.dimension + 1) // 2))
             scores = [score for both in pairs for score in both][: layout.dimension]
