@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench wheel-check
+NEWEST_VENV ?= .venv-newest
+
+.PHONY: demo test test-newest test-all lint bench wheel-check
 
 demo: $(VENV)/.installed-test
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile -m "not slow"
+
+# The newest JAX needs a newer Python than the oldest that the package supports.
+test-newest:
+	bash .ci/make-newest-venv $(NEWEST_VENV)
+	$(MAKE) test VENV=$(NEWEST_VENV)
 
 test-all: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile

@@ -32,7 +32,7 @@ def _stays_exact(eqn: core.JaxprEqn) -> bool:
     return holds_code or is_complex or eqn.primitive.name in _EXACT
 
 
-def _apply(eqn: core.JaxprEqn, values: list[Any]) -> Any:
+def _apply(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, values: list[Any]) -> Any:
     name, parameters = eqn.primitive.name, dict(eqn.params)
     if name == "jit" and parameters["name"] in _STAND_INS:
         return [_STAND_INS[parameters["name"]](*values)]
@@ -41,7 +41,9 @@ def _apply(eqn: core.JaxprEqn, values: list[Any]) -> Any:
     if _stays_exact(eqn):
         forms: list[Any] = [variable.aval for variable in eqn.invars]
         inputs: list[Any] = [core.Var(form) for form in forms]
-        alone = core.Jaxpr([], inputs, eqn.outvars, [eqn.replace(invars=inputs)], eqn.effects)
+        alone = jaxpr.replace(
+            constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn.replace(invars=inputs)]
+        )
         return core.jaxpr_as_fun(core.ClosedJaxpr(alone, ()))(*map(_cast, values, (f.dtype for f in forms)))
     for key in _DTYPE_PARAMETERS:
         if parameters.get(key) == np.float64:
@@ -60,7 +62,7 @@ def _run(closed: core.ClosedJaxpr, arguments: list[Any]) -> list[Any]:
         return _cast(atom.val if isinstance(atom, core.Literal) else known[atom], jnp.float32)
 
     for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _apply(eqn, [*map(read, eqn.invars)]), strict=True))
+        known.update(zip(eqn.outvars, _apply(jaxpr, eqn, [*map(read, eqn.invars)]), strict=True))
     return [*map(read, jaxpr.outvars)]
 
 
