@@ -1,6 +1,6 @@
 # The public names. Each is imported when it is first used.
 
-from . import structures as structures
+from . import plot as plot, structures as structures
 from .approximation.design_points import (
     DesignPointsResult as DesignPointsResult,
     design_points as design_points,
@@ -52,6 +52,7 @@ from .probability.extreme import (
 from .probability.gamma_beta import Beta as Beta, Gamma as Gamma
 from .probability.scipy_adapter import from_scipy as from_scipy
 from .probability.truncated import Truncated as Truncated
+from .report.files import load as load, save as save
 from .sampling.analyze import AnalyzeResult as AnalyzeResult, analyze as analyze
 from .sampling.cross_entropy import cross_entropy as cross_entropy
 from .sampling.directional import directional_sampling as directional_sampling

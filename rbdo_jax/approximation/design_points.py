@@ -50,6 +50,9 @@ class DesignPointsResult(Result):
     n_points: Array
     truncated: Array
 
+    def _row_shape(self) -> tuple[int, ...]:
+        return np.shape(self.n_points) or np.shape(self.beta)
+
     def __len__(self) -> int:
         return len(self.beta)
 

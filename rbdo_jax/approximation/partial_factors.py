@@ -13,7 +13,7 @@ from rbdo_jax.approximation.inverse_form import InverseFormResult
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result, blank_if_failed, table
+from rbdo_jax.core.result import Result, blank_if_failed
 from rbdo_jax.core.standard import Bound, bind, diagnose, require_one_mode
 from rbdo_jax.probability.checks import ModelError, as_real, require, unknown_name
 from rbdo_kernels.dispatch import latency_jit
@@ -31,14 +31,12 @@ class PartialFactorsResult(Result):
 
     _title = "Partial safety factors"
     _summary = ()
+    _by_name = ("factors", "characteristic", "design_values", "is_resistance")
 
     factors: dict[str, Array]
     characteristic: dict[str, Array]
     design_values: dict[str, Array]
     is_resistance: dict[str, Array]
-
-    def _table(self) -> list[str]:
-        return table(self, ("factors", "characteristic", "design_values", "is_resistance"))
 
 
 @entry_point

@@ -12,7 +12,7 @@ from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.perturbed import Nudge, perturbed
-from rbdo_jax.core.result import Result, table
+from rbdo_jax.core.result import Result
 from rbdo_jax.core.standard import bind, diagnose, read_design
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.derivatives import either_mode
@@ -34,6 +34,7 @@ class SensitivitiesResult(Result):
 
     _title = "Sensitivities"
     _summary = ("beta", "pf")
+    _by_name = ("d_mean", "d_std", "elasticity_mean", "elasticity_std")
 
     beta: Array
     pf: Array
@@ -41,9 +42,6 @@ class SensitivitiesResult(Result):
     d_std: dict[str, Array]
     elasticity_mean: dict[str, Array]
     elasticity_std: dict[str, Array]
-
-    def _table(self) -> list[str]:
-        return table(self, ("d_mean", "d_std", "elasticity_mean", "elasticity_std"))
 
 
 @entry_point

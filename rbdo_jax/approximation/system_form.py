@@ -14,6 +14,7 @@ from rbdo_jax.approximation.form import FormResult, form_of_mode
 from rbdo_jax.approximation.joint_point import CutSet, joint_design_point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits
 from rbdo_jax.approximation.search import Search, read_search
+from rbdo_jax.core.display import as_lines, by_name
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
@@ -46,6 +47,7 @@ class SystemFormResult(Result):
 
     _title = "System FORM"
     _summary = ("beta", "pf", "pf_lower", "pf_upper")
+    _derived = ("modes",)
 
     pf: Array
     beta: Array
@@ -60,6 +62,11 @@ class SystemFormResult(Result):
         stack = self._modes if is_traced(self._modes) else jax.device_get(self._modes)
         batch = (slice(None),) * np.ndim(self.pf)
         return {name: stack[(*batch, index)] for index, name in enumerate(self._names)}
+
+    def _table(self) -> list[str]:
+        return as_lines(
+            by_name({"mode's beta": {n: m.beta for n, m in self.modes.items()}}, bool(np.ndim(self.pf)))
+        )
 
     def _failure_details(self) -> str:
         failed = [repr(name) for name, mode in self.modes.items() if not mode.converged]

@@ -121,6 +121,13 @@ class Model(Struct):
             correlation = self.correlation(design) if callable(self.correlation) else self.correlation
         return Joint(self._inputs_at(design), correlation)
 
+    def _at_medians(self, design: Any) -> Any:
+        """What the limit state returns at the origin of standard normal space."""
+        joint = self._joint(design)
+        scores: list[Any] = [np.zeros(shape) for shape in joint.shapes.values()]
+        x = joint.to_physical(joint.maps(by_family=False), scores)
+        return evaluate(self.limit_state, {name: x[name] for name in joint.inputs}, design)
+
 
 def evaluate(
     function: Callable[..., Any], x: dict[str, Any], design: Any, role: str = "The limit state"

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,6 +35,6 @@ def plain(value: Any) -> Any:
         return [*map(plain, value)]
     if isinstance(value, functools.partial):
         return {"function": plain(value.func), **plain(value.keywords)}
-    if isinstance(value, np.dtype | jax.Device):
+    if isinstance(value, np.dtype | jax.Device | os.PathLike):
         return str(value)
     return getattr(value, "__name__", type(value).__name__)

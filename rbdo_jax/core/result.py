@@ -1,5 +1,6 @@
 """What every result has in common."""
 
+import html
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -8,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.core import columns, display
+from rbdo_jax.core.labels import as_index, load_pandas
+from rbdo_jax.core.origin import HasOrigin, origin_of
 from rbdo_jax.core.status import Code, Status
 from rbdo_kernels.pytree import Struct, is_traced
 
-_SHOWN = 8
-_ROWS = 30
+_HEAD, _WIDEST = 5, 10
+_LOOKED_UP = "status", "n_calls", "n_grads"
 
 
-class Result(Struct):
+class Result(Struct, HasOrigin):
     """An immutable pytree. A batch has a leading axis on every field, and ``result[i]`` is one entry.
 
     Attributes:
@@ -27,6 +31,11 @@ class Result(Struct):
 
     _title: ClassVar[str]
     _summary: ClassVar[tuple[str, ...]]
+    # Fields that are dicts by the same names, and so make a table.
+    _by_name: ClassVar[tuple[str, ...]] = ()
+    # Properties that count as fields, and fields that fit in no row of a table.
+    _derived: ClassVar[tuple[str, ...]] = ()
+    _not_in_rows: ClassVar[tuple[str, ...]] = ("history",)
 
     status: Status
     n_calls: Any
@@ -48,15 +57,79 @@ class Result(Struct):
         # Without this, Python would iterate by index, and JAX arrays have no last index.
         return (self[i] for i in range(len(self.status.code)))
 
-    def __repr__(self) -> str:
-        if is_traced(self) or not _is_integer(self.status.code):
-            return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain Python numbers, lists and dicts, with ``status`` as its name."""
+        return _as_python(self._public_fields() | {"message": self.status.message})
+
+    def to_dataframe(self) -> Any:
+        """The fields as a pandas DataFrame, with columns such as ``beta``, ``ci_low`` and ``x.load``.
+
+        It has a row for each case of a batch, under the index of the DataFrame that was swept. One result has
+        one row, or one for each of its designs, points, runs or inputs. Histories are left out.
+        """
+        labels, table = self._columns()
+        origin = origin_of(self)
+        return load_pandas().DataFrame(table, index=labels or as_index(origin and origin.labels))
+
+    def _public_fields(self) -> dict[str, Any]:
+        if is_traced(self):
+            raise TypeError("Convert a result outside jit, vmap and grad, where its numbers are known.")
+        own = [name for name in (*vars(self), *self._derived) if name[0] != "_" and name not in _LOOKED_UP]
+        fields = {name: getattr(self, name) for name in (*own, "converged", *_LOOKED_UP)}
+        return _nested(fields | {"status": self.status.name})
+
+    def _row_fields(self) -> dict[str, Any]:
+        return {name: v for name, v in self._public_fields().items() if name not in self._not_in_rows}
+
+    def _row_shape(self) -> tuple[int, ...]:
+        return np.shape(self.status.code)
+
+    def _columns(self) -> tuple[list[str] | None, columns.Columns]:
+        """The rows' labels, if they have any, and the columns."""
+        if self._by_name and not self._row_shape():
+            return columns.by_names(self._named_fields())
+        return None, columns.by_rows(self._row_fields(), self._row_shape())
+
+    def _named_fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._by_name}
+
+    def _is_printable(self) -> bool:
+        return not is_traced(self) and display.is_integer(self.status.code)
+
+    def _parts(self) -> tuple[str, list[list[str]], list[list[str]]]:
+        """The heading, the summary, and the table by name."""
         shape = np.shape(self.status.code)
-        heading = f"{self._title}{' for ' + ' × '.join(f'{n:,}' for n in shape) + ' cases' if shape else ''}"
-        names = (*self._summary, "n_calls")
-        width = max(map(len, names))
-        rows = [f"  {name:<{width}}  {show(getattr(self, name), bool(shape))}" for name in names]
-        return "\n".join([f"{heading}: {self.status}", *rows, *self._table()])
+        cases = f" for {' × '.join(f'{n:,}' for n in shape)} cases" if shape else ""
+        rows = [
+            [name, display.show(getattr(self, name), bool(shape))] for name in (*self._summary, "n_calls")
+        ]
+        named = display.by_name(self._named_fields(), bool(shape)) if self._by_name else []
+        return f"{self._title}{cases}: {self.status}", rows, named
+
+    def __repr__(self) -> str:
+        if not self._is_printable():
+            return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+        heading, summary, named = self._parts()
+        return "\n".join([heading, *display.as_lines(summary), *display.as_lines(named), *self._table()])
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_printable():
+            return None
+        heading, summary, named = self._parts()
+        remarks = "\n".join(self._table())
+        parts = [f"<b>{html.escape(heading)}</b>", display.as_html(summary, header=False)]
+        parts += [display.as_html(table, header=True) for table in (named, self._first_rows()) if table]
+        return f"<div>{''.join(parts)}{f'<pre>{html.escape(remarks)}</pre>' * bool(remarks)}</div>"
+
+    def _first_rows(self) -> list[list[str]]:
+        if not self._row_shape():
+            return []
+        table, origin = self._columns()[1], origin_of(self)
+        count, names = len(table["status"]), [name for name in table if name != "status"][: _WIDEST - 1]
+        labels = range(count) if origin is None or origin.labels is None else as_index(origin.labels)
+        names.append("status")
+        rows = [[str(labels[i]), *(display.show(table[n][i]) for n in names)] for i in range(count)[:_HEAD]]
+        return [["", *names], *rows, *[["..."]] * (count > _HEAD)]
 
     def _table(self) -> list[str]:
         return []
@@ -68,6 +141,24 @@ class Result(Struct):
 R = TypeVar("R", bound=Result)
 
 
+def _nested(value: Any) -> Any:
+    """With dicts in place of inner results and named tuples. A surrogate is no data, and is left out."""
+    if isinstance(value, Result):
+        return value._public_fields()
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    if not isinstance(value, Mapping):
+        return value
+    return {key: _nested(item) for key, item in value.items() if not callable(item)}
+
+
+def _as_python(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _as_python(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [*map(_as_python, value)]
+    return np.asarray(value).tolist() if hasattr(value, "dtype") else value
+
+
 def nan_unless(converged: Array, value: Any) -> Any:
     """Blank a failed answer. A product, unlike ``where``, makes its derivative NaN too instead of zero."""
     factor = jnp.where(converged, 1.0, jnp.nan)
@@ -77,46 +168,3 @@ def nan_unless(converged: Array, value: Any) -> Any:
 def blank_if_failed(result: R) -> R:
     """The result, with NaN for all its real numbers unless it converged."""
     return nan_unless(result.converged, result)
-
-
-def table(result: Result, fields: tuple[str, ...]) -> list[str]:
-    """Lines with a row for each name and a column for each field, which are dicts by those names."""
-    names, batch = list(getattr(result, fields[0])), np.ndim(result.status.code) > 0
-    rows = [
-        ["", *fields],
-        *([name, *(show(getattr(result, f)[name], batch) for f in fields)] for name in names[:_ROWS]),
-    ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return lines + ([f"  ... ({len(names):,} in all)"] if len(names) > _ROWS else [])
-
-
-def _is_integer(value: Any) -> bool:
-    return np.asarray(value).dtype.kind == "i"
-
-
-def _number(value: Any) -> str:
-    return f"{int(value):,}" if _is_integer(value) else f"{float(value):.6g}"
-
-
-def _listed(items: list[str], total: int) -> str:
-    return ", ".join(items) + (f", ... ({total:,} in all)" if total > len(items) else "")
-
-
-def show(value: Any, batch: bool = False) -> str:
-    """A field in a few words: its first entries, or its range over a batch."""
-    if isinstance(value, Mapping):
-        return _listed(
-            [f"{name}={show(item, batch)}" for name, item in [*value.items()][:_SHOWN]], len(value)
-        )
-    if isinstance(value, tuple):
-        return f"({', '.join(show(item, batch) for item in value)})"
-    value = np.asarray(value)
-    if value.dtype == bool:
-        return f"{value.sum():,} true" if batch else str(value)
-    if batch:
-        known = value[~np.isnan(value)]
-        return f"{_number(known.min())} to {_number(known.max())}" if known.size else "nan"
-    if value.ndim:
-        return f"[{_listed([*map(_number, value.flat[: _SHOWN // 2])], value.size)}]"
-    return _number(value)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbdo_jax.core.progress import RUNS, Bar
 from rbdo_jax.core.status import Code
 
 # A derivative may ask for runs after its analysis has ended, so sessions stay for a while.
@@ -37,7 +38,10 @@ class SolverFailure(NamedTuple):
 class Session:
     """The account of one analysis. Once it has a ``stop`` code, nothing more is run for it."""
 
-    def __init__(self, budget: float = np.inf, warns: bool = False, nan_is_safe: bool = False) -> None:
+    def __init__(
+        self, budget: float = np.inf, warns: bool = False, nan_is_safe: bool = False, bar: Bar | None = None
+    ) -> None:
+        self._bar = bar  # held here, since compiled code calls back from other threads
         self.budget, self.warns, self.nan_is_safe = budget, warns, nan_is_safe
         self.runs = self.grads = 0
         self.failures: list[SolverFailure] = []
@@ -51,6 +55,10 @@ class Session:
             _sessions[int(self.ticket)] = self
             if len(_sessions) > _KEPT:
                 _sessions.popitem(last=False)
+
+    def show_runs(self) -> None:
+        if self._bar:
+            self._bar.show(RUNS, self.runs)
 
 
 _sessions: OrderedDict[int, Session] = OrderedDict()

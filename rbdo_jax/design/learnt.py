@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.core import progress
 from rbdo_jax.core.callback import takes_design
+from rbdo_jax.core.display import show
 from rbdo_jax.core.status import Code
 from rbdo_jax.design import host_methods
 from rbdo_jax.design.cube import from_cube
@@ -153,6 +155,7 @@ def by_surrogate(
         return _unfinished(learning, Code.INVALID_MODEL, iterates)
 
     def solved(solve: Solve) -> OptimizeResult:
+        progress.show("calls", len(learner), note=lambda: show(space.design(iterates[-1])))
         result = solve(problem._replace(model=learner.stand_in(problem.model)), space.design(iterates[-1]))
         iterates.append(space.flatten(result.design))
         return result

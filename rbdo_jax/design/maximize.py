@@ -7,10 +7,11 @@ import numpy as np
 
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.system_form import system_form
+from rbdo_jax.core.display import show
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result, show
+from rbdo_jax.core.result import Result
 from rbdo_jax.core.standard import diagnose
 from rbdo_jax.core.status import Code
 from rbdo_jax.design import host_methods

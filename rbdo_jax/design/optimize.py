@@ -8,6 +8,7 @@ import numpy as np
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.sorm import sorm
 from rbdo_jax.approximation.system_form import system_form
+from rbdo_jax.core import progress
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.standard import Layout, diagnose
@@ -191,6 +192,7 @@ def _by_surrogate(
 
 
 def _by_sampling(problem: DesignProblem, study: Study, key: Any, max_iter: Any) -> OptimizeResult:
+    progress.show("designs", 0)
     evaluator, layout, start = Evaluator(study), study.layout, study.space.start
     host_methods.check_start(evaluator)
     each_mode, system = problem.beta is not None, problem.system_beta is not None

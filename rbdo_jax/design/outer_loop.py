@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbdo_jax.core import progress
 from rbdo_jax.core.status import Code
 from rbdo_jax.design.evaluator import Evaluator, Row
 from rbdo_jax.design.slsqp import FEASIBLE, Linearisation, descend, escape, is_stationary
@@ -47,7 +48,7 @@ class _Whole:
 
     def __init__(self, evaluator: Evaluator, requirements: Sequence[Requirement], maximise: bool) -> None:
         self.evaluator, self.requirements, self.maximise = evaluator, requirements, maximise
-        self.failure = Code.OPTIMIZER_FAILED
+        self.failure, self._tried = Code.OPTIMIZER_FAILED, 0
         self._last: tuple[np.ndarray, Linearisation] | None = None
 
     def linearise(self, vector: np.ndarray) -> Linearisation:
@@ -61,7 +62,9 @@ class _Whole:
             values[0], jacobian[0], values[-1], jacobian[-1] = -values[-1], -jacobian[-1], 1.0, 0.0
         if failed := [row.code for row in rows if row.code != Code.CONVERGED]:
             self.failure, values[-1] = failed[0], np.nan
-        self._last = vector, Linearisation(values, jacobian)
+        self._last, self._tried = (vector, Linearisation(values, jacobian)), self._tried + 1
+        label = f"beta {-values[0]:.4g}" if self.maximise else f"objective {values[0]:.6g}"
+        progress.show("designs", self._tried, note=lambda: label)
         return self._last[1]
 
     def review(self, vector: np.ndarray) -> bool:

@@ -132,6 +132,13 @@ def parts_at(problem: DesignProblem, design: dict[str, Any]) -> Parts:
     return Parts(model, objective, constraints, _by_mode(targets, model.layout.modes), system, _Names(names))
 
 
+def objective_count(problem: DesignProblem) -> int:
+    """How many values the objective returns."""
+    design = {name: np.zeros(np.broadcast(*pair).shape) for name, pair in problem.bounds.items()}
+    with explained("The objective", design):
+        return jax.eval_shape(lambda d: _read_objective(problem.objective(d))[1], design).size
+
+
 def _read_objective(output: Any) -> tuple[tuple[Any, ...], Array]:
     """The names, and one number or a vector of them."""
     if isinstance(output, Mapping | tuple | list):

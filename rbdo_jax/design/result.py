@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rbdo_jax.core.display import show
 from rbdo_jax.core.modes import ModeName
-from rbdo_jax.core.result import Result, show
+from rbdo_jax.core.result import Result
 from rbdo_jax.core.status import Code, Status
 from rbdo_jax.design.mode_check import BETA_TOLERANCE
 from rbdo_jax.design.problem import Parts
@@ -37,6 +38,8 @@ class OptimizeResult(Result):
     """
 
     _title = "Optimal design"
+    _derived = ("at_fault",)
+    _not_in_rows = ("history", "at_fault")
 
     design: dict[str, Any]
     objective: Any

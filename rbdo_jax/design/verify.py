@@ -9,7 +9,7 @@ import numpy as np
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.modes import ModeName
-from rbdo_jax.core.result import Result, table
+from rbdo_jax.core.result import Result
 from rbdo_jax.core.status import Code, Status
 from rbdo_jax.design.evaluator import Evaluator
 from rbdo_jax.design.indices import Event, events_of
@@ -40,19 +40,13 @@ class VerifyResult(Result):
 
     _title = "Check by sampling"
     _summary = ()
+    _by_name = ("beta", "error", "target", "meets_target")
 
     beta: dict[ModeName, Any]
     error: dict[ModeName, Any]
     target: dict[ModeName, Any]
     meets_target: dict[ModeName, Any]
     analyses: dict[ModeName, AnalyzeResult]
-
-    def _table(self) -> list[str]:
-        shown = self._replace(**{f: {str(k): v for k, v in getattr(self, f).items()} for f in _COLUMNS})
-        return table(shown, _COLUMNS)
-
-
-_COLUMNS = "beta", "error", "target", "meets_target"
 
 
 def true_index(

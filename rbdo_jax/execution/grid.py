@@ -1,12 +1,16 @@
 """Tables of designs."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
+from rbdo_jax.core.design_names import names_read
+from rbdo_jax.core.model import Model
 from rbdo_jax.core.standard import read_design
 from rbdo_jax.probability.checks import ModelError, as_real, namespace
 
@@ -36,12 +40,28 @@ def grid(**axes: ArrayLike) -> dict[str, Any]:
     return {name: column.ravel() for name, column in zip(values, columns, strict=True)}
 
 
-def read_table(designs: Any) -> tuple[Any, int]:
+def _numeric_columns(frame: Any, model: Model) -> dict[str, Any]:
+    """Text, dates and empty columns are labels, unless the model asks for them."""
+    columns: dict[str, Any] = {}
+    labels: dict[str, Any] = {}
+    for name in frame.columns:
+        cells = frame[name].to_numpy()
+        if cells.dtype == object and all(isinstance(cell, numbers.Real) for cell in cells):
+            cells = cells.astype(float)
+        is_empty = cells.dtype.kind == "f" and cells.size and np.isnan(cells).all()
+        (columns if cells.dtype.kind in "biuf" and not is_empty else labels)[name] = cells
+    reads = names_read(model, [*frame.columns]) if labels else None
+    for name in [name for name in labels if reads and name in reads.all]:
+        columns[name] = as_real(labels[name], f"The column {name!r}")
+    return columns
+
+
+def read_table(designs: Any, model: Model) -> tuple[Any, int]:
     """Checked columns of one length, and that length. A single number is repeated in every row."""
     if hasattr(designs, "columns"):
         if len(set(designs.columns)) < len(designs.columns):
             raise ModelError(f"The table of designs repeats a column name: {list(designs.columns)}.")
-        designs = {name: designs[name].to_numpy() for name in designs.columns}
+        designs = _numeric_columns(designs, model)
     if isinstance(designs, list) and designs and isinstance(designs[0], Mapping):
         raise ModelError("sweep takes one dict of columns, as {'w': [1, 2]}, not a list of designs.")
     if isinstance(designs, dict):  # any sequence is a column here, also a tuple or a list of arrays

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.core.origin import defaults_of
 from rbdo_jax.core.plain import plain
 from rbdo_jax.core.standard import Bound, bind, read_design
 from rbdo_jax.execution.checkpoint import Identity, check_use, opened
@@ -28,10 +29,7 @@ _PROBES = 32
 
 def chosen_options(analysis: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
     """Those that matter and are not at their defaults, so that a new option leaves old checkpoints valid."""
-    try:
-        defaults = {name: plain(p.default) for name, p in inspect.signature(analysis).parameters.items()}
-    except (TypeError, ValueError):
-        defaults = {}
+    defaults = defaults_of(analysis)
     given = {name: plain(value) for name, value in options.items() if name not in FREE_OPTIONS}
     return {name: value for name, value in given.items() if name not in defaults or value != defaults[name]}
 

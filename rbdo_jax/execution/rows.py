@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.core import progress
 from rbdo_jax.execution.checkpoint import Checkpoint
 from rbdo_jax.execution.tasks import Work, run_tasks
 from rbdo_kernels.dispatch import throughput_jit
@@ -119,6 +120,7 @@ class Rows:
             done += len(leaves[0]) if leaves else 0
             if checkpoint:
                 checkpoint.advanced()
+            progress.show("rows", done, self.rows)
         if checkpoint:
             checkpoint.write()
         # Each column is freed once it is copied.

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from rbdo_jax.core import origin, progress
 from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.plain import plain
@@ -48,7 +49,8 @@ def sweep(
         analysis: ``form``, ``monte_carlo``, or any JAX function of a model and a design. One that returns
             only what you need, as ``lambda m, d: rb.form(m, d).beta``, saves time and memory.
         model: The model.
-        designs: A dict of equal-length arrays, as from ``grid``, or a DataFrame.
+        designs: A dict of equal-length arrays, as from ``grid``, or a DataFrame. Its columns of text
+            are labels, which the model does not get, and ``to_dataframe`` of the result has its index.
         batch_size: Rows computed together. By default, as many as fit in the cache.
         devices: JAX devices to share the rows, such as ``jax.devices()``.
         checkpoint: A file in which to keep the finished rows, and from which the sweep resumes.
@@ -65,7 +67,26 @@ def sweep(
     if isinstance(analysis, Model) or not callable(analysis):
         raise ModelError("sweep takes the analysis first, as in rb.sweep(rb.form, model, designs).")
     require_model(model)
-    table, rows = read_table(designs)
+    table, rows = read_table(designs, model)
+    with progress.following("sweep"):
+        results = _run(analysis, model, table, rows, batch_size, devices, checkpoint, options)
+    if is_ordinary_code():
+        defaults = dict([*origin.defaults_of(analysis).items()][2:])
+        index = designs.index if hasattr(designs, "columns") and hasattr(designs, "index") else None
+        origin.record(results, "sweep", defaults, {"analysis": analysis, "design": table, **options}, index)
+    return results
+
+
+def _run(
+    analysis: Callable[..., Any],
+    model: Model,
+    table: Any,
+    rows: int,
+    batch_size: int | None,
+    devices: Any,
+    checkpoint: Path | None,
+    options: dict[str, Any],
+) -> Any:
     row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), table)
     program = trace(lambda design: analysis(model, design, **options), row)
     runners, workers = runners_in(program), None
@@ -90,10 +111,10 @@ def sweep(
         results = run.results()
     if not guessed_wrong():
         return results
-    again: Any = sweep(analysis, model, designs, **options)
+    again = _run(analysis, model, table, rows, None, None, None, options)
     if not isinstance(again, Result):
         return again
-    return again._replace(n_calls=again.n_calls + results.n_calls, n_grads=again.n_grads + results.n_grads)  # type: ignore[return-value]
+    return again._replace(n_calls=again.n_calls + results.n_calls, n_grads=again.n_grads + results.n_grads)
 
 
 def _batch_size(program: Program, devices: Devices | None) -> int:

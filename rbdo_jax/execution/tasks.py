@@ -1,6 +1,6 @@
 """Long work as tasks, which cores, devices or hosts share and a checkpoint records."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -49,8 +49,16 @@ def run_tasks(
         ) from None
 
 
-def add_up(kernel: Kernel[Any], shared: tuple[Any, ...], work: Work, drawn: Any = None) -> Any:
-    """The sum of ``kernel(*shared, first, last)`` over ranges that cover the work."""
+Watcher = Callable[[int, Any], None]
+
+
+def add_up(
+    kernel: Kernel[Any], shared: tuple[Any, ...], work: Work, drawn: Any = None, watch: Watcher | None = None
+) -> Any:
+    """The sum of ``kernel(*shared, first, last)`` over ranges that cover the work.
+
+    ``drawn`` is for the checkpoint. In ordinary code, ``watch`` sees each item reached and the sum so far.
+    """
     if not is_ordinary_code():
         return _in_trace(kernel, shared, work)
     work = work._replace(start=int(work.start), stop=int(work.stop))
@@ -66,6 +74,8 @@ def add_up(kernel: Kernel[Any], shared: tuple[Any, ...], work: Work, drawn: Any 
         total = part if total is None else jax.tree.map(np.add, total, part)
         if checkpoint:
             checkpoint.record_stage(done, total)
+        if watch:
+            watch(done, total)
     return total
 
 

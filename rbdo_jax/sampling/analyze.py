@@ -55,6 +55,8 @@ class AnalyzeResult(SamplingResult):
             Ditlevsen's upper bound. It is not tried for other systems.
     """
 
+    _derived = ("method", "checked_by")
+
     evidence: dict[str, Evidence]
     form_error: Array
     _chosen: Array

@@ -10,7 +10,7 @@ from rbdo_jax.core.modes import ModeValues, system_fails
 from rbdo_jax.core.quick import QuickInputs, fuses
 from rbdo_jax.core.standard import Bound, StandardModel
 from rbdo_jax.execution.machine import Machine
-from rbdo_jax.execution.tasks import Work, add_up
+from rbdo_jax.execution.tasks import Watcher, Work, add_up
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.scores import padded
 from rbdo_kernels import flow, philox
@@ -92,7 +92,7 @@ def _count_range(counter: Counter, start: Array, stop: Array) -> Array:
     return jnp.stack([jnp.sum(tally % _UNKNOWN), jnp.sum(tally // _UNKNOWN)])
 
 
-def count_failures(counter: Counter, start: Any, stop: Any, chunk: int | None) -> Any:
+def count_failures(counter: Counter, start: Any, stop: Any, chunk: int | None, watch: Watcher) -> Any:
     """How many of the samples ``start <= i < stop`` fail, and for how many NaN hides whether they do."""
     devices = counter.machine.devices
     block = block_size(counter.model, devices)
@@ -102,7 +102,7 @@ def count_failures(counter: Counter, start: Any, stop: Any, chunk: int | None) -
             return 0
         end = flow.arrays().where(wanted, stop, start)
         work = Work(start, end, block, chunk or _BLOCKS_PER_TASK * block, devices)
-        return add_up(_count_range, (counter,), work, counter.key)
+        return add_up(_count_range, (counter,), work, counter.key, watch)
 
     if counter.inputs is None or counter.inputs.accurate is None:
         return counted(counter, True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.core import progress
 from rbdo_jax.core.gridded import GridModel
 from rbdo_jax.execution.machine import Machine
 from rbdo_jax.execution.tasks import Work, add_up
@@ -133,4 +134,5 @@ def sum_grid(grid: GridModel, machine: Machine, centre: Array, thresholds: Array
     if not is_ordinary_code():
         return _sum_all(*shared)
     steps = _order(grid, machine.devices).steps
-    return add_up(_sum_task, shared, Work(0, steps, 1, _STEPS_PER_TASK, machine.devices))
+    work = Work(0, steps, 1, _STEPS_PER_TASK, machine.devices)
+    return add_up(_sum_task, shared, work, watch=lambda done, _: progress.show("blocks", done, steps))

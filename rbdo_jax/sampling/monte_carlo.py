@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
+from rbdo_jax.core import progress
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.files import Path
@@ -184,6 +186,11 @@ def _failures(counts: Any, nan_rule: Any) -> Any:
     return counts[0] + counts[1] * ~(nan_rule > 0)
 
 
+def _so_far(counts: Any, n: int, nan_rule: Any) -> str:
+    failures = _failures(counts, nan_rule)
+    return progress.estimate(failures / n, _binomial_error(np, failures, n) / max(failures, 1))
+
+
 def _next_size(counts: Any, n: Any, plan: Plan, nan_rule: Any) -> Any:
     """The sample size to reach next. It stays ``n`` when the run is over."""
     xp, failures = flow.arrays(), _failures(counts, nan_rule)
@@ -206,7 +213,11 @@ def _independent(
     def one_round(state: tuple[Any, Any]) -> tuple[Any, Any]:
         # Under vmap the entries that have finished run too, with nothing to do.
         size = next_size(*state)
-        return state[0] + count_failures(counter, state[1], size, chunk), size
+
+        def watch(done: int, counts: Any) -> None:
+            progress.show("samples", done, size, lambda: _so_far(state[0] + counts, done, request.nan_rule))
+
+        return state[0] + count_failures(counter, state[1], size, chunk, watch), size
 
     start = xp.zeros(2, xp.int64), xp.zeros((), xp.int64)
     counts, n = flow.while_loop(lambda state: next_size(*state) > state[1], one_round, start)

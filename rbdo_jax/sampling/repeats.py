@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from rbdo_jax.core import progress
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.independent import Repeats
 from rbdo_jax.sampling.margin import Margin
@@ -32,6 +33,11 @@ class Counts(NamedTuple):
         xp = flow.arrays()
         spread = xp.maximum(self.squares - self.failures**2 / xp.maximum(self.repeats, 1), 0)
         return xp.sqrt(spread * self.repeats / xp.maximum(self.repeats - 1, 1) + 2)
+
+    def note(self) -> str:
+        return progress.estimate(
+            self.failures / max(self.repeats * self.size, 1), self.error / max(self.failures, 1)
+        )
 
 
 def _sampler(margin: Margin, key: Array, point_set: PointSet, size: Any) -> Repeats:
@@ -78,7 +84,11 @@ def count_in_repeats(
 
         def one_repeat(counts: Counts) -> Counts:
             start = counts.repeats * sampler.pitch
-            tally = Tally(*streaming.tally_spread(sampler, margin, start, start + size, np.inf)[0])
+
+            def watch(*_: Any) -> None:
+                progress.show("samples", counts.repeats * size, repeats * size, counts.note)
+
+            tally = Tally(*streaming.tally_spread(sampler, margin, start, start + size, np.inf, watch)[0])
             more = Counts(zero, 1, tally.first, tally.first**2, tally.n_nan, size)
             return Counts(*map(xp.add, counts, more))
 

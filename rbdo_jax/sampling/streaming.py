@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbdo_jax.execution.tasks import Work, add_up
+from rbdo_jax.core import progress
+from rbdo_jax.execution.tasks import Watcher, Work, add_up
 from rbdo_jax.probability.checks import ModelError, count, positive, require, scalar
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.tally import NONE_SEEN, Estimate, Tally, Terms, judge
@@ -134,12 +135,14 @@ def tally_range(
 _COMPILED = {True: staged_jit(tally_range), False: throughput_jit(tally_range)}
 
 
-def tally_spread(sampler: Sampler, margin: Margin, start: Any, stop: Any, allowance: Any) -> Any:
+def tally_spread(
+    sampler: Sampler, margin: Margin, start: Any, stop: Any, allowance: Any, watch: Watcher | None = None
+) -> Any:
     """``tally_range``, on all cores or devices."""
     block = sampler.block_size(margin)
     shared = sampler, margin, flow.arrays().asarray(allowance, np.float64)
     work = Work(start, stop, block, sampler.blocks_per_task * block, margin.machine.devices)
-    return add_up(_COMPILED[sampler.staged], shared, work, drawn=sampler)
+    return add_up(_COMPILED[sampler.staged], shared, work, sampler, watch)
 
 
 def _hidden_share(margin: Margin, tally: Tally) -> Any:
@@ -204,12 +207,21 @@ def run(sampler: Sampler, margin: Margin, plan: Plan, sums: Sums | None = None) 
     def with_next_size(sums: Sums) -> tuple[Sums, Any]:
         return sums, _next_size(sampler, margin, sums.tally, plan)
 
+    def so_far(tally: Tally) -> str:
+        estimate = estimate_of(sampler, margin, tally, plan)
+        return progress.estimate(estimate.pf, estimate.cov)
+
     def one_round(state: tuple[Sums, Any]) -> tuple[Sums, Any]:
         # Under vmap the entries that have finished run too, with nothing to do.
         (old, others), size = state
         allowance = (plan.max_calls - old.calls) / xp.maximum(size - old.n, 1)
         pf = xp.exp(sampler.log_unit) * old.first / xp.maximum(old.n, 1) * (old.ess > 10)
-        new, more = tally_spread(sampler.informed(pf, plan.target_cov), margin, old.n, size, allowance)
+
+        def watch(done: int, sums: Any) -> None:
+            progress.show("samples", done, size, lambda: so_far(Tally(*np.add(old, sums[0]))))
+
+        informed = sampler.informed(pf, plan.target_cov)
+        new, more = tally_spread(informed, margin, old.n, size, allowance, watch)
         # A round that ran out of calls half way is biased, so only its cost counts.
         kept = xp.where(Tally(*new).cut_short > 0, new * _COST, new)
         return with_next_size(Sums(Tally(*(xp.stack(old) + kept)), jax.tree.map(xp.add, others, more)))

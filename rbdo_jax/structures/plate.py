@@ -112,7 +112,9 @@ def laminated_plate(
     degrees = np.array([*dict.fromkeys(read_angles(angles) + 0.0)])
 
     def first_ply_failure(x: dict[str, Array], design: Mapping[str, Array]) -> NamedRow:
-        coupling = [design.get(name, 0.0) for name in ("V3", "V4")] if {"V3", "V4"} & design.keys() else []
+        coupling = (
+            [design.get(name, 0.0) for name in ("V3", "V4")] if "V3" in design or "V4" in design else []
+        )
         parameters = design["V1"], design["V2"], *coupling
         ply, forces = Ply(*(x[name] for name in Ply._fields)), [x[name] for name in _LOADS]
         ratios = _ratios(ply, parameters, design["h"], forces, degrees)

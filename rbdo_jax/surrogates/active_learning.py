@@ -1,10 +1,12 @@
 """A failure probability from few calls."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from rbdo_jax.core import progress
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
@@ -51,6 +53,7 @@ class ActiveLearningResult(Result):
 
     _title = "Active learning"
     _summary = ("pf", "ci", "beta", "cov", "surrogate_cov")
+    _not_in_rows = ("runs", "values", "history")
 
     pf: Any
     beta: Any
@@ -121,6 +124,7 @@ def active_learning(
             raise ModelError(f"active_learning: {Status(np.int64(Code.INVALID_MODEL))}.")
         learner.add(scores, points, values, slopes)
 
+    progress.show("calls", 0)
     opening = 6 if gradients else max(10, min(2 * size, size + 10))
     run(opening_scores(random, min(-(-opening // batch) * batch, most), size))
     code, history = _learn(learner, run, lambda: Survey(learner, model, design, random), target, batch, most)
@@ -147,6 +151,7 @@ def _learn(
     while learner.undefined is None:
         seen, done = survey(), len(learner)
         history.append((done, seen.doubt))
+        progress.show("calls", done, note=functools.partial(progress.estimate, seen.doubt.pf, seen.doubt.cov))
         settled, room = (
             seen.doubt.cov <= _SURROGATE_SHARE * target or seen.doubt.upper == 0,
             min(batch, most - done),

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.core.display import show
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import Modes, as_output
-from rbdo_jax.core.result import show
+from rbdo_jax.core.origin import HasOrigin, record
 from rbdo_jax.core.standard import read_design
 from rbdo_jax.probability.checks import ModelError, count, require
 from rbdo_jax.surrogates.polynomials import MOST_DEGREE, Basis, basis_of, candidate_degrees
@@ -25,7 +26,7 @@ _PATIENCE = 3
 _CHUNK_NUMBERS = 2**17
 
 
-class PolynomialChaos(Struct):
+class PolynomialChaos(Struct, HasOrigin):
     """A sum of orthonormal polynomials. Make one with ``fit``, and use it as a limit state.
 
     Its moments and Sobol' indices follow from its coefficients (Sudret, 2008). It is accurate where the
@@ -87,7 +88,10 @@ class PolynomialChaos(Struct):
         coefficients[rows.ravel(), modes] = np.concatenate([fit.coefficients for fit in fits]) * unit[modes]
         coefficients[0] += offset
         numbers = jax.device_put((degrees, coefficients, np.sqrt([fit.errors for fit in fits]).T))
-        return cls(jax.device_put(basis), table.modes, int(degrees.max()), *numbers)
+        chaos = cls(jax.device_put(basis), table.modes, int(degrees.max()), *numbers)
+        options = {"runs": len(table.points), "design": design, "max_degree": max_degree}
+        record(chaos, "PolynomialChaos.fit", {}, options)
+        return chaos
 
     @property
     def mean(self) -> Any:

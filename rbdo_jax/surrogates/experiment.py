@@ -42,6 +42,9 @@ class ExperimentResult(Result):
     values: Any
     gradients: Any
 
+    def _row_shape(self) -> tuple[int, ...]:
+        return (len(jax.tree.leaves(self.values)[0]),)
+
     def _failure_details(self) -> str:
         values = np.column_stack(jax.tree.leaves(self.values))
         row = np.argmax(np.isnan(values).any(axis=1))

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbdo_jax.core.display import show
 from rbdo_jax.core.modes import Modes, as_output
-from rbdo_jax.core.result import show
+from rbdo_jax.core.origin import HasOrigin, record
 from rbdo_jax.surrogates.tables import (
     Columns,
     by_column,
@@ -25,7 +26,7 @@ from rbdo_kernels.pytree import Struct, is_traced, static
 _CHUNK_NUMBERS = 2**17
 
 
-class GaussianProcess(Struct):
+class GaussianProcess(Struct, HasOrigin):
     """A surrogate with its own error estimate. Make one with ``fit``, and use it as a limit state.
 
     Each mode has its own process: a blend of the squared exponential and Matérn 5/2 kernels with a length for
@@ -57,7 +58,11 @@ class GaussianProcess(Struct):
         """
         table = read_runs(runs, values)
         slopes = None if gradients is None else read_gradients(gradients, table)
-        return cls(table.columns, table.modes, train(table, slopes))
+        process = cls(table.columns, table.modes, train(table, slopes))
+        record(
+            process, "GaussianProcess.fit", {}, {"runs": len(table.points), "gradients": slopes is not None}
+        )
+        return process
 
     @property
     def loo_error(self) -> Any:

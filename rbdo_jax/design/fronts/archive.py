@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rbdo_jax.core import progress
 from rbdo_jax.core.status import Code
 from rbdo_jax.design.fronts.aiming import Aim, Checked, Reached, check, reach
 from rbdo_jax.design.mode_check import BETA_TOLERANCE
@@ -90,6 +91,7 @@ class Archive:
         """Where each task ends."""
         points = self._run(reach, tasks)
         self.cost += sum(point.n_calls for point in points)
+        progress.show("calls", self.cost[0], note=lambda: f"{len(self.members)} designs on the front")
         return points
 
     def examine(self, points: Sequence[Reached]) -> list[Member]:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from rbdo_jax.core.display import show
 from rbdo_jax.core.modes import ModeName
-from rbdo_jax.core.result import Result, show
+from rbdo_jax.core.result import Result
 from rbdo_jax.probability.checks import ModelError, as_real, finite
 from rbdo_kernels.dominance import dominated_volume
 from rbdo_kernels.pytree import static
@@ -54,6 +55,8 @@ class ParetoResult(Result):
 
     _title = "Pareto front"
     _summary = ()
+    _derived = ("at_fault", "knee")
+    _not_in_rows = ("objective_names", "at_fault", "knee")
 
     designs: dict[str, Any]
     objectives: Any
@@ -89,6 +92,13 @@ class ParetoResult(Result):
         sums = scaled.sum(axis=1)
         bulges = sums.min() < sums[scaled.argmin(axis=0)].min() - 0.01
         return int(np.argmin(sums if bulges else scaled.max(axis=1)))
+
+    def _row_shape(self) -> tuple[int, ...]:
+        return (len(self.objectives),)
+
+    def _row_fields(self) -> dict[str, Any]:
+        named = dict(zip(self.objective_names, self.objectives.T, strict=True))
+        return super()._row_fields() | {"objectives": named}
 
     def _point(self, index: Any) -> str:
         return show(dict(zip(self.objective_names, self.objectives[index], strict=True)))

@@ -140,6 +140,7 @@ class Runner:
                 session.runs += order.job.function is not None
                 session.grads += bool(order.job.gradient)
                 self._take(session, order, outcome)
+                session.show_runs()
         if len(affordable) < len(orders):
             session.stop = session.stop or Code.MAX_CALLS
 

@@ -1,0 +1,1 @@
+"""The ``rbdo-jax`` command. It stands apart from ``rbdo_jax`` so that its help needs no JAX."""

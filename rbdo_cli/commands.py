@@ -1,0 +1,184 @@
+"""What each command does."""
+
+import contextlib
+import inspect
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any, BinaryIO
+
+import numpy as np
+
+import rbdo_jax as rb
+from rbdo_cli import errors, output
+from rbdo_cli.arguments import SAMPLERS
+from rbdo_cli.errors import InputError, say
+from rbdo_cli.study import read_design, read_pairs, read_study
+from rbdo_cli.tables.designs import Wanted, read_designs
+from rbdo_cli.tables.sources import open_table
+from rbdo_jax.core.design_names import names_read
+from rbdo_jax.core.sessions import SessionNeeded
+from rbdo_jax.core.standard import bind
+from rbdo_jax.design.problem import objective_count
+from rbdo_jax.probability.checks import unknown_name
+
+_FLAGS = "key", "n", "target_cov", "max_calls", "checkpoint"
+_NOT_OPTIONS = {"model", "design", "problem", "start", "method", "throw", "devices", "analysis"}
+_SHARES = 1 / 256, 1 / 64, 1 / 16, 1 / 4
+
+
+def run(arguments: Namespace, data: BinaryIO) -> int:
+    """Do the work, write its results, and give the exit status."""
+    output.check_files(arguments)
+    return {"analyze": _analyze, "sweep": _sweep, "optimize": _optimize}[arguments.command](arguments, data)
+
+
+def _options(arguments: Namespace, method: Callable[..., Any], but: str = "") -> dict[str, Any]:
+    flags = {name: getattr(arguments, name, None) for name in _FLAGS if name != but}
+    options = read_pairs(arguments.option, "--option") | {n: v for n, v in flags.items() if v is not None}
+    parameters = {n: p for n, p in inspect.signature(method).parameters.items() if n not in _NOT_OPTIONS}
+    if "key" not in parameters:  # scripts give one seed to every method
+        options.pop("key", None)
+    for name in options.keys() - parameters.keys():
+        raise InputError(f"{method.__name__}: {unknown_name(name, parameters, 'option')}")
+    for name in [n for n, p in parameters.items() if p.default is p.empty and n not in options]:
+        raise InputError(f"{method.__name__} needs --option {name}=VALUE.")
+    return options
+
+
+def _model(arguments: Namespace) -> tuple[rb.Model, list[str]]:
+    """The model, and the design variables that its problem names."""
+    model, problem = read_study(arguments.study)
+    return model if arguments.mode is None else model.mode(arguments.mode), [*getattr(problem, "bounds", ())]
+
+
+def _method(name: str, model: rb.Model, design: Any) -> Callable[..., Any]:
+    """FORM of a model with several modes is that of the system."""
+    with contextlib.suppress(SessionNeeded):  # an outside solver's modes are not known before it runs
+        if name == "form" and len(bind(model, design).layout.modes) > 1:
+            return rb.system_form
+    return getattr(rb, name)
+
+
+def _check_design(model: rb.Model, named: list[str], given: Any, complete: bool) -> None:
+    reads = names_read(model, given)
+    for name in given if reads.complete else ():
+        if name not in reads.all + named:
+            raise InputError(
+                f"--design: {unknown_name(name, {**dict.fromkeys(reads.all + named)}, 'design variable')}"
+            )
+    if complete and (missing := [name for name in reads.required if name not in given]):
+        raise InputError(
+            f"The model needs a design. Add --design {' '.join(f'{name}=VALUE' for name in missing)}"
+        )
+
+
+def _solved(method: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+    """The result, even if it did not converge."""
+    try:
+        return method(*args, **options)
+    except rb.ConvergenceError as error:
+        if error.result is None:
+            raise
+        say(str(error).partition(" Pass throw=False")[0].removesuffix("\n."))
+        return error.result
+
+
+def _finish(
+    arguments: Namespace, data: BinaryIO, result: Any, draw: Callable[..., Any], table: Any = None
+) -> int:
+    converged = bool(np.all(result.converged))
+    output.write(arguments, data, result, table)
+    try:
+        if arguments.plot:
+            output.write_plot(arguments.plot, draw)
+    except rb.ModelError as error:
+        if converged:
+            raise InputError(f"--plot: {error}") from None
+        say(f"there is no plot: {error}")
+    return errors.DONE if converged else errors.NOT_CONVERGED
+
+
+def _analyze(arguments: Namespace, data: BinaryIO) -> int:
+    given, (model, named) = read_design(arguments.design, "--design"), _model(arguments)
+    _check_design(model, named, given, complete=True)
+    design = given or ({} if names_read(model, ()).optional else None)
+    method = _method(arguments.method, model, design)
+    options = _options(arguments, method)
+    result = _solved(method, model, design, **options)
+    again = partial(method, model, design, **options | {"checkpoint": None, "throw": False})
+    return _finish(
+        arguments, data, result, partial(_draw_analysis, method.__name__, model, design, result, again)
+    )
+
+
+def _draw_analysis(name: str, model: rb.Model, design: Any, result: Any, again: Any, *, ax: Any) -> None:
+    if name == "active_learning":
+        rb.plot.convergence(result, ax=ax)
+    elif name in SAMPLERS:
+        cov = float(np.nan_to_num(result.cov, nan=0.1, posinf=0.1))
+        most = (max(int(share * result.n_calls), 1000) for share in _SHARES)
+        shorter = [
+            again(n=None, target_cov=cov / s**0.5, max_calls=4 * m)
+            for s, m in zip(_SHARES, most, strict=True)
+        ]
+        rb.plot.convergence([*(one for one in shorter if one.n_calls < result.n_calls), result], ax=ax)
+    elif name in ("form", "sorm", "system_form"):
+        rb.plot.importance(result, ax=ax)
+    elif name == "design_points":
+        rb.plot.limit_state(model, design, ax=ax)
+    elif name == "analyze":
+        rb.plot.evidence(result, ax=ax)
+    else:
+        rb.plot.importance(_method("form", model, design)(model, design, throw=False), ax=ax)
+
+
+def _sweep(arguments: Namespace, data: BinaryIO) -> int:
+    fixed = read_design(arguments.design, "--design")
+    piped = sys.stdin.buffer if arguments.designs == "-" else None
+    sheets = open_table(arguments.designs, piped, arguments.encoding, arguments.sheet, say)
+    model, named = _model(arguments)
+    _check_design(model, named, fixed, complete=False)
+
+    def wanted(present: list[str]) -> Wanted:
+        reads = names_read(model, [*present, *fixed])
+        required = reads.required if reads.complete else [*dict.fromkeys(reads.required + named)]
+        required = [name for name in required if name not in fixed]
+        return Wanted(required, [*reads.optional, *fixed], reads.complete or bool(named))
+
+    table = read_designs(sheets, wanted, arguments.decimal, say)
+    for name in fixed.keys() & table.designs.keys():
+        raise InputError(f"{name!r} is both a column of the table and in --design. Leave one out.")
+    designs = table.designs | {
+        n: np.broadcast_to(v, (len(table.rows), *np.shape(v))) for n, v in fixed.items()
+    }
+    method = _method(arguments.method, model, {name: column[0] for name, column in designs.items()})
+    options = _options(arguments, method, but="checkpoint")
+    if arguments.plot and sum(np.ptp(column) > 0 for column in table.designs.values()) not in (1, 2):
+        raise InputError("--plot draws β over one or two design variables, so just those may vary.")
+    result = rb.sweep(method, model, designs, checkpoint=arguments.checkpoint, **options)
+    if len(failed := np.flatnonzero(~np.asarray(result.converged))):
+        say(
+            f"{len(failed):,} of {len(table.rows):,} designs did not converge. The first is in row "
+            f"{table.rows[failed[0]]:,}: {result.status[int(failed[0])]}."
+        )
+    return _finish(arguments, data, result, partial(rb.plot.beta_map, table.designs, result), table.columns)
+
+
+def _optimize(arguments: Namespace, data: BinaryIO) -> int:
+    start, (_, problem) = read_design(arguments.start, "--start"), read_study(arguments.study)
+    if problem is None:
+        raise InputError(
+            f"To optimise, the study {arguments.study!r} must define problem = rb.DesignProblem(...)."
+        )
+    if objective_count(problem) > 1:
+        if start:
+            raise InputError(
+                "With several objectives the search covers all the bounds, so it takes no --start."
+            )
+        front = _solved(rb.pareto, problem, method=arguments.method, **_options(arguments, rb.pareto))
+        return _finish(arguments, data, front, partial(rb.plot.pareto, front))
+    options = _options(arguments, rb.optimize)
+    result = _solved(rb.optimize, problem, start or None, method=arguments.method, **options)
+    return _finish(arguments, data, result, partial(rb.plot.history, result))

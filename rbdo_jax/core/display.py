@@ -1,0 +1,74 @@
+"""Numbers and tables as text and as HTML."""
+
+import html
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+_SHOWN = 8
+_ROWS = 30
+
+
+def is_integer(value: Any) -> bool:
+    return np.asarray(value).dtype.kind == "i"
+
+
+def _number(value: Any) -> str:
+    return f"{int(value):,}" if is_integer(value) else f"{float(value):.6g}"
+
+
+def _listed(items: list[str], total: int) -> str:
+    return ", ".join(items) + (f", ... ({total:,} in all)" if total > len(items) else "")
+
+
+def show(value: Any, batch: bool = False) -> str:
+    """A field in a few words: its first entries, or its range over a batch."""
+    if isinstance(value, Mapping):
+        return _listed(
+            [f"{name}={show(item, batch)}" for name, item in [*value.items()][:_SHOWN]], len(value)
+        )
+    if isinstance(value, tuple):
+        return f"({', '.join(show(item, batch) for item in value)})"
+    value = np.asarray(value)
+    if value.dtype.kind in "OU":
+        return str(value)
+    if value.dtype == bool:
+        return f"{value.sum():,} true" if batch else str(value)
+    if batch:
+        known = value[~np.isnan(value)]
+        return f"{_number(known.min())} to {_number(known.max())}" if known.size else "nan"
+    if value.ndim:
+        return f"[{_listed([*map(_number, value.flat[: _SHOWN // 2])], value.size)}]"
+    return _number(value)
+
+
+def by_name(fields: Mapping[str, Mapping[Any, Any]], batch: bool) -> list[list[str]]:
+    """A header, and a row for each of the names by which all the fields are dicts."""
+    names = [*next(iter(fields.values()))]
+    rows = [[str(name), *(show(field[name], batch) for field in fields.values())] for name in names[:_ROWS]]
+    return [
+        ["", *fields],
+        *rows,
+        *[[f"... ({len(names):,} in all)", *[""] * len(fields)]] * (len(names) > _ROWS),
+    ]
+
+
+def as_lines(rows: Sequence[Sequence[str]]) -> list[str]:
+    """A table with its columns aligned."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def as_html(rows: Iterable[Sequence[str]], header: bool) -> str:
+    """A table in which all text stays text."""
+
+    def cell(text: str, heads: bool) -> str:
+        tag = "th" if heads else "td"
+        return f'<{tag} style="text-align:left">{html.escape(text)}</{tag}>'
+
+    cells = (
+        "".join(cell(text, (header and not i) or not j) for j, text in enumerate(row))
+        for i, row in enumerate(rows)
+    )
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
