@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 NEWEST_VENV ?= .venv-newest
 
-.PHONY: demo test test-newest test-all lint bench wheel-check
+.PHONY: demo test test-newest test-all lint docs bench wheel-check
 
 demo: $(VENV)/.installed-test
 	$(BIN)/python examples/quickstart.py
@@ -25,6 +25,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python bench/run.py

@@ -1,8 +1,10 @@
 """The laminated plate of Kogiso, Nakagawa and Murotsu, with the paper's figures in brackets.
 
-Units are MPa, mm and N/mm. It takes a few minutes, nearly all of it compilation.
+Units are MPa, mm and N/mm. It takes a few minutes, nearly all of it compilation. Give it the name of a
+picture, and it draws the β map of load case 2.
 """
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -56,7 +58,7 @@ def lay_up_grid():
     return {name: np.asarray(column)[inside] for name, column in table.items()}
 
 
-if __name__ == "__main__":
+def main(picture=None):
     for case in LOADS:
         model = plate(case)
         # At β = 0 the properties are at their means, and the strength ratio is proportional to the thickness.
@@ -82,3 +84,11 @@ if __name__ == "__main__":
             f"case {case}, {distribution} properties: {np.sum(~np.isnan(betas))} of {len(betas)} points, "
             f"greatest β {np.nanmax(betas):.3f} at ({v1:.1f}, {v2:.1f})"
         )
+        if picture and (case, distribution) == (2, "normal"):
+            ax = rb.plot.beta_map(lay_ups, np.maximum(betas, 0))
+            ax.set_title("β of the laminated plate over its lay-ups, cut off at 0")
+            ax.figure.savefig(picture)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

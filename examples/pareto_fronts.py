@@ -2,7 +2,11 @@
 
 Two misprints are corrected. Example 1 has no reliable design at β = 3 with the printed standard deviation of
 0.3, so it has 0.03 here. The third mode of example 2 is that of Youn and Choi.
+
+Give it the name of a picture, and it draws the fronts of example 2, case 2.
 """
+
+import sys
 
 import numpy as np
 
@@ -55,17 +59,25 @@ EXAMPLE_3 = rb.DesignProblem(
 
 def compare(title, problems, reference):
     print(f"\n{title}: hypervolume to {reference}")
+    kept = {}
     for beta, problem in problems.items():
         fronts = {method: rb.pareto(problem, key=0, method=method) for method in ("auto", "mopso")}
         cells = (f"{m} {f.hypervolume(reference):8.5g} in {f.n_calls:7,} calls" for m, f in fronts.items())
         print(f"  β = {beta:<4}", *cells, f"pieces: {fronts['auto'].branch.max() + 1}", sep="   ")
+        kept[beta] = fronts["auto"]
+    return kept
 
 
-def main():
+def main(picture=None):
     compare("Example 1", {beta: example_1(beta) for beta in (0, 1.28, 2, 3)}, (1.1, 10))
     print("As printed:", rb.pareto(example_1(3, std=0.3), key=0, throw=False))
     for case, reference in (1, (30, 18)), (2, (100, 100)):
-        compare(f"Example 2, case {case}", {beta: example_2(case, beta) for beta in range(6)}, reference)
+        problems = {beta: example_2(case, beta) for beta in range(6)}
+        fronts = compare(f"Example 2, case {case}", problems, reference)
+    if picture:
+        ax = rb.plot.pareto(fronts)
+        ax.set_title("Pareto fronts for six targets, with their knees")
+        ax.figure.savefig(picture)
 
     print("\nExample 3:", rb.pareto(EXAMPLE_3, key=0))
     for method in "auto", "mopso":
@@ -76,4 +88,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -9,6 +9,7 @@ from hypothesis import settings
 import rbdo_jax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
 from rbdo_kernels import dispatch
 
+os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 3)
 
 # The tests spend nearly all their time tracing and compiling. These settings halve that.

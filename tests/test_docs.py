@@ -4,18 +4,20 @@ from pathlib import Path
 
 import pytest
 
+import rbdo_jax as rb
 from helpers import slow_except
+from rbdo_cli.main import main
 
 ROOT = Path(__file__).parent.parent
 
 
-def _python_blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def _blocks(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def test_the_readme_example_is_the_demo_and_runs(capsys):
     demo = ROOT / "examples" / "quickstart.py"
-    assert _python_blocks(ROOT / "README.md")[0] == demo.read_text(encoding="utf-8")
+    assert _blocks(ROOT / "README.md")[0] == demo.read_text(encoding="utf-8")
     runpy.run_path(str(demo))
     printed = capsys.readouterr().out
     for line in (
@@ -27,14 +29,15 @@ def test_the_readme_example_is_the_demo_and_runs(capsys):
         assert line in printed
 
 
-PAGES = [page.name for page in sorted((ROOT / "docs").glob("*.md")) if _python_blocks(page)]
+PAGES = [page.name for page in sorted((ROOT / "docs").glob("*.md")) if _blocks(page)]
 
 
 @pytest.mark.parametrize("name", slow_except(PAGES, "models.md", "analyses.md"))
-def test_the_code_in_the_manual_runs(name, tmp_path):
+def test_the_code_in_the_manual_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / name
     script = tmp_path / "page.py"
-    script.write_text("\n".join(_python_blocks(page)), encoding="utf-8")
+    script.write_text("\n".join(_blocks(page)), encoding="utf-8")
     assert "rb" in runpy.run_path(str(script))
 
 
@@ -48,6 +51,27 @@ def test_the_finite_element_example_agrees_with_sorm_and_with_kirsch():
 
 
 @pytest.mark.slow
-def test_the_pareto_example_runs(capsys):
-    runpy.run_path(str(ROOT / "examples" / "pareto_fronts.py"), run_name="__main__")
+def test_the_commands_in_the_manual_run(tmp_path, monkeypatch):
+    page = ROOT / "docs" / "command-line.md"
+    monkeypatch.chdir(tmp_path)
+    Path("beam.py").write_text(_blocks(page)[0])
+    Path("designs.csv").write_text(_blocks(page, "csv")[0])
+    assert [main(line.split()[1:]) for line in _blocks(page, "console")[0].splitlines()] == [0] * 4
+    assert rb.load("best.json").beta["g"] == pytest.approx(3) and Path("results.csv").exists()
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"::: rbdo_jax\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(rb.__all__)
+
+
+@pytest.mark.slow
+def test_the_plate_example_runs(capsys, tmp_path):
+    runpy.run_path(str(ROOT / "examples" / "laminated_plate.py"))["main"](tmp_path / "map.png")
+    assert "h  0.814 ( 0.814)" in capsys.readouterr().out and (tmp_path / "map.png").exists()
+
+
+@pytest.mark.slow
+def test_the_pareto_example_runs(capsys, tmp_path):
+    runpy.run_path(str(ROOT / "examples" / "pareto_fronts.py"))["main"](tmp_path / "fronts.png")
     assert "auto: the optimum jumps from right to left between β = 1.58" in capsys.readouterr().out

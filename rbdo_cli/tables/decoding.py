@@ -42,9 +42,12 @@ def _attempt(raw: bytes, encoding: str) -> str | None:
 
 def decode(raw: bytes, name: str, encoding: str | None, note: Callable[[str], None]) -> str:
     """A code page is taken only if the text looks right in it, and then with a note."""
-    if b"\0\0\0\0" in raw[:4000] or (b"\0" in raw and not (encoding or _marked_encoding(raw))):
-        raise InputError(f"{name} is not a text file or an .xlsx workbook.")
     encoding = encoding or _marked_encoding(raw)
+    if b"\0" in raw and not encoding:
+        place = _place(raw.partition(b"\0")[0].decode("latin-1"))
+        raise InputError(
+            f"{name}, {place}: there is a NUL byte. The file is damaged, or is neither text nor .xlsx."
+        )
     try:
         return raw.decode(encoding or "utf-8").lstrip("\ufeff")
     except LookupError:

@@ -94,10 +94,11 @@ def design_points(
     Args:
         max_points: The most points to return, up to 1,000. The other arguments are those of ``form``.
 
-    >>> import rbdo_jax as rb
-    >>> model = rb.Model({"x": rb.Normal(mean=1, std=1)}, lambda x: 16 - x["x"] ** 2)
-    >>> rb.design_points(model).x["x"].round(6).tolist()
-    [4.0, -4.0]
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"x": rb.Normal(mean=1, std=1)}, lambda x: 16 - x["x"] ** 2)
+        >>> rb.design_points(model).x["x"].round(6).tolist()
+        [4.0, -4.0]
     """
     bound = bind(model, design)
     require_one_mode(bound.layout, "design_points")

@@ -76,10 +76,11 @@ def form(
         max_iter: The most steps, each one call with its gradient, over all restarts.
         throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
 
-    >>> import jax, rbdo_jax as rb
-    >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["capacity"] - x["load"])
-    >>> float(jax.grad(lambda d: rb.form(model, d).beta)({"capacity": 10.0})["capacity"])
-    0.5
+    Examples:
+        >>> import jax, rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["capacity"] - x["load"])
+        >>> float(jax.grad(lambda d: rb.form(model, d).beta)({"capacity": 10.0})["capacity"])
+        0.5
     """
     bound = bind(model, design)
     require_one_mode(bound.layout, "form")

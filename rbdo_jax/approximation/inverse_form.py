@@ -71,10 +71,11 @@ def inverse_form(
         max_iter: The most steps, each one call with its gradient, over all restarts.
         throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
 
-    >>> import rbdo_jax as rb
-    >>> model = rb.Model({"strength": rb.Normal(mean=10, std=2)}, lambda x: x["strength"] - 3)
-    >>> round(float(rb.inverse_form(model, beta=3).value), 9)
-    1.0
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"strength": rb.Normal(mean=10, std=2)}, lambda x: x["strength"] - 3)
+        >>> round(float(rb.inverse_form(model, beta=3).value), 9)
+        1.0
     """
     bound = bind(model, design)
     require_one_mode(bound.layout, "inverse_form")

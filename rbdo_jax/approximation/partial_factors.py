@@ -62,10 +62,11 @@ def partial_factors(
             ``form`` is run.
         throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
 
-    >>> import rbdo_jax as rb
-    >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x: 10 - x["load"])
-    >>> round(float(rb.partial_factors(model, quantiles={"load": 0.5}).factors["load"]), 6)
-    2.5
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x: 10 - x["load"])
+        >>> round(float(rb.partial_factors(model, quantiles={"load": 0.5}).factors["load"]), 6)
+        2.5
     """
     bound = bind(model, design)
     layout = bound.layout

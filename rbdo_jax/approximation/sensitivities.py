@@ -67,11 +67,12 @@ def sensitivities(
         throw: Whether a failed analysis raises ``ConvergenceError`` in ordinary code.
         **options: Passed to the analysis.
 
-    >>> import rbdo_jax as rb
-    >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x: 10 - x["load"])
-    >>> result = rb.sensitivities(model)
-    >>> [round(float(column["load"]), 6) for column in (result.d_mean, result.d_std)]
-    [-0.5, -1.5]
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x: 10 - x["load"])
+        >>> result = rb.sensitivities(model)
+        >>> [round(float(column["load"]), 6) for column in (result.d_mean, result.d_std)]
+        [-0.5, -1.5]
     """
     shapes, design = bind(model, design).skeleton.input_shapes(), read_design(design)
     at_rest = {name: Nudge(*np.zeros((4, *shape))) for name, shape in shapes.items()}

@@ -111,11 +111,12 @@ def sorm(
     Args:
         formula: One of the three above. The other arguments are those of ``form``.
 
-    >>> import rbdo_jax as rb
-    >>> inputs = {"a": rb.Normal(mean=0, std=1), "b": rb.Normal(mean=0, std=1)}
-    >>> result = rb.sorm(rb.Model(inputs, lambda x: 2.5 - x["a"] + 0.2 * x["b"] ** 2))
-    >>> f"{result.curvatures[0]:.3f} {result.pf:.4e}"
-    '0.400 4.3909e-03'
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> inputs = {"a": rb.Normal(mean=0, std=1), "b": rb.Normal(mean=0, std=1)}
+        >>> result = rb.sorm(rb.Model(inputs, lambda x: 2.5 - x["a"] + 0.2 * x["b"] ** 2))
+        >>> f"{result.curvatures[0]:.3f} {result.pf:.4e}"
+        '0.400 4.3909e-03'
     """
     bound = bind(model, design)
     require_one_mode(bound.layout, "sorm")

@@ -110,11 +110,12 @@ def system_form(
             It is cheaper, and smooth. The limit for both is 200 modes, counted over all cut sets.
         solver: With the other arguments, as for ``form``. It applies to the modes' own design points.
 
-    >>> import rbdo_jax as rb
-    >>> inputs = {"a": rb.Normal(mean=0, std=1), "b": rb.Normal(mean=0, std=1)}
-    >>> model = rb.Model(inputs, lambda x: {"a": -x["a"], "b": -x["b"]})
-    >>> round(float(rb.system_form(model).pf), 6)
-    0.75
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> inputs = {"a": rb.Normal(mean=0, std=1), "b": rb.Normal(mean=0, std=1)}
+        >>> model = rb.Model(inputs, lambda x: {"a": -x["a"], "b": -x["b"]})
+        >>> round(float(rb.system_form(model).pf), 6)
+        0.75
     """
     bound = bind(model, design)
     integrate = choose("combine", combine, {"mvn": True, "ditlevsen": False})

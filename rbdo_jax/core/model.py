@@ -37,10 +37,11 @@ class Model(Struct):
         system: ``"series"`` (any mode fails), ``"parallel"`` (all do), or a list of cut sets of mode
             names (all of any one set do).
 
-    >>> import rbdo_jax as rb
-    >>> inputs = {"R": rb.Normal(mean=10, std=0.8), "S": rb.Normal(mean=7, std=0.6)}
-    >>> round(float(rb.form(rb.Model(inputs, lambda x: x["R"] - x["S"])).beta), 6)
-    3.0
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> inputs = {"R": rb.Normal(mean=10, std=0.8), "S": rb.Normal(mean=7, std=0.6)}
+        >>> round(float(rb.form(rb.Model(inputs, lambda x: x["R"] - x["S"])).beta), 6)
+        3.0
     """
 
     _inputs: Any

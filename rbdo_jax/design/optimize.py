@@ -79,11 +79,12 @@ def optimize(
         max_calls: The most calls for ``"surrogate"``; 300 by default.
         throw: Whether a failed optimisation raises ``ConvergenceError`` in ordinary code.
 
-    >>> import rbdo_jax as rb
-    >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["capacity"] - x["load"])
-    >>> problem = rb.DesignProblem(model, lambda d: d["capacity"], {"capacity": (0, 50)}, beta=3)
-    >>> round(float(rb.optimize(problem).design["capacity"]), 6)
-    10.0
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["capacity"] - x["load"])
+        >>> problem = rb.DesignProblem(model, lambda d: d["capacity"], {"capacity": (0, 50)}, beta=3)
+        >>> round(float(rb.optimize(problem).design["capacity"]), 6)
+        10.0
     """
     choose("method", method, _METHODS)
     steps, words = count(max_iter, "max_iter"), read_key(0 if key is None else key)

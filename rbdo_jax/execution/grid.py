@@ -22,8 +22,9 @@ def grid(**axes: ArrayLike) -> dict[str, Any]:
 
     The last name varies fastest, so a column of results reshapes to ``(len(first), len(second), ...)``.
 
-    >>> grid(w=[1, 2], t=[10, 20, 30])["t"]
-    array([10., 20., 30., 10., 20., 30.])
+    Examples:
+        >>> grid(w=[1, 2], t=[10, 20, 30])["t"]
+        array([10., 20., 30., 10., 20., 30.])
     """
     values = {name: as_real(axis, f"grid: {name}") for name, axis in axes.items()}
     for name, axis in values.items():

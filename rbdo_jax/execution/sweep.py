@@ -59,10 +59,11 @@ def sweep(
     Returns:
         What the analysis returns, with a leading axis on every field.
 
-    >>> import rbdo_jax as rb
-    >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["capacity"] - x["load"])
-    >>> rb.sweep(rb.form, model, {"capacity": [6, 8, 10]}).beta.round(6).tolist()
-    [1.0, 2.0, 3.0]
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["capacity"] - x["load"])
+        >>> rb.sweep(rb.form, model, {"capacity": [6, 8, 10]}).beta.round(6).tolist()
+        [1.0, 2.0, 3.0]
     """
     if isinstance(analysis, Model) or not callable(analysis):
         raise ModelError("sweep takes the analysis first, as in rb.sweep(rb.form, model, designs).")

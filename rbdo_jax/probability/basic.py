@@ -24,8 +24,9 @@ from rbdo_kernels.series import log_hazard_series
 class Normal(Distribution):
     """The normal distribution: ``Normal(mean=, std=)`` or ``Normal(mean=, cov=)``.
 
-    >>> float(Normal(mean=-10, cov=0.2).from_normal(1.5))
-    -7.0
+    Examples:
+        >>> float(Normal(mean=-10, cov=0.2).from_normal(1.5))
+        -7.0
     """
 
     _mean: Array

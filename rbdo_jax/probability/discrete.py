@@ -19,8 +19,9 @@ class Discrete(Distribution):
     It is one input, not an array. ``pdf`` gives the probability of a value. It works with ``discretize``,
     ``analyze`` and the samplers, but has no design point and cannot be correlated.
 
-    >>> round(float(Discrete(values=[1, 2, 5], probabilities=[0.5, 0.3, 0.2]).sf(2)), 6)
-    0.2
+    Examples:
+        >>> round(float(Discrete(values=[1, 2, 5], probabilities=[0.5, 0.3, 0.2]).sf(2)), 6)
+        0.2
     """
 
     values: Array

@@ -30,9 +30,10 @@ class Truncated(Distribution):
 
     The parameters of ``base`` describe it before the cut; ``mean`` and ``std`` are those after it.
 
-    >>> from rbdo_jax import Normal
-    >>> round(float(Truncated(Normal(mean=0, std=1), lower=0).mean), 6)
-    0.797885
+    Examples:
+        >>> from rbdo_jax import Normal
+        >>> round(float(Truncated(Normal(mean=0, std=1), lower=0).mean), 6)
+        0.797885
     """
 
     base: Distribution

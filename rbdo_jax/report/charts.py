@@ -66,21 +66,15 @@ def convergence(results: Any, *, ax: "Axes | None" = None, label: str | None = N
         ax: Where to draw; by default a new figure.
         label: For the legend, to compare samplers in one plot.
     """
-    calls, pf, low, high = _estimates(results)
-    ax, order = axes(ax), np.argsort(calls, kind="stable")
-    (line,) = ax.plot(
-        calls[order], np.where(pf > 0, pf, np.nan)[order], ".-", label=text(label or "Estimate")
-    )
-    floor = (
-        np.nanmin([*low[low > 0], *pf[pf > 0], *high[high > 0], 1.0]) / 1.5
-    )  # 0 has no place on this scale
-    band = {
-        "color": line.get_color(),
-        "alpha": 0.2,
-        "linewidth": 0,
-        "label": None if label else "95% interval",
-    }
-    ax.fill_between(calls[order], np.maximum(low, floor)[order], high[order], **band)  # type: ignore[arg-type]
+    estimates, ax, is_learnt = _estimates(results), axes(ax), hasattr(results, "history")
+    calls, pf, low, high = estimates[:, np.argsort(estimates[0], kind="stable")]
+    (line,) = ax.plot(calls, np.where(pf > 0, pf, np.nan), ".-", label=text(label or "Estimate"))
+    floor = np.min(estimates[1:], where=estimates[1:] > 0, initial=1.0) / 1.5  # 0 has no place on this scale
+    band = None if label else "The surrogate's doubt" if is_learnt else "95% interval"
+    ax.fill_between(calls, np.maximum(low, floor), high, color=line.get_color(), alpha=0.2, lw=0, label=band)
+    if is_learnt:  # its earlier estimates are rough, and their band leaves out the error of sampling
+        ends = np.maximum(results.ci, floor)
+        ax.plot([results.n_calls] * 2, ends, "_-", color="k", label=None if label else "Final 95% interval")
     ax.set(xlabel="Calls of the limit state", ylabel="Pf", yscale="log")
     ax.set_xscale("log" if calls.max() > 30 * calls.min() else "linear")
     ax.legend()

@@ -104,14 +104,16 @@ def discretize(
         thresholds: Up to 1,000 values of g, for ``exceedance``.
         max_calls: A larger grid is refused at once.
         nan: As for ``monte_carlo``. The moments are NaN if NaN has a weight of over 1e-8.
-        devices, checkpoint: As for ``monte_carlo``.
+        devices: JAX devices to share the work, such as ``jax.devices()``.
+        checkpoint: A file in which to keep the run's progress, and from which it resumes.
         throw: Whether an unconverged result raises ``ConvergenceError`` in ordinary code. By default it does,
             except that a Gauss grid, which is meant for moments, may be too coarse for ``pf``.
 
-    >>> import rbdo_jax as rb
-    >>> model = rb.Model({"x": rb.Normal(mean=0, std=2)}, lambda x: 9 - x["x"] ** 2)
-    >>> round(float(rb.discretize(model, rule="gauss", points=3).mean), 12)
-    5.0
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"x": rb.Normal(mean=0, std=2)}, lambda x: 9 - x["x"] ** 2)
+        >>> round(float(rb.discretize(model, rule="gauss", points=3).mean), 12)
+        5.0
     """
     bound = bind_grid(model, design, bind(model, design).layout, rule, points, span, max_calls)
     levels, nan_rule = as_real(thresholds, "thresholds"), read_nan_rule(nan)

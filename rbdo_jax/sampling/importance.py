@@ -59,7 +59,9 @@ def importance_sampling(
         defensive: The share of samples from a wide distribution on the origin, which bounds the weights.
         nan: Count points that give NaN as ``"fail"`` or ``"safe"``. By default they count as failures, widen
             ``ci``, and make the run unconverged if they move ``pf`` by over a tenth of its standard error.
-        devices, dtype, checkpoint: As for ``monte_carlo``.
+        devices: JAX devices to share the work, such as ``jax.devices()``.
+        dtype: ``"float32"`` for a GPU, as for ``monte_carlo``.
+        checkpoint: A file in which to keep the run's progress, and from which it resumes.
         throw: Whether an unconverged run raises ``ConvergenceError`` in ordinary code.
     """
     request = read_request(model, design, key, n, target_cov, max_calls, nan, devices, dtype)

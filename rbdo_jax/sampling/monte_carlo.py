@@ -126,11 +126,12 @@ def monte_carlo(
         checkpoint: A file in which to keep the run's progress, and from which it resumes.
         throw: Whether an unconverged run raises ``ConvergenceError`` in ordinary code.
 
-    >>> import rbdo_jax as rb
-    >>> model = rb.Model({"x": rb.Uniform(lower=0, upper=1)}, lambda x: x["x"] - 0.8)
-    >>> low, high = rb.monte_carlo(model, key=0, n=10**6).ci
-    >>> bool(low < 0.8 < high)
-    True
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"x": rb.Uniform(lower=0, upper=1)}, lambda x: x["x"] - 0.8)
+        >>> low, high = rb.monte_carlo(model, key=0, n=10**6).ci
+        >>> bool(low < 0.8 < high)
+        True
     """
     request = read_request(
         model, design, key, n, target_cov, max_calls, nan, devices, dtype, _DEFAULT_MAX_CALLS, least_calls=1

@@ -30,8 +30,9 @@ def lamination_parameters(
         fractions: The share of the thickness at each angle, along the last axis. They must sum to 1.
         angles: In degrees. ``V3`` and ``V4`` vanish if the lay-up is balanced.
 
-    >>> [round(float(v), 9) + 0 for v in lamination_parameters([0.5, 0.25, 0.25, 0])]
-    [0.5, 0.0, 0.0, 0.0]
+    Examples:
+        >>> [round(float(v), 9) + 0 for v in lamination_parameters([0.5, 0.25, 0.25, 0])]
+        [0.5, 0.0, 0.0, 0.0]
     """
     theta, shares = jnp.radians(read_angles(angles)), finite(fractions, "fractions")
     if shares.shape[-1:] != theta.shape:
@@ -50,8 +51,9 @@ def ply_fractions(v1: ArrayLike, v2: ArrayLike) -> Array:
 
     Parameters that no such lay-up has are refused, or give NaN under ``jit``.
 
-    >>> ply_fractions(0.0, 0.0).tolist()
-    [0.25, 0.25, 0.25, 0.25]
+    Examples:
+        >>> ply_fractions(0.0, 0.0).tolist()
+        [0.25, 0.25, 0.25, 0.25]
     """
     first, second = finite(v1, "V1"), finite(v2, "V2")
     zero, diagonal, ninety = (1 + 2 * first + second) / 4, (1 - second) / 4, (1 - 2 * first + second) / 4

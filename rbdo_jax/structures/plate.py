@@ -70,9 +70,10 @@ def strength_ratios(
         loads: ``(N1, N2, N6)``, the forces per unit width: stress times thickness.
         angles: The plies' angles in degrees.
 
-    >>> from rbdo_jax.structures import T300_5208
-    >>> round(float(strength_ratios(T300_5208.mean, (0, 0), 1, (100, 100, 0)).min()), 3)
-    3.02
+    Examples:
+        >>> from rbdo_jax.structures import T300_5208
+        >>> round(float(strength_ratios(T300_5208.mean, (0, 0), 1, (100, 100, 0)).min()), 3)
+        3.02
     """
     if len(parameters) not in (2, 4) or len(loads) != 3:
         raise ModelError("parameters must be (V1, V2) or (V1, V2, V3, V4), and loads must be (N1, N2, N6).")

@@ -33,12 +33,13 @@ class PolynomialChaos(Struct, HasOrigin):
     inputs are likely, so for a small Pf prefer ``active_learning``. It is a pytree, and works under ``jit``,
     ``vmap`` and ``grad``. With several modes, each property has an entry for each.
 
-    >>> import rbdo_jax as rb
-    >>> inputs = {"a": rb.Uniform(lower=-1, upper=1), "b": rb.Normal(mean=0, std=1)}
-    >>> table = rb.experiment(rb.Model(inputs, lambda x: 3 * x["a"] + x["b"] + 2), n=20)
-    >>> chaos = rb.PolynomialChaos.fit(inputs, table.runs, table.values)
-    >>> [round(float(value), 6) for value in (chaos.mean, chaos.std, chaos.sobol_total["a"])]
-    [2.0, 2.0, 0.75]
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> inputs = {"a": rb.Uniform(lower=-1, upper=1), "b": rb.Normal(mean=0, std=1)}
+        >>> table = rb.experiment(rb.Model(inputs, lambda x: 3 * x["a"] + x["b"] + 2), n=20)
+        >>> chaos = rb.PolynomialChaos.fit(inputs, table.runs, table.values)
+        >>> [round(float(value), 6) for value in (chaos.mean, chaos.std, chaos.sobol_total["a"])]
+        [2.0, 2.0, 0.75]
     """
 
     _basis: Basis

@@ -34,11 +34,12 @@ class GaussianProcess(Struct, HasOrigin):
     are put on a logarithmic scale. It is a pytree, and works under ``jit``,
     ``vmap`` and ``grad``.
 
-    >>> import numpy as np, rbdo_jax as rb
-    >>> loads = np.linspace(-4, 4, 12)
-    >>> surrogate = rb.GaussianProcess.fit({"load": loads}, 10 - loads**2 / 3 - 2 * loads)
-    >>> round(float(surrogate({"load": 3.0})), 3)
-    1.0
+    Examples:
+        >>> import numpy as np, rbdo_jax as rb
+        >>> loads = np.linspace(-4, 4, 12)
+        >>> surrogate = rb.GaussianProcess.fit({"load": loads}, 10 - loads**2 / 3 - 2 * loads)
+        >>> round(float(surrogate({"load": 3.0})), 3)
+        1.0
     """
 
     _columns: Columns = static()

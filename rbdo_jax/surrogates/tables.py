@@ -53,7 +53,7 @@ def by_column(columns: Columns, vectors: Any) -> dict[str, Any]:
     ends = np.cumsum([math.prod(column.shape) for column in columns])
     return {
         column.name: vectors[..., end - math.prod(column.shape) : end].reshape(
-            *vectors.shape[:-1], *column.shape
+            (*vectors.shape[:-1], *column.shape)
         )
         for column, end in zip(columns, ends, strict=True)
     }

@@ -23,9 +23,10 @@ def hypervolume(objectives: ArrayLike, reference: ArrayLike) -> float:
         objectives: Points × objectives, all to be minimised. Points beyond the reference add nothing.
         reference: One value for each objective.
 
-    >>> import rbdo_jax as rb
-    >>> rb.hypervolume([[1, 3], [2, 1]], reference=[4, 4])
-    7.0
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> rb.hypervolume([[1, 3], [2, 1]], reference=[4, 4])
+        7.0
     """
     points, ceiling = as_real(objectives, "objectives"), finite(reference, "reference")
     if points.ndim != 2 or ceiling.shape != points.shape[1:] or not 2 <= ceiling.size <= MOST_OBJECTIVES:

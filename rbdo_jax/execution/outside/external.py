@@ -139,11 +139,12 @@ def external(
         journal: The path of an SQLite file that keeps every finished run, so that a study can resume.
         name: What the journal calls the solver; by default the function's name. Change it with the solver.
 
-    >>> import math, rbdo_jax as rb
-    >>> solver = rb.external(lambda x: 20 - math.exp(x["load"]))
-    >>> result = rb.form(rb.Model({"load": rb.Normal(mean=0, std=1)}, solver))
-    >>> round(float(result.beta), 4), int(result.n_calls) == solver.n_runs
-    (2.9957, True)
+    Examples:
+        >>> import math, rbdo_jax as rb
+        >>> solver = rb.external(lambda x: 20 - math.exp(x["load"]))
+        >>> result = rb.form(rb.Model({"load": rb.Normal(mean=0, std=1)}, solver))
+        >>> round(float(result.beta), 4), int(result.n_calls) == solver.n_runs
+        (2.9957, True)
     """
     if not callable(function):
         raise ModelError(f"external takes a function of (x) or (x, design), but was given {function!r}.")
