@@ -54,12 +54,13 @@ from .probability.scipy_adapter import from_scipy as from_scipy
 from .probability.truncated import Truncated as Truncated
 from .report.files import load as load, save as save
 from .sampling.analyze import AnalyzeResult as AnalyzeResult, analyze as analyze
+from .sampling.counted import MonteCarloResult as MonteCarloResult
 from .sampling.cross_entropy import cross_entropy as cross_entropy
 from .sampling.directional import directional_sampling as directional_sampling
 from .sampling.discretize import DiscretizeResult as DiscretizeResult, discretize as discretize
 from .sampling.importance import importance_sampling as importance_sampling
 from .sampling.line_sampling import line_sampling as line_sampling
-from .sampling.monte_carlo import MonteCarloResult as MonteCarloResult, monte_carlo as monte_carlo
+from .sampling.monte_carlo import monte_carlo as monte_carlo
 from .sampling.result import SamplingResult as SamplingResult
 from .sampling.subset import subset_simulation as subset_simulation
 from .surrogates.active_learning import (

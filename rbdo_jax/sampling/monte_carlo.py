@@ -4,10 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.core import progress
@@ -16,12 +13,11 @@ from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.quick import bind_quick
-from rbdo_jax.core.result import Result, nan_unless
 from rbdo_jax.core.standard import Bound, diagnose
-from rbdo_jax.core.status import Code, Status
+from rbdo_jax.core.status import Code
 from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import ModelError, choose, count, require
-from rbdo_jax.sampling.binomial import clopper_pearson
+from rbdo_jax.sampling.counted import MonteCarloResult, binomial_error, judged, summarise
 from rbdo_jax.sampling.counting import count_failures, most_samples, open_counter
 from rbdo_jax.sampling.frame import Request, begin, out_of_sight, read_request
 from rbdo_jax.sampling.independent import Crude
@@ -30,10 +26,8 @@ from rbdo_jax.sampling.repeats import count_in_repeats
 from rbdo_jax.sampling.result import differentiable
 from rbdo_jax.sampling.slopes import log_slopes
 from rbdo_jax.sampling.streaming import Plan, Sampler
-from rbdo_jax.sampling.tally import HARMLESS_NAN, student_95
 from rbdo_kernels import flow, point_sets
-from rbdo_kernels.dispatch import latency_jit
-from rbdo_kernels.pytree import first_match, is_traced, select
+from rbdo_kernels.pytree import is_traced
 
 _SCHEMES = {
     "random": None,
@@ -44,37 +38,6 @@ _SCHEMES = {
 _DEFAULT_MAX_CALLS = 10**9
 _DEFAULT_REPEATS = 16
 _FIRST_ROUND = 4096
-_FEW = 20
-
-
-class MonteCarloResult(Result):
-    """What ``monte_carlo`` returns. ``n_calls`` is the number of samples, plus any check of float32.
-
-    Attributes:
-        pf: The share of samples that failed.
-        beta: ``-Φ⁻¹(pf)``, infinite if none or all did.
-        cov: The standard error of ``pf`` over ``pf``, infinite if no sample failed.
-        ci: The 95% interval of ``pf``, as ``(low, high)``, exact for random points. It holds even if the run
-            did not converge.
-        n_failures: The samples that were counted as failures.
-        n_nan: The samples of which NaN hid whether they failed.
-    """
-
-    _title = "Monte Carlo"
-    _summary = ("pf", "ci", "beta", "cov", "n_failures", "n_nan")
-
-    pf: Array
-    beta: Array
-    cov: Array
-    ci: tuple[Array, Array]
-    n_failures: Array
-    n_nan: Array
-
-    def _failure_details(self) -> str:
-        return (
-            f" ({int(self.n_nan):,} of {int(self.n_calls):,} samples were NaN; "
-            f"pf lies between {self.ci[0]:.3g} and {self.ci[1]:.3g})"
-        )
 
 
 @entry_point
@@ -172,30 +135,19 @@ def _read_repeats(repeats: Any, size: Any, scheme: str, dimension: int) -> Any:
     )
 
 
-def _binomial_error(xp: Any, failures: Any, n: Any) -> Any:
-    return xp.sqrt(failures * (1 - failures / xp.maximum(n, 1)))
-
-
-def _judged(xp: Any, failures: Any, n_nan: Any, error: Any, nan_rule: Any) -> tuple[Any, Any, Any]:
-    """The fewest failures that NaN allows, the cov, and whether NaN spoils the estimate."""
-    hidden = xp.where(xp.isnan(nan_rule), n_nan, 0)
-    cov = xp.where(failures > 0, error / xp.maximum(failures, 1), xp.inf)
-    return failures - hidden, cov, hidden > HARMLESS_NAN * error
-
-
 def _failures(counts: Any, nan_rule: Any) -> Any:
     return counts[0] + counts[1] * ~(nan_rule > 0)
 
 
 def _so_far(counts: Any, n: int, nan_rule: Any) -> str:
     failures = _failures(counts, nan_rule)
-    return progress.estimate(failures / n, _binomial_error(np, failures, n) / max(failures, 1))
+    return progress.estimate(failures / n, binomial_error(np, failures, n) / max(failures, 1))
 
 
 def _next_size(counts: Any, n: Any, plan: Plan, nan_rule: Any) -> Any:
     """The sample size to reach next. It stays ``n`` when the run is over."""
     xp, failures = flow.arrays(), _failures(counts, nan_rule)
-    _, cov, spoilt = _judged(xp, failures, counts[1], _binomial_error(xp, failures, n), nan_rule)
+    _, cov, spoilt = judged(xp, failures, counts[1], binomial_error(xp, failures, n), nan_rule)
     # A rough early cov must not commit the run to far more samples than it needs.
     growth = xp.clip((cov / xp.minimum(plan.target_cov, 1e300)) ** 2, 1.05, 4.0)
     wanted = xp.where((cov <= plan.target_cov) | spoilt, n, xp.ceil(n * growth))
@@ -223,9 +175,9 @@ def _independent(
     start = xp.zeros(2, xp.int64), xp.zeros((), xp.int64)
     counts, n = flow.while_loop(lambda state: next_size(*state) > state[1], one_round, start)
     failures = 1.0 * _failures(counts, request.nan_rule)
-    error = _binomial_error(xp, failures, n)
+    error = binomial_error(xp, failures, n)
     sizes = n, n + margin.setup_calls, None
-    result = _summarise(failures, counts[1], error, *sizes, plan.target_cov, request.nan_rule, obstacle)
+    result = summarise(failures, counts[1], error, *sizes, plan.target_cov, request.nan_rule, obstacle)
     return result, Crude(request.key), margin, n
 
 
@@ -237,39 +189,7 @@ def _repeated(
     obstacle = flow.arrays().where(repeats == repeats, obstacle, int(Code.INVALID_MODEL))
     counts, sampler = count_in_repeats(margin, request.key, plan, repeats, point_set)
     sizes = counts.size * counts.repeats, counts.n_calls + margin.setup_calls, counts.repeats - 1
-    result = _summarise(
+    result = summarise(
         counts.failures, counts.n_nan, counts.error, *sizes, plan.target_cov, request.nan_rule, obstacle
     )
     return result, sampler, margin, counts.repeats * sampler.pitch
-
-
-@latency_jit
-def _summarise(
-    failures: Array,
-    n_nan: Array,
-    error: Array,
-    n: Array,
-    n_calls: Array,
-    freedom: Array | None,
-    target_cov: Array,
-    nan_rule: Array,
-    obstacle: Array,
-) -> MonteCarloResult:
-    valid = obstacle == Code.CONVERGED
-    fewest, cov, spoilt = _judged(jnp, failures, n_nan, error, nan_rule)
-    ci = clopper_pearson(fewest, failures, n)
-    if freedom is not None:
-        # A handful of failures, or of safe points, is no more even than independent ones.
-        reach, few = student_95(freedom) * error, jnp.minimum(failures, n - failures) < _FEW
-        ci = select(few, ci, (jnp.maximum(fewest - reach, 0) / n, jnp.minimum(failures + reach, n) / n))
-    code = first_match(
-        [~valid, spoilt, cov > target_cov],
-        [obstacle, Code.NAN_SAMPLES, Code.MAX_CALLS],
-        Code.CONVERGED,
-    ).astype(int)
-    pf, beta = nan_unless(code == Code.CONVERGED, (failures / n, -ndtri(failures / n)))
-    cov, ci = nan_unless(valid, (cov, ci))
-    n_calls, failures, n_nan = (number.astype(int) for number in (n_calls, failures, n_nan))
-    return MonteCarloResult(
-        Status(code), n_calls, jnp.zeros_like(n_calls), pf, beta, cov, ci, failures, n_nan
-    )
