@@ -1,8 +1,10 @@
 """Checks of users' numbers, and the error that they raise."""
 
 import difflib
+import functools
+import inspect
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -24,6 +26,22 @@ def require_x64() -> None:
             "probabilities or locate a design point. Unset JAX_ENABLE_X64, or call "
             'jax.config.update("jax_enable_x64", True).'
         )
+
+
+def naming_its_keywords(init: Callable[..., None]) -> Callable[..., None]:
+    """An ``__init__`` that takes only keywords, made to list them where Python would count the arguments."""
+    _, *parameters = inspect.signature(init).parameters.values()
+    if any(parameter.kind is not parameter.KEYWORD_ONLY for parameter in parameters):
+        return init
+    names = ", ".join(f"{parameter.name}=" for parameter in parameters)
+
+    @functools.wraps(init)
+    def checked(self: Any, *unnamed: Any, **named: Any) -> None:
+        if unnamed:
+            raise TypeError(f"{type(self).__name__} takes its parameters by name, from: {names}")
+        init(self, **named)
+
+    return checked
 
 
 def as_real(value: Any, what: str) -> Any:

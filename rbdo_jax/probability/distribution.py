@@ -10,7 +10,14 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from rbdo_jax.probability.checks import ModelError, as_real, finite, positive, require_x64
+from rbdo_jax.probability.checks import (
+    ModelError,
+    as_real,
+    finite,
+    naming_its_keywords,
+    positive,
+    require_x64,
+)
 from rbdo_kernels.elementary import quick_exp
 from rbdo_kernels.normal import normal_score
 from rbdo_kernels.pytree import Struct, is_traced, static
@@ -50,6 +57,10 @@ class Distribution(Quantiles):
     Array parameters stand for an array of independent inputs. Methods broadcast their argument
     against the parameters.
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.__init__ = naming_its_keywords(cls.__init__)  # type: ignore[method-assign]
 
     @property
     def mean(self) -> Array:

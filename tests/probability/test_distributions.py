@@ -230,5 +230,10 @@ def test_bad_parameters_are_named(build, message):
         build()
 
 
+def test_parameters_without_names_are_told_theirs():
+    with pytest.raises(TypeError, match=r"Uniform takes its parameters by name.*lower=, upper="):
+        rb.Uniform(0, 1)
+
+
 def test_a_traced_bad_parameter_gives_nan():
     assert np.isnan(quick_jit(lambda s: rb.LogNormal(mean=1, std=s).from_normal(1.0))(-1.0))

@@ -35,7 +35,7 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_except(SAMPLERS, "monte_carlo", "line_sampling"))
+@pytest.mark.parametrize("name", slow_except(SAMPLERS, "monte_carlo"))
 def test_gradients_in_distribution_parameters_and_inside_g(name):
     def pf(design):
         result = SAMPLERS[name](MODEL, design)
