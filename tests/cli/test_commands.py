@@ -12,10 +12,8 @@ import rbdo_jax as rb
 from rbdo_cli.main import main
 
 STUDY = """
-import os
 import rbdo_jax as rb
 print("chatter")
-os.system("echo more chatter")
 model = rb.Model(
     lambda d: {"R": rb.Normal(mean=d["r"], std=0.8), "S": rb.Normal(mean=7, std=d.get("s", 0.6))},
     lambda x: x["R"] - x["S"],
@@ -29,7 +27,7 @@ def run(tmp_path, monkeypatch, capfd):
     """Gives the exit status, standard output and standard error."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
-    Path("beam.py").write_text(STUDY.replace('os.system("echo more chatter")', ""))
+    Path("beam.py").write_text(STUDY)
 
     def run(line):
         status = main(line.split())
@@ -55,7 +53,7 @@ def test_help_and_version_need_no_jax():
 
 
 def test_the_installed_command_keeps_data_and_messages_apart(tmp_path):
-    (tmp_path / "json.py").write_text(STUDY)
+    (tmp_path / "json.py").write_text(STUDY + 'import os; os.system("echo more chatter")')
     command = Path(sys.executable).with_name("rbdo-jax"), "sweep", "json.py", "-", "--json"
     done = subprocess.run(command, cwd=tmp_path, input="r\n10\n", capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["beta"] == pytest.approx([3]) and "more chatter" in done.stderr

@@ -44,7 +44,7 @@ def test_the_most_reliable_system_for_a_budget():
     )
     np.testing.assert_allclose(list(result.design.values()), exact.x, atol=2e-3)
     assert result.beta == pytest.approx(3, abs=1e-4) and result.history["beta"][-1] == result.beta
-    with pytest.raises(rb.ConvergenceError, match="no design was found"):
+    with pytest.raises(rb.ConvergenceError, match="seems infeasible"):
         rb.maximize_reliability(PAIR, BOUNDS, constraints=lambda d: -1 - _cost(d))
 
 

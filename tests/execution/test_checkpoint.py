@@ -65,7 +65,7 @@ def test_after_ctrl_c_it_does_only_the_rest_and_gives_the_same(name, path, finis
 
 
 ENDLESS = """
-import sys, time
+import signal, sys, time
 from rbdo_jax.execution import tasks
 from study import *
 def slowly(*args, run=tasks.run_tasks, **options):
@@ -73,6 +73,7 @@ def slowly(*args, run=tasks.run_tasks, **options):
         time.sleep(0.2)
         yield part
 tasks.run_tasks = slowly
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 rb.monte_carlo(MODEL, DESIGN, n=10**7, chunk_size=10**4, checkpoint=sys.argv[1])
 """
 

@@ -1,7 +1,7 @@
 """The front so far. A design enters only if nothing in it is as good, and after a full check."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -148,11 +148,12 @@ class Archive:
 
     def has_holes(self) -> bool:
         """Whether a design was given up that would have added much."""
-        known = self.objectives / self.units
-        return any(
-            not (known <= member.point.objectives / self.units + _HOLE).all(axis=1).any()
-            for member in self.rejected
-        )
+        return self.falls_short_of(member.point.objectives for member in self.rejected)
+
+    def falls_short_of(self, promised: Iterable[np.ndarray]) -> bool:
+        """Whether any of these objectives would add much to the front."""
+        known, units = self.objectives / self.units, self.units
+        return any(not (known <= values / units + _HOLE).all(axis=1).any() for values in promised)
 
 
 def _violation(point: Reached) -> float:

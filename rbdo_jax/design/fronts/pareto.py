@@ -77,9 +77,10 @@ def pareto(
     objectives = np.asarray(objectives_of(archive.study, from_cube(study.space, starts)))
     archive.scatter = _scatter(objectives)
     with np.errstate(all="ignore"):
-        if method == "mopso":
-            fly(archive, starts, words, generations, turbulence, points)
-        else:
+        misled = method == "mopso" and fly(archive, starts, words, generations, turbulence, points)
+        if misled:  # its crowded designs would take up all of the points
+            archive.members, archive.rejected = [], []
+        if method == "auto" or misled:
             refine(archive, random, starts, objectives, points)
         result = _report(archive, points)
     return deliver(result, "pareto", throw, lambda: diagnose(problem.model, result.design(0)))

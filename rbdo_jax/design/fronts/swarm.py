@@ -110,8 +110,12 @@ def _fly(
 
 def fly(
     archive: Archive, starts: np.ndarray, key: Any, generations: int, turbulent: bool, points: int
-) -> None:
-    """Fill the archive with what a swarm finds from starts in the cube."""
+) -> bool:
+    """Fill the archive with what a swarm finds from starts in the cube, and say whether it was misled.
+
+    One direction for each mode can miss a second failure region. Designs that only seem safe then push the
+    safe ones out of the swarm's front, and correcting them does not bring those back.
+    """
     swarm = fetch(
         _fly(archive.study, starts, key, np.int64(generations), np.bool_(turbulent), capacity=points)
     )
@@ -129,3 +133,4 @@ def fly(
             )
         ]
     )
+    return bool(kept.any()) and archive.falls_short_of(found.objectives)
