@@ -32,7 +32,7 @@ def _over_keys(analysis: Callable[..., Any]) -> tuple[list[Any], list[str]]:
 
 def _calls(results: list[Any], target: int | None) -> str:
     calls = [result.n_calls for result in results]
-    verdict = "" if target is None else f"; target {target}{', MISSED' * (np.median(calls) > target)}"
+    verdict = "" if target is None else f"; target {target}{', MISSED' * int(np.median(calls) > target)}"
     return f"{np.median(calls):g} ({max(calls)}){verdict}"
 
 

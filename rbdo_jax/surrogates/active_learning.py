@@ -91,9 +91,8 @@ def active_learning(
     points that subset simulation finds on the process, so rare events cost little more. Some runs go where
     nothing has been run, to look for other failure regions. ``analyze`` then samples the process.
 
-    It suits limit states that are smooth or have a few kinks, with up to about ten inputs that matter, or
-    more with gradients; it takes 100. A small failure region of which no run gives a sign can be missed. Call
-    it from ordinary code.
+    It suits limit states that are smooth or have a few kinks, with up to about ten inputs that matter; it
+    takes 100. A small failure region of which no run gives a sign can be missed. Call it from ordinary code.
 
     Args:
         model: The model.

@@ -70,8 +70,8 @@ HARD = {
         rb.Model({"R": lognormal(1, 1), "S": lognormal(0.03, 0.03)}, lambda x: x["R"] / x["S"] - 1),
         norm.cdf(np.log(0.03) / np.sqrt(2 * np.log(2))),
     ),
-    "twenty inputs, with gradients": (
-        rb.Model({"u": normal(np.zeros(20), 1)}, lambda x: jnp.tanh((3.5 - x["u"].sum() / 20**0.5) / 5)),
+    "three of twenty inputs, with gradients": (
+        rb.Model({"u": normal(np.zeros(20), 1)}, lambda x: jnp.tanh((3.5 - x["u"][:3].sum() / 3**0.5) / 5)),
         norm.sf(3.5),
     ),
 }
@@ -83,6 +83,14 @@ def test_other_kinds_of_problem(name):
     model, pf = HARD[name]
     result = rb.active_learning(model, key=0, gradients="gradients" in name)
     assert result.pf == pytest.approx(pf, rel=0.1)
+
+
+@slow
+def test_twenty_inputs_that_all_matter_get_a_wide_interval_and_no_number():
+    model = rb.Model({"u": normal(np.zeros(20), 1)}, lambda x: jnp.tanh((3.5 - x["u"].sum() / 20**0.5) / 5))
+    result = rb.active_learning(model, key=0, gradients=True, max_calls=20, throw=False)
+    assert result.status.name == "max_calls" and np.isnan(result.pf)
+    assert result.ci[0] < norm.sf(3.5) < result.ci[1]
 
 
 @slow
