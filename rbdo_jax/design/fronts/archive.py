@@ -106,14 +106,24 @@ class Archive:
         for corrections in range(_CORRECTIONS + 1):
             defined = [p for p in points if np.isfinite(p.violation + p.objectives.sum())]
             self.nearest = min(filter(None, [self.nearest, *defined]), key=_violation, default=None)
-            examined = self.examine(self._promising([p for p in defined if p.violation < _HOPELESS], apart))
-            self._admit([member for member in examined if not member.unmet.any()])
-            failed = [member for member in examined if member.unmet.any()]
+            failed = self._sift([p for p in defined if p.violation < _HOPELESS], apart)
             mendable = [corrections < _CORRECTIONS and _is_mendable(member) for member in failed]
             self.rejected += [member for member, again in zip(failed, mendable, strict=True) if not again]
             points = self.search(
                 [self._correction(member) for member in itertools.compress(failed, mendable)]
             )
+
+    def _sift(self, points: list[Reached], apart: float) -> list[Member]:
+        """Check and admit the best points, and return those that fail. Any that those hid get their turn."""
+        failed: list[Member] = []
+        while True:
+            examined = self.examine(self._promising(points, apart))
+            passed = [member for member in examined if not member.unmet.any()]
+            self._admit(passed)
+            if len(passed) == len(examined):
+                return failed
+            failed += [member for member in examined if member.unmet.any()]
+            points = [p for p in points if all(p is not member.point for member in examined)]
 
     def _tilted(self, objectives: np.ndarray) -> np.ndarray:
         scaled = objectives / self.units
