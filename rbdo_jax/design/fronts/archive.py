@@ -162,7 +162,8 @@ class Archive:
 
     def falls_short_of(self, promised: Iterable[np.ndarray]) -> bool:
         """Whether any of these objectives would add much to the front."""
-        known, units = self.objectives / self.units, self.units
+        units = self.units
+        known = self.objectives / units
         return any(not (known <= values / units + _HOLE).all(axis=1).any() for values in promised)
 
 
