@@ -124,14 +124,15 @@ def test_a_mode_that_fails_on_two_sides(method):
 
 @slow
 @pytest.mark.parametrize("method", METHODS)
-def test_a_design_that_only_seems_safe_does_not_hide_the_safe_ones(method):
+@pytest.mark.parametrize("key", [0, 25])  # from 25, the search for one end overshoots to a zero slope
+def test_a_design_that_only_seems_safe_does_not_hide_the_safe_ones(method, key):
     model = rb.Model(
         {"a": normal(0, 0.24), "b": normal(0, 0.32)},
         lambda x, d: jnp.cosh(d["gap"]) - jnp.cosh(x["a"] + x["b"] + d["shift"]),
     )
     bounds = {"gap": (0, 4), "shift": (-1, 1)}
     problem = rb.DesignProblem(model, lambda d: (d["gap"], jnp.exp(-d["shift"])), bounds, beta=2.5)
-    front = rb.pareto(problem, key=0, method=method)
+    front = rb.pareto(problem, key=key, method=method)
     assert (front.designs["gap"] >= 1 + abs(front.designs["shift"]) - 1e-6).all()
     assert 0.985 < front.hypervolume((2.5, 1.2)) / (0.8 + 0.5 / np.e) < 1
 

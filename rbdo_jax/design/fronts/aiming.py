@@ -62,6 +62,7 @@ class Reached(NamedTuple):
     pulls: Any  # the branches' multipliers
     violation: Any  # as a relative change of the design; NaN if the problem is undefined there
     n_calls: Any
+    task: Any = None  # the search that ended here; a swarm's designs have none
 
 
 @latency_jit

@@ -92,7 +92,7 @@ class Archive:
         points = self._run(reach, tasks)
         self.cost += sum(point.n_calls for point in points)
         progress.show("calls", self.cost[0], note=lambda: f"{len(self.members)} designs on the front")
-        return points
+        return [point._replace(task=task) for point, task in zip(points, tasks, strict=True)]
 
     def examine(self, points: Sequence[Reached]) -> list[Member]:
         """The full check of each point."""
@@ -110,7 +110,11 @@ class Archive:
             mendable = [corrections < _CORRECTIONS and _is_mendable(member) for member in failed]
             self.rejected += [member for member, again in zip(failed, mendable, strict=True) if not again]
             points = self.search(
-                [self._correction(member) for member in itertools.compress(failed, mendable)]
+                [
+                    task
+                    for member in itertools.compress(failed, mendable)
+                    for task in self._corrections(member)
+                ]
             )
 
     def _sift(self, points: list[Reached], apart: float) -> list[Member]:
@@ -144,17 +148,21 @@ class Archive:
             keep = non_dominated(values(self.objectives), np.ones(len(self.members), bool))
             self.members = list(itertools.compress(self.members, keep))
 
-    def _correction(self, member: Member) -> Task:
+    def _corrections(self, member: Member) -> list[Task]:
         """The search again, following also the lower points that the check found."""
         point, count = member.point, self.mode_count
-        directions, live = point.directions.copy(), point.live.copy()
+        directions, live, misled = point.directions.copy(), point.live.copy(), False
         for mode in np.flatnonzero(member.unmet[:count]):
             own, found = np.array([mode, count + mode]), member.checked.modes.direction[mode]
             same = live[own] & (directions[own] @ found > _SAME_BRANCH)
             slot = own[np.argmax(same) if same.any() else np.argmin(np.where(live, point.pulls, -1)[own])]
             directions[slot], live[slot] = found, True
+            misled |= not same.any()
         aim = Aim(point.objectives, np.ones(self.objective_count), self.units)
-        return Task(aim, point.vector, directions, live)
+        tasks = [Task(aim, point.vector, directions, live)]
+        if misled and point.task:  # blind to a branch, it may have gone too far to find the way back
+            tasks.append(point.task._replace(directions=directions, live=live))
+        return tasks
 
     def has_holes(self) -> bool:
         """Whether a design was given up that would have added much."""
