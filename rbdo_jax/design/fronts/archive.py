@@ -80,6 +80,10 @@ class Archive:
         extent = np.ptp(self.objectives, axis=0) if self.members else 0 * self.scatter
         return np.where(extent > 1e-9 * self.scatter, extent, self.scatter)
 
+    def aim_past(self, reference: np.ndarray) -> Aim:
+        """The aim that gains equally on each finite objective of ``reference``."""
+        return Aim(reference, np.ones(self.objective_count), self.units)
+
     def _run(self, kernel: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
         results = list(
             threaded_map(lambda own: fetch(kernel(self.study, *own)), arguments, kernel in self._compiled)
@@ -106,16 +110,13 @@ class Archive:
         for corrections in range(_CORRECTIONS + 1):
             defined = [p for p in points if np.isfinite(p.violation + p.objectives.sum())]
             self.nearest = min(filter(None, [self.nearest, *defined]), key=_violation, default=None)
-            failed = self._sift([p for p in defined if p.violation < _HOPELESS], apart)
-            mendable = [corrections < _CORRECTIONS and _is_mendable(member) for member in failed]
-            self.rejected += [member for member, again in zip(failed, mendable, strict=True) if not again]
-            points = self.search(
-                [
-                    task
-                    for member in itertools.compress(failed, mendable)
-                    for task in self._corrections(member)
-                ]
-            )
+            tasks: list[Task] = []
+            for failed in self._sift([p for p in defined if p.violation < _HOPELESS], apart):
+                if corrections < _CORRECTIONS and _is_mendable(failed):
+                    tasks += self._corrections(failed)
+                else:
+                    self.rejected.append(failed)
+            points = self.search(tasks)
 
     def _sift(self, points: list[Reached], apart: float) -> list[Member]:
         """Check and admit the best points, and return those that fail. Any that those hid get their turn."""
@@ -158,8 +159,7 @@ class Archive:
             slot = own[np.argmax(same) if same.any() else np.argmin(np.where(live, point.pulls, -1)[own])]
             directions[slot], live[slot] = found, True
             misled |= not same.any()
-        aim = Aim(point.objectives, np.ones(self.objective_count), self.units)
-        tasks = [Task(aim, point.vector, directions, live)]
+        tasks = [Task(self.aim_past(point.objectives), point.vector, directions, live)]
         if misled and point.task:  # blind to a branch, it may have gone too far to find the way back
             tasks.append(point.task._replace(directions=directions, live=live))
         return tasks

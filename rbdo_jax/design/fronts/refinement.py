@@ -33,7 +33,7 @@ class _Gap(NamedTuple):
 class _Refinement:
     def __init__(self, archive: Archive, random: np.random.Generator) -> None:
         self.archive, self.random, self.space = archive, random, archive.space
-        self.size, self.ones = archive.space.start.size, np.ones(archive.objective_count)
+        self.size = archive.space.start.size
         self.attempts: Counter[tuple[int, ...]] = Counter()
         self.extended: set[tuple[int, int]] = set()
 
@@ -45,10 +45,10 @@ class _Refinement:
 
     def _end_aim(self, objective: int, values: np.ndarray) -> Aim:
         reference = np.where(np.arange(len(values)) == objective, values, np.inf)
-        return Aim(reference, self.ones, self.archive.units)
+        return self.archive.aim_past(reference)
 
     def _beat(self, point: Reached) -> Aim:
-        return Aim(point.objectives, self.ones, self.archive.units)
+        return self.archive.aim_past(point.objectives)
 
     def _shares(self, point: Reached) -> np.ndarray:
         return to_cube(self.space, point.vector)
@@ -77,9 +77,9 @@ class _Refinement:
 
     def explore(self, starts: np.ndarray, objectives: np.ndarray) -> None:
         """From each start, seek an end of the front or simply move towards the front."""
-        count, tasks = len(self.ones), []
+        count, tasks = self.archive.objective_count, []
         for index, (shares, values) in enumerate(zip(starts, objectives, strict=True)):
-            onwards = Aim(values, self.ones, self.archive.units)
+            onwards = self.archive.aim_past(values)
             tasks.append(
                 self._task(self._end_aim(index // 2 % count, values) if index % 2 else onwards, shares)
             )
