@@ -19,8 +19,8 @@ from rbdo_cli.tables.designs import Wanted, read_designs
 from rbdo_cli.tables.sources import open_table
 from rbdo_jax.core.design_names import names_read
 from rbdo_jax.core.sessions import SessionNeeded
-from rbdo_jax.core.standard import bind
 from rbdo_jax.design.problem import objective_count
+from rbdo_jax.evaluation.standard_space import bind
 from rbdo_jax.probability.checks import unknown_name
 
 _FLAGS = "key", "n", "target_cov", "max_calls", "checkpoint"

@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 Scalar = Callable[[Array], Array]
-Push = Callable[[Callable[..., Any]], Any]
 
 
 def either_mode(reverse: Callable[[Any], Any], forward: Callable[[Any], Any], x: Any) -> Any:
@@ -40,16 +39,7 @@ def gradient(function: Callable[[Any], Array], x: Any) -> Any:
 
 def hessian_operator(function: Scalar, x: Array) -> Callable[[Array], Array]:
     """``v -> H v``. The work that does not depend on ``v`` is done once."""
-    slope = functools.partial(gradient, function)
-    try:
-        product = jax.linearize(slope, x)[1]
-        jax.eval_shape(lambda v: jax.jvp(product, (v,), (v,)), x)
-    except TypeError as error:  # a custom_vjp has no forward mode; H is symmetric, so reverse serves
-        if "custom_vjp" not in str(error):
-            raise
-        pull_back = jax.vjp(slope, x)[1]
-        return lambda v: pull_back(v)[0]
-    return product
+    return jax.linearize(functools.partial(gradient, function), x)[1]
 
 
 def push_forward(function: Callable[[Any], Any], tree: Any, tangents: Any) -> tuple[Any, Any]:
@@ -71,6 +61,21 @@ def tangent_of(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
     return push_forward(function, tree, tangents)[1]
 
 
+class Push(NamedTuple):
+    """The arguments of a derivative rule, and their tangents."""
+
+    args: tuple[Any, ...]
+    tangents: tuple[Any, ...]
+
+    def __call__(self, function: Callable[..., Any]) -> Any:
+        """The tangent of ``function(*args)``."""
+        return tangent_of(lambda moved: function(*moved), *self)
+
+    def moving(self, place: int) -> tuple[bool, ...]:
+        """Which leaves of one argument have a tangent."""
+        return tuple(not isinstance(dot, SymbolicZero) for dot in jax.tree.leaves(self.tangents[place]))
+
+
 def with_derivative(value: Any, rule: Callable[..., Any], *args: Any) -> Any:
     """Make ``value``, which was computed from ``args`` out of autodiff's sight, differentiable in them.
 
@@ -84,10 +89,7 @@ def with_derivative(value: Any, rule: Callable[..., Any], *args: Any) -> Any:
 
     @functools.partial(attached.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
-        def push(function: Callable[..., Any]) -> Any:
-            return tangent_of(lambda moved: function(*moved), primals[1], tangents[1])
-
         value = attached(*primals)
-        return value, rule(value, push, *primals[1])
+        return value, rule(value, Push(primals[1], tangents[1]), *primals[1])
 
     return attached(value, args)

@@ -1,5 +1,7 @@
-"""How compiled work reaches the machine: compiler options and host threads."""
+"""How work reaches the machine: interpreted or compiled, with which options, and on which threads."""
 
+import contextlib
+import contextvars
 import functools
 import itertools
 import os
@@ -9,8 +11,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
 import jax
-import numpy as np
 from jax.extend import core
+
+from rbdo_kernels.backend import failures, host
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,6 +27,8 @@ _FOR_THROUGHPUT = (
     ),  # its reductions are very slow on short vectors
 )
 _FOR_LATENCY = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third faster, but may not vectorise
+# The names of the functions that ``throughput_jit`` compiles.
+LOOPS_OVER_SAMPLES: set[str] = set()
 
 with core.take_current_trace(), jax.core.eval_context():
     _NO_TRANSFORMATION = core.get_opaque_trace_state()
@@ -47,15 +52,23 @@ def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return options
 
 
+def compiled_for_latency(function: Callable[..., R]) -> Callable[..., R]:
+    """``jax.jit`` with the options that compile soonest, for calls from ordinary code."""
+    return jax.jit(function, compiler_options=_accepted(_FOR_LATENCY))
+
+
 class Kernel(Generic[R]):
-    """``jax.jit`` with compiler options, except under a transformation, where JAX refuses any."""
+    """A JAX function that is compiled, or else interpreted on the host around a model's own kernels.
+
+    Under ``jit`` or ``vmap`` it is a plain nested ``jax.jit``, since JAX refuses compiler options there.
+    """
 
     def __init__(
-        self, options: Any, function: Callable[..., R], static_argnames: tuple[str, ...] = ()
+        self, options: Any, function: Callable[..., R], static_argnames: tuple[str, ...], on_host: bool
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self._options, self._static = function, options, static_argnames
-        self._nested = jax.jit(function, static_argnames=static_argnames)
+        self._nested, self._prefers_host = jax.jit(function, static_argnames=static_argnames), on_host
 
     @property
     def options(self) -> dict[str, Any]:
@@ -66,51 +79,49 @@ class Kernel(Generic[R]):
     def _outermost(self) -> Any:
         return jax.jit(self.function, static_argnames=self._static, compiler_options=self.options)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> R:
-        return (self._outermost if is_ordinary_code() else self._nested)(*args, **kwargs)
+    def __call__(self, *args: Any, **choices: Any) -> R:
+        return self.run(self._prefers_host, *args, **choices)
+
+    def run(self, is_short: bool, *args: Any, **choices: Any) -> R:
+        """Call it. Work that ``is_short`` would take longer to compile than to interpret."""
+        leaves, structure = jax.tree.flatten(args)
+        traits, ordinary = host.traits_in(structure), is_ordinary_code()
+        if (is_short or traits.bulky) and not traits.needs_compiling and (ordinary or host.is_eager(leaves)):
+            return host.call(self._nested, leaves, structure, choices)
+        if not ordinary:
+            return self._nested(*args, **choices)
+        if not traits.may_throw or traits.needs_compiling:
+            return self._outermost(*args, **choices)
+        # Only on the host can the error of one point become NaN.
+        with contextlib.suppress(*failures.THROWN), failures.unlogged():
+            return jax.block_until_ready(self._outermost(*args, **choices))
+        return host.call(self._nested, leaves, structure, choices)
 
     def compile_ahead(self, *args: Any) -> None:
         """Compile for such arguments, without running."""
-        self._outermost.lower(*args).compile()
+        if not host.traits_in(jax.tree.structure(args)).bulky:
+            self._outermost.lower(*args).compile()
 
 
 def throughput_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
     """Compile a loop over many samples or designs."""
-    return Kernel(_FOR_THROUGHPUT, function, static_argnames)
+    LOOPS_OVER_SAMPLES.add(function.__name__)
+    return Kernel(_FOR_THROUGHPUT, function, static_argnames, on_host=False)
 
 
 def staged_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
     """Compile a loop over samples whose stages are small enough to vectorise without the slower compiler."""
-    return Kernel(_FOR_THROUGHPUT + _FOR_LATENCY, function, static_argnames)
+    return Kernel(_FOR_THROUGHPUT + _FOR_LATENCY, function, static_argnames, on_host=False)
 
 
 def latency_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
-    """Compile a single analysis, which takes far longer to compile than to run."""
-    return Kernel(_FOR_LATENCY, function, static_argnames)
+    """Compile a search that is called thousands of times."""
+    return Kernel(_FOR_LATENCY, function, static_argnames, on_host=False)
 
 
-def unoptimised_jit(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
-    """Compile code that has too little arithmetic to gain from optimisation."""
-    return Kernel((*_FOR_LATENCY, ("xla_backend_optimization_level", 0)), function, static_argnames)
-
-
-def small_jit(function: Callable[..., R]) -> Callable[..., R]:
-    """``unoptimised_jit`` for ordinary code. All scalars travel as one array, since each costs a transfer."""
-
-    def unpacked(scalars: Any, others: list[Any], *, form: Any) -> R:
-        structure, packed = form
-        sources = iter(others), iter(scalars)
-        return function(*structure.unflatten([next(sources[inside]) for inside in packed]))
-
-    kernel = unoptimised_jit(unpacked, ("form",))
-
-    def run(*args: Any) -> R:
-        leaves, structure = jax.tree.flatten(args)
-        packed = tuple(type(leaf) is np.float64 for leaf in leaves)
-        others = [leaf for leaf in leaves if type(leaf) is not np.float64]
-        return kernel(np.array([*itertools.compress(leaves, packed)]), others, form=(structure, packed))
-
-    return run
+def interpreted(function: Callable[..., R], static_argnames: tuple[str, ...] = ()) -> Kernel[R]:
+    """Interpret a single analysis, which would take far longer to compile than to run."""
+    return Kernel(_FOR_LATENCY, function, static_argnames, on_host=True)
 
 
 def by_back_end(cpu: T, accelerator: T, devices: Sequence[Any] | None = None) -> T:
@@ -127,10 +138,11 @@ def worker_count() -> int:
 
 def _for_any_thread(function: Callable[..., R]) -> Callable[..., R]:
     device, x64 = jax.config.jax_default_device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    context = contextvars.copy_context()
 
     def run(*args: Any) -> R:
         with jax.default_device(device), jax.enable_x64(x64):  # these settings are local to a thread
-            return jax.block_until_ready(function(*args))
+            return jax.block_until_ready(context.copy().run(function, *args))
 
     return run
 

@@ -6,14 +6,19 @@ exposes closed-over values as leaves, where custom derivative rules can reach th
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from rbdo_kernels.backend.host import forms_of, is_for_host, tracing_for
+from rbdo_kernels.dispatch import LOOPS_OVER_SAMPLES
 from rbdo_kernels.pytree import Struct, static
+from rbdo_kernels.tracing.equations import equations, reached
+from rbdo_kernels.tracing.fingerprint import form_of
+from rbdo_kernels.tracing.traits import Traits, traits_of
 
 # Past this many, the literals are a table in an unrolled loop, and lifting them slows compilation.
 _MAX_LIFTED = 256
@@ -21,37 +26,34 @@ _LONG = 8
 
 
 class Graph:
-    """A jaxpr without constants, equal to any other that has the same equations."""
+    """A jaxpr without constants, equal to any other that computes the same."""
 
     def __init__(self, jaxpr: core.Jaxpr, out_tree: Any) -> None:
         self.jaxpr, self.out_tree = jaxpr, out_tree
-        labels: dict[core.Var, int] = {}
-
-        def label(atom: Any) -> Any:
-            if isinstance(atom, core.Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return atom.aval, labels.setdefault(atom, len(labels))
-
-        inputs = tuple(map(label, jaxpr.invars))
-        # Nested jaxprs and callbacks in the parameters compare by identity, which errs on the safe side.
-        equations = tuple(
-            (eqn.primitive, tuple(eqn.params.items()), tuple(map(label, [*eqn.invars, *eqn.outvars])))
-            for eqn in jaxpr.eqns
-        )
-        self._form = (inputs, equations, tuple(map(label, jaxpr.outvars)), out_tree)
-        self._hash = hash((inputs, tuple((primitive, atoms) for primitive, _, atoms in equations)))
+        self._form = form_of(jaxpr), out_tree
+        self._hash = hash(self._form[0])
 
     @functools.cached_property
     def largest_array(self) -> int:
-        return max([1, *(getattr(v.aval, "size", 1) for eqn in _equations(self.jaxpr) for v in eqn.outvars)])
+        return max([1, *(getattr(v.aval, "size", 1) for eqn in equations(self.jaxpr) for v in eqn.outvars)])
 
-    def uses(self, *names: str) -> bool:
-        """Whether a primitive with one of these names occurs, at any depth."""
-        return any(eqn.primitive.name in names for eqn in _equations(self.jaxpr))
+    @functools.cached_property
+    def traits(self) -> Traits:
+        return traits_of(self.jaxpr)
+
+    @functools.cached_property
+    def called(self) -> frozenset[str]:
+        """The names of the jitted functions in it, at any depth."""
+        return frozenset(own["name"] for own in self.parameters_of(core.primitives.jit_p))
+
+    @functools.cached_property
+    def output_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        forms: list[Any] = [variable.aval for variable in self.jaxpr.outvars]
+        return [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]
 
     def parameters_of(self, primitive: core.Primitive) -> list[dict[str, Any]]:
         """The parameters of each use of a primitive, at any depth."""
-        return [eqn.params for eqn in _equations(self.jaxpr) if eqn.primitive is primitive]
+        return [eqn.params for eqn in equations(self.jaxpr) if eqn.primitive is primitive]
 
     def __hash__(self) -> int:
         return self._hash
@@ -77,16 +79,23 @@ class Program(Struct):
     arrays: list[Any]
 
     def __call__(self, *args: Any) -> Any:
-        run = _run if len(self.graph.jaxpr.eqns) < _LONG else _run_as_one_step
+        as_one_step = len(self.graph.jaxpr.eqns) >= _LONG and self.graph.traits.native
+        run = _run_as_one_step if as_one_step else _run
         return jax.tree.unflatten(
             self.graph.out_tree, run(self.graph, self.scalars, self.arrays, jax.tree.leaves(args))
         )
 
+    def given(self, *args: Any) -> "Program":
+        """The program with its first arguments filled in."""
+        return self._replace(arrays=[*self.arrays, *jax.tree.leaves(args)])
+
     def output_shapes(self) -> Any:
         """The output, with a shape and type in place of each value."""
-        forms: list[Any] = [variable.aval for variable in self.graph.jaxpr.outvars]
-        shapes = (jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms)
-        return jax.tree.unflatten(self.graph.out_tree, shapes)
+        return jax.tree.unflatten(self.graph.out_tree, self.graph.output_shapes)
+
+    def moves(self, moving: Sequence[bool]) -> list[bool]:
+        """Which leaves of the output may change, given which of the arguments' leaves do."""
+        return reached(self.graph.jaxpr, [False] * (len(self.scalars) + len(self.arrays)) + [*moving])
 
     def largest_array(self) -> int:
         """The number of elements in the largest value that the program computes."""
@@ -109,16 +118,18 @@ def trace(function: Callable[..., Any], *args: Any) -> Program:
         return variable
 
     # A constant exponent stays: the compiler turns it into something far cheaper than a power.
-    equations = [
+    steps = [
         eqn if eqn.primitive is core.primitives.pow_p else eqn.replace(invars=[*map(lift, eqn.invars)])
         for eqn in jaxpr.eqns
     ]
     outvars = [*map(lift, jaxpr.outvars)]
     if len(lifted) > _MAX_LIFTED:
-        equations, outvars, lifted = jaxpr.eqns, jaxpr.outvars, {}
+        steps, outvars, lifted = jaxpr.eqns, jaxpr.outvars, {}
     invars = [*lifted, *jaxpr.constvars, *jaxpr.invars]
-    jaxpr = jaxpr.replace(constvars=[], invars=invars, outvars=outvars, eqns=equations)
+    jaxpr = jaxpr.replace(constvars=[], invars=invars, outvars=outvars, eqns=steps)
     graph = _shared(Graph(jaxpr, jax.tree.structure(outputs)))
+    if not graph.traits.native:
+        graph.jaxpr = jaxpr  # derivative rules are traced later, and must see the functions as they are now
     return Program(graph, np.array([*lifted.values()], np.float64), list(closed.consts))
 
 
@@ -128,7 +139,29 @@ def _shared(graph: Graph) -> Graph:
     return graph
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    yield from jaxpr.eqns
-    for inner in core.subjaxprs(jaxpr):
-        yield from _equations(inner)
+def loops_over_samples(program: Program) -> bool:
+    """Whether it holds a loop that is worth compiling."""
+    return not program.graph.called.isdisjoint(LOOPS_OVER_SAMPLES)
+
+
+def trace_for_host(function: Callable[..., Any], *args: Any) -> Program:
+    """``trace`` for the interpreter, unless the function turns out to loop over samples."""
+    with tracing_for(host=True):
+        program = trace(function, *args)
+    return trace(function, *args) if loops_over_samples(program) else program
+
+
+def shapes_of(tree: Any) -> Any:
+    """The tree with a shape and type in place of each array."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+def trace_once(function: Callable[..., Any], *args: Any) -> Program:
+    """``trace`` for a function that reads nothing but its arguments, so that their form decides its graph."""
+    leaves, structure = jax.tree.flatten(args)
+    return _trace_once(function, structure, forms_of(leaves), is_for_host())
+
+
+@functools.lru_cache(maxsize=256)
+def _trace_once(function: Callable[..., Any], structure: Any, forms: Any, for_host: bool) -> Program:
+    return trace(function, *structure.unflatten([jax.ShapeDtypeStruct(*form) for form in forms]))

@@ -18,10 +18,10 @@ from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result
-from rbdo_jax.core.standard import Bound, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Status
+from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode
 from rbdo_jax.probability.checks import count, require
-from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.dispatch import interpreted, is_ordinary_code
 
 _MOST_POINTS = 1000
 _PER_POINT = ("beta", "pf", "u", "x", "alpha", "importance")
@@ -113,7 +113,7 @@ def design_points(
     return deliver(result, "design_points", throw, lambda: diagnose(model, design))
 
 
-@functools.partial(latency_jit, static_argnames=("most",))
+@functools.partial(interpreted, static_argnames=("most",))
 def _design_points(bound: Bound, search: Search, *, most: int) -> DesignPointsResult:
     g = bound.open().mode()
     fixed, search = lax.stop_gradient((g, search))

@@ -16,11 +16,12 @@ from rbdo_jax.approximation.joint_point import CutSet, descend
 from rbdo_jax.approximation.nearest_point import value_at_origin
 from rbdo_jax.approximation.tunneling import survey_calls, tunnel_through
 from rbdo_jax.core.modes import minimal_cut_sets
-from rbdo_jax.core.standard import Layout, StandardModel
 from rbdo_jax.core.status import Code
+from rbdo_jax.evaluation.standard_space import StandardModel
+from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.derivatives import Scalar
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.normal import log_ndtr
 from rbdo_kernels.pytree import first_match
 from rbdo_kernels.vectors import dot, norm
@@ -105,7 +106,7 @@ def _search_cut(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array, ..
     return u, found.point.normal, radii, overflow, found.n_calls, found.n_grads
 
 
-@latency_jit
+@interpreted
 def failure_points(model: StandardModel, max_calls: Array) -> FailurePoints:
     """The points that matter of all cut sets, within ``max_calls``."""
     layout = model.layout

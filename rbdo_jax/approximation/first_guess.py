@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.options import TOL, Limits
 from rbdo_jax.approximation.search import Search
-from rbdo_jax.core.standard import StandardModel
 from rbdo_jax.core.status import Code
-from rbdo_kernels.dispatch import unoptimised_jit
+from rbdo_jax.evaluation.standard_space import StandardModel
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.mvn.bivariate import ditlevsen_bounds
 from rbdo_kernels.normal import ndtr
 
@@ -17,12 +17,14 @@ _MOST_MODES = 200
 _CHECKS = 250
 
 
-@unoptimised_jit
+@interpreted
 def first_order_pf(model: StandardModel, max_calls: Array) -> tuple[Array, Array, Array]:
     """Pf or NaN, the calls, and the derivatives among them. Only a smooth series system is tried."""
     layout, count = model.layout, len(model.layout.modes)
     nothing = jnp.array(jnp.nan), jnp.zeros((), int), jnp.zeros((), int)
     if (layout.system != "series" and count > 1) or count > _MOST_MODES or layout.discrete:
+        return nothing
+    if not model.has_gradient:
         return nothing
     steps = jnp.floor(max_calls / count) - _CHECKS
     search = Search(np.zeros(layout.dimension), Limits(TOL, steps))

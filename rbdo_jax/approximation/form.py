@@ -8,15 +8,15 @@ from jax.typing import ArrayLike
 
 from rbdo_jax.approximation import implicit
 from rbdo_jax.approximation.iteration import Found
-from rbdo_jax.approximation.options import MAX_ITER, TOL
+from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits
 from rbdo_jax.approximation.search import Search, read_search
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
-from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Status
-from rbdo_kernels.dispatch import is_ordinary_code, latency_jit, small_jit
+from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.normal import ndtr
 
 
@@ -85,22 +85,18 @@ def form(
     bound = bind(model, design)
     require_one_mode(bound.layout, "form")
     options = read_search(bound.layout, solver, search, u0, tol, max_iter)
-    is_small = bound.layout.small and not options.tunneling and is_ordinary_code()
-    result = (_small_form if is_small else _any_form)(bound, options)
+    result = form_of_mode(opened(bound).mode(), options)
     return deliver(result, "form", throw, lambda: diagnose(model, design))
 
 
-def _form(bound: Bound, search: Search) -> FormResult:
-    return form_of_mode(bound.open().mode(), search)
-
-
-_small_form, _any_form = small_jit(_form), latency_jit(_form)
-
-
 def form_of_mode(g: Mode, search: Search) -> FormResult:
-    """FORM inside compiled code."""
-    found = search.run(g)
-    return describe(g, found._replace(code=search.limits.judge(found.code, g.model.valid)))
+    """FORM in two steps, so that a derivative of the second does not repeat the first."""
+    return _judged(g, search.run(g), search.limits)
+
+
+@interpreted
+def _judged(g: Mode, found: Found, limits: Limits) -> FormResult:
+    return describe(g, found._replace(code=limits.judge(found.code, g.model.valid)))
 
 
 def describe(g: Mode, found: Found) -> FormResult:

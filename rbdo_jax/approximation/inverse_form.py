@@ -4,11 +4,12 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation import implicit
-from rbdo_jax.approximation.iteration import Solver
+from rbdo_jax.approximation.iteration import Found, Solver
 from rbdo_jax.approximation.lowest_point import lowest_point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits, read_limits, read_start
 from rbdo_jax.approximation.solvers import sphere, sphere_zigzag
@@ -16,10 +17,10 @@ from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
-from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Status
+from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
 from rbdo_jax.probability.checks import choose, finite, scalar
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted
 
 SOLVERS: dict[str, Solver] = {"auto": sphere, "zigzag": sphere_zigzag}
 
@@ -81,29 +82,34 @@ def inverse_form(
     require_one_mode(bound.layout, "inverse_form")
     target = finite(scalar(beta, "beta"), "beta")
     limits, start = read_limits(tol, max_iter), read_start(u0, bound.layout)
-    result = _inverse_form(bound, target, start, limits, solver=choose("solver", solver, SOLVERS))
+    u0 = np.zeros(bound.layout.dimension) if start is None else start
+    how = choose("solver", solver, SOLVERS)
+    result = inverse_form_of_mode(opened(bound).mode(), target, u0, start is None, limits, how)
     return deliver(result, "inverse_form", throw, lambda: diagnose(model, design))
-
-
-@functools.partial(latency_jit, static_argnames=("solver",))
-def _inverse_form(
-    bound: Bound, beta: Array, start: Array | None, limits: Limits, *, solver: Solver
-) -> InverseFormResult:
-    u0 = jnp.zeros(bound.layout.dimension) if start is None else start
-    return inverse_form_of_mode(bound.open().mode(), beta, u0, start is None, limits, solver)
 
 
 def inverse_form_of_mode(
     g: Mode, beta: Array, start: Array, explore: Array | bool, limits: Limits, solver: Solver = sphere
 ) -> InverseFormResult:
-    """Inverse FORM inside compiled code."""
-    model = g.model
-    start = jnp.where(beta < 0, -start, start)
-    fixed, radius, start, limits = lax.stop_gradient((g, beta, start, limits))
-    point, code, n_calls, n_grads = lowest_point(fixed, solver, radius, start, explore, *limits)
-    code = limits.judge(code, model.valid & ~jnp.isnan(beta))
+    """Inverse FORM in two steps, so that a derivative of the second does not repeat the first."""
+    known = explore if isinstance(explore, bool) else None
+    fixed = lax.stop_gradient((g, beta, start, explore if known is None else None, limits))
+    return _described(g, beta, _search(*fixed, solver=solver, known=known), limits)
 
+
+@functools.partial(interpreted, static_argnames=("solver", "known"))
+def _search(
+    g: Mode, beta: Array, start: Array, explore: Any, limits: Limits, *, solver: Solver, known: bool | None
+) -> Found:
+    start = jnp.where(beta < 0, -start, start)
+    return lowest_point(g, solver, beta, start, explore if known is None else known, *limits)
+
+
+@interpreted
+def _described(g: Mode, beta: Array, found: Found, limits: Limits) -> InverseFormResult:
+    point, code, n_calls, n_grads = found
+    code = limits.judge(code, g.model.valid & ~jnp.isnan(beta))
     direction = implicit.lowest_direction(point.u, g, beta)
     value = implicit.least_value(point.value, g, beta, direction)
     u = beta * direction
-    return blank_if_failed(InverseFormResult(Status(code), n_calls, n_grads, value, u, model.physical(u)))
+    return blank_if_failed(InverseFormResult(Status(code), n_calls, n_grads, value, u, g.model.physical(u)))

@@ -12,8 +12,8 @@ from jax import Array, lax
 from rbdo_jax.approximation.curvature import second_order_check, tangent_operator
 from rbdo_jax.approximation.iteration import FIRST_RADIUS, RUNNING, Found, Point, bent
 from rbdo_jax.approximation.options import Limits
-from rbdo_jax.core.standard import StandardModel
 from rbdo_jax.core.status import Code
+from rbdo_jax.evaluation.standard_space import Mode, StandardModel
 from rbdo_kernels import quasi_newton
 from rbdo_kernels.derivatives import Push, Scalar, gradient, hessian_operator, with_derivative, with_jacobian
 from rbdo_kernels.krylov import Operator, solve_definite
@@ -34,17 +34,23 @@ class CutSet(NamedTuple):
     def values(self, u: Array) -> Array:
         return jnp.asarray(self.model.modes(u))[self.members]
 
+    def smooth_values(self, u: Array) -> Array:
+        """``values``, to be differentiated."""
+        if not self.model.is_sealed:
+            return self.values(u)
+        return jax.vmap(lambda index: Mode(self.model, index)(u))(self.members)
+
     def linearise(self, u: Array) -> Point:
         """The modes at ``u``, as a stack of points."""
 
         def twice(at: Array) -> tuple[Array, Array]:
-            return (self.values(at),) * 2
+            return (self.smooth_values(at),) * 2
 
         jacobian, values = with_jacobian(twice, u)
         return jax.vmap(Point.at, in_axes=(None, 0, 0))(u, values, jacobian)
 
     def weighted(self, weights: Array) -> Scalar:
-        return lambda u: weights @ self.values(u)
+        return lambda u: weights @ self.smooth_values(u)
 
 
 class _State(NamedTuple):
@@ -158,7 +164,9 @@ def joint_design_point(cut: CutSet, start: Array, limits: Limits) -> tuple[Array
         point = cut.linearise(u)
         gram, along = point.normal @ point.normal.T, _along(point.normal, active)
         weights = solve_on(active, gram, -point.normal @ u) / point.slope
-        values_dot, force_dot = push(lambda cut, _: (cut.values(u), gradient(cut.weighted(weights), u)))
+        values_dot, force_dot = push(
+            lambda cut, _: (cut.smooth_values(u), gradient(cut.weighted(weights), u))
+        )
         across = solve_on(active, gram, -values_dot / point.slope) @ point.normal
         turn = hessian_operator(cut.weighted(weights), u)(across) + force_dot
         return across - solve_definite(

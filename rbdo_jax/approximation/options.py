@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rbdo_jax.core.standard import Layout
 from rbdo_jax.core.status import Code
+from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import ModelError, count, finite, require, scalar
 
 TOL = 1e-8

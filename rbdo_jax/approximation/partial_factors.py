@@ -14,9 +14,9 @@ from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
-from rbdo_jax.core.standard import Bound, bind, diagnose, require_one_mode
+from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode
 from rbdo_jax.probability.checks import ModelError, as_real, require, unknown_name
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted
 
 
 class PartialFactorsResult(Result):
@@ -100,7 +100,7 @@ def _read_quantile(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     ) * np.ones(shape)
 
 
-@latency_jit
+@interpreted
 def _factors(bound: Bound, uncorrelated: Bound, levels: list[Array], point: Any) -> PartialFactorsResult:
     characteristic = uncorrelated.open().physical(ndtri(jnp.concatenate([level.ravel() for level in levels])))
     x, slopes = point.x, bound.open().physical_slopes(point.x)

@@ -20,9 +20,10 @@ from rbdo_jax.approximation.solvers import (
     zigzag,
 )
 from rbdo_jax.approximation.tunneling import all_points
-from rbdo_jax.core.standard import Layout
+from rbdo_jax.evaluation.standard_space import Mode
+from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import choose
-from rbdo_kernels.derivatives import Scalar
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.pytree import Struct, static
 
 SOLVERS: dict[str, Solver] = {
@@ -48,13 +49,17 @@ class Search(Struct):
     look_around: bool = static(default=True)
     tunneling: bool = static(default=False)
 
-    def run(self, g: Scalar) -> Found:
+    def run(self, g: Mode) -> Found:
         """Search, out of autodiff's sight."""
-        g, start, limits = lax.stop_gradient((g, self.start, self.limits))
-        if not self.tunneling:
-            return nearest_point(g, self.solver, start, *limits, self.look_around)[0]
-        found = all_points(g, self.solver, start, *limits, _REMEMBERED).found
-        return found._replace(point=jax.tree.map(lambda leaf: leaf[0], found.point))
+        return _run(*lax.stop_gradient((g, self)))
+
+
+@interpreted
+def _run(g: Mode, search: Search) -> Found:
+    if not search.tunneling:
+        return nearest_point(g, search.solver, search.start, *search.limits, search.look_around)[0]
+    found = all_points(g, search.solver, search.start, *search.limits, _REMEMBERED).found
+    return found._replace(point=jax.tree.map(lambda leaf: leaf[0], found.point))
 
 
 def read_search(layout: Layout, solver: Any, search: Any, u0: Any, tol: Any, max_iter: Any) -> Search:

@@ -13,11 +13,11 @@ from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.perturbed import Nudge, perturbed
 from rbdo_jax.core.result import Result
-from rbdo_jax.core.standard import bind, diagnose, read_design
+from rbdo_jax.evaluation.standard_space import bind, diagnose, read_design
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.derivatives import either_mode
-from rbdo_kernels.dispatch import latency_jit
-from rbdo_kernels.program import Program, trace
+from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.program import Program, loops_over_samples, trace, trace_for_host
 
 
 class SensitivitiesResult(Result):
@@ -91,7 +91,8 @@ def sensitivities(
             result.status, result.n_calls + 1, result.n_grads + 1, result.beta, result.pf, *columns
         )
 
-    result = _run(trace(tabulate, at_rest), at_rest)
+    program = (trace_for_host if is_ordinary_code() else trace)(tabulate, at_rest)
+    result = _run.run(not loops_over_samples(program), program, at_rest)
     return deliver(result, "sensitivities", throw, lambda: diagnose(perturbed(model, at_rest), design))
 
 

@@ -12,17 +12,17 @@ from jax.typing import ArrayLike
 from rbdo_jax.approximation.form import FormResult, form_of_mode
 from rbdo_jax.approximation.iteration import Point
 from rbdo_jax.approximation.options import MAX_ITER, TOL
-from rbdo_jax.approximation.search import Search, read_search
+from rbdo_jax.approximation.search import read_search
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, nan_unless
-from rbdo_jax.core.standard import Bound, Mode, bind, diagnose, require_one_mode
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
 from rbdo_jax.probability.checks import ModelError, choose
 from rbdo_kernels import normal
 from rbdo_kernels.derivatives import hessian_operator
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted
 
 _MAX_INPUTS = 2000
 # Below this a factor 1 + βκ is zero to the accuracy of the design point.
@@ -126,7 +126,8 @@ def sorm(
             f"{bound.layout.dimension:,}. Use form or monte_carlo."
         )
     how = read_search(bound.layout, solver, search, u0, tol, max_iter)
-    result = _sorm(bound, how, formula=choose("formula", formula, FORMULAS))
+    correction, g = choose("formula", formula, FORMULAS), opened(bound).mode()
+    result = _corrected(g, form_of_mode(g, how), formula=correction)
     return deliver(result, "sorm", throw, lambda: diagnose(model, design))
 
 
@@ -139,10 +140,8 @@ def _curvature_matrix(g: Mode, u: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-@functools.partial(latency_jit, static_argnames=("formula",))
-def _sorm(bound: Bound, search: Search, *, formula: Formula) -> SormResult:
-    g = bound.open().mode()
-    first = form_of_mode(g, search)
+@functools.partial(interpreted, static_argnames=("formula",))
+def _corrected(g: Mode, first: FormResult, *, formula: Formula) -> SormResult:
     curvature = _curvature_matrix(g, first.u)
     curvatures = jnp.linalg.eigvalsh(curvature)
 
@@ -153,5 +152,5 @@ def _sorm(bound: Bound, search: Search, *, formula: Formula) -> SormResult:
     code = jnp.where(first.converged & ~defined, Code.SORM_UNDEFINED, first.status.code)
     beta = -side * normal.normal_score(log_tail, normal.log1mexp(log_tail))
     pf, beta = nan_unless(code == Code.CONVERGED, (normal.ndtr(-beta), beta))
-    extra = bound.layout.dimension
+    extra = g.model.layout.dimension
     return SormResult(Status(code), first.n_calls + extra, first.n_grads + extra, pf, beta, curvatures, first)

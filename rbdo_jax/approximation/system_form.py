@@ -20,8 +20,8 @@ from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import ModeName, minimal_cut_sets
 from rbdo_jax.core.result import Result, nan_unless
-from rbdo_jax.core.standard import Bound, StandardModel, bind, diagnose
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.evaluation.standard_space import Bound, StandardModel, bind, diagnose
 from rbdo_jax.probability.checks import ModelError, choose
 from rbdo_kernels.dispatch import throughput_jit
 from rbdo_kernels.mvn.bivariate import ditlevsen_bounds

@@ -10,6 +10,7 @@ import numpy as np
 
 from rbdo_jax.probability.checks import ModelError, unknown_name
 from rbdo_kernels.pytree import Struct, static
+from rbdo_kernels.tracing.fingerprint import Identical
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
@@ -32,25 +33,12 @@ _TRACING_ADVICE = {
 }
 
 
-class _Identical:
-    """Compares by identity, since users' objects need not be hashable."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identical) and self.value is other.value
-
-
 class Callback(Struct):
     """A user's function. If it is itself a pytree, such as a neural network, its arrays are leaves."""
 
     arrays: list[Any]
     structure: Any = static()
-    others: tuple[_Identical | None, ...] = static()
+    others: tuple[Identical | None, ...] = static()
 
     def __init__(self, function: Callable[..., Any]) -> None:
         leaves, structure = jax.tree.flatten(function)
@@ -59,7 +47,7 @@ class Callback(Struct):
             arrays=[leaf for leaf, moves in zip(leaves, moving, strict=True) if moves],
             structure=structure,
             others=tuple(
-                None if moves else _Identical(leaf) for leaf, moves in zip(leaves, moving, strict=True)
+                None if moves else Identical(leaf) for leaf, moves in zip(leaves, moving, strict=True)
             ),
         )
 
@@ -75,11 +63,6 @@ def as_given(held: Any) -> Any:
     if isinstance(held, Callback):
         return held.function
     return {key: as_given(value) for key, value in held.items()} if isinstance(held, dict) else held
-
-
-def functions_in(*fields: Any) -> list[Callable[..., Any]]:
-    """The users' functions among some fields."""
-    return [field.function for field in fields if isinstance(field, Callback)]
 
 
 def positional_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -6,8 +6,9 @@ from typing import Any, TypeVar, cast
 
 from rbdo_jax.core import origin, progress
 from rbdo_jax.core.accounting import in_session
-from rbdo_jax.core.errors import ConvergenceError
+from rbdo_jax.core.errors import WHEN_THROWN, ConvergenceError
 from rbdo_jax.core.sessions import SessionNeeded
+from rbdo_kernels.backend import failures
 from rbdo_kernels.dispatch import is_ordinary_code
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -33,9 +34,11 @@ def entry_point(analysis: F) -> F:
             return solve(args, options)
         given = dict(zip(defaults, args, strict=False)) | options
         try:
-            with progress.following(name):
+            with progress.following(name), failures.collected() as thrown:
                 result = solve(args, options)
         except ConvergenceError as error:
+            if thrown:
+                error.args = (f"{error}\nA point counted as NaN because of {thrown[0]} {WHEN_THROWN}",)
             origin.record(error.result, name, defaults, given)
             raise
         origin.record(result, name, defaults, given)

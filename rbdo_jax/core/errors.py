@@ -10,6 +10,10 @@ from rbdo_kernels.pytree import is_traced
 
 __all__ = ["ConvergenceError", "ModelError", "SolverError", "deliver"]
 
+WHEN_THROWN = (
+    "To avoid the error, allow the solver more steps, or pass it throw=False and return NaN where it fails."
+)
+
 
 class ConvergenceError(RuntimeError):
     """An analysis did not reach an answer that it can stand behind. ``result`` holds what it has."""

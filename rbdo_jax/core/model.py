@@ -10,13 +10,13 @@ from rbdo_jax.core.callback import (
     Callback,
     as_given,
     explained,
-    functions_in,
     positional_parameters,
     takes_design,
 )
-from rbdo_jax.core.modes import ModeName, System, mode_index, pick_mode, read_modes, read_system
+from rbdo_jax.core.modes import ModeName, System, mode_index, read_modes, read_system
 from rbdo_jax.probability.checks import ModelError, as_real, require_x64
 from rbdo_jax.probability.joint import Joint, read_inputs
+from rbdo_kernels.autodiff.calls import pick
 from rbdo_kernels.dispatch import is_ordinary_code
 from rbdo_kernels.pytree import Struct, static
 
@@ -63,7 +63,7 @@ class Model(Struct):
         self._set(
             _inputs=Callback(inputs) if callable(inputs) else _hold_inputs(inputs),
             _limit_state=Callback(limit_state),
-            _correlation=_hold_correlation(correlation),
+            _correlation=hold_correlation(correlation),
             _ticket=None,
             system=read_system(system),
         )
@@ -99,13 +99,10 @@ class Model(Struct):
         correlation = "" if self._correlation is None else f", correlation={self.correlation!r}"
         return f"Model({self.inputs!r}, {self.limit_state!r}{correlation}, system={self.system!r})"
 
-    def _functions(self) -> list[Callable[..., Any]]:
-        dependent = self._inputs.values() if isinstance(self._inputs, dict) else ()
-        return functions_in(self._limit_state, self._inputs, self._correlation, *dependent)
-
     def _has_fixed_inputs(self) -> bool:
         """Whether the limit state is the model's only function."""
-        return len(self._functions()) == 1
+        inputs = self._inputs.values() if isinstance(self._inputs, dict) else [self._inputs]
+        return not any(isinstance(part, Callback) for part in (*inputs, self._correlation))
 
     def _inputs_at(self, design: Any) -> dict[str, Any]:
         """The inputs for a design. One that depends on others is a function of those alone."""
@@ -117,10 +114,12 @@ class Model(Struct):
 
         return {name: partial(given_earlier, name) if callable(v) else v for name, v in inputs.items()}
 
-    def _joint(self, design: Any) -> Joint:
+    def _correlation_at(self, design: Any) -> Any:
         with explained("The correlation function", design):
-            correlation = self.correlation(design) if callable(self.correlation) else self.correlation
-        return Joint(self._inputs_at(design), correlation)
+            return self.correlation(design) if callable(self.correlation) else self.correlation
+
+    def _joint(self, design: Any) -> Joint:
+        return Joint(self._inputs_at(design), self._correlation_at(design))
 
     def _at_medians(self, design: Any) -> Any:
         """What the limit state returns at the origin of standard normal space."""
@@ -153,7 +152,7 @@ class _ModeAt(Struct):
     index: Any
 
     def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
-        return pick_mode(lambda at: read_modes(evaluate(self.whole.function, at, design))[1], x, self.index)
+        return pick(lambda at: read_modes(evaluate(self.whole.function, at, design))[1], x, self.index)
 
 
 def _check_signature(limit_state: Any) -> None:
@@ -173,7 +172,8 @@ def _hold_inputs(inputs: Any) -> dict[str, Any]:
     }
 
 
-def _hold_correlation(correlation: Any) -> Any:
+def hold_correlation(correlation: Any) -> Any:
+    """The correlation as a pytree."""
     if correlation is None:
         return None
     if callable(correlation):

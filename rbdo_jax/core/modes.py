@@ -1,12 +1,12 @@
 """Failure modes: reading them from a limit state's output, and combining them into a system."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rbdo_jax.probability.checks import ModelError, unknown_name
 
@@ -17,8 +17,6 @@ ModeValues = list[Array] | Array
 # The form of a limit state's output: None for one number, a count for an array, or the keys of a dict.
 Modes = None | int | tuple[ModeName, ...]
 
-# Each branch of a switch traces all modes, so its cost grows with the square of their number.
-_MAX_SWITCHED = 8
 _SHAPES = "It must return one number, a dict of numbers by mode, or a 1-D array of modes, for a single point"
 
 
@@ -113,15 +111,6 @@ def index_system(system: System, names: Sequence[ModeName]) -> System:
     if isinstance(system, str):
         return system
     return tuple(tuple(mode_index(name, names) for name in cut) for cut in system)
-
-
-def pick_mode(modes: Callable[[Any], ModeValues], point: Any, index: Array) -> Array:
-    """One mode at a point, by an index that may be traced."""
-    values = jax.eval_shape(lambda at: modes(at), point)
-    if not isinstance(values, list) or len(values) > _MAX_SWITCHED:
-        return jnp.asarray(modes(point))[index]
-    # A switch keeps the NaN of one mode out of the gradient of another.
-    return lax.switch(index, [lambda at, i=i: modes(at)[i] for i in range(len(values))], point)
 
 
 def system_fails(system: System, failed: ModeValues) -> Array:

@@ -17,7 +17,7 @@ from rbdo_jax.core.status import Code
 from rbdo_jax.design.problem import Parts
 from rbdo_jax.design.study import Study
 from rbdo_kernels.derivatives import value_and_gradient, with_jacobian
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.flow import fetch
 
 _LIMITS = read_limits(TOL, MAX_ITER)
@@ -32,7 +32,7 @@ class Row(NamedTuple):
     code: Code
 
 
-@latency_jit
+@interpreted
 def _deterministic(study: Study, vector: Array) -> tuple[Any, Any]:
     def values(vector: Array) -> tuple[Any, Parts]:
         at = study.at(vector)
@@ -51,7 +51,7 @@ def _row(measure: Callable[[Parts], tuple[Array, Any]], study: Study, vector: Ar
     return value, gradient, result.u, result.status.code, result.n_calls, result.n_grads
 
 
-@latency_jit
+@interpreted
 def _performance(study: Study, vector: Array, mode: Array, start: Array, explore: Array) -> tuple[Any, ...]:
     def least(at: Parts) -> tuple[Array, Any]:
         result = inverse_form_of_mode(at.model.mode(mode), at.targets[mode], start, explore, _LIMITS)
@@ -60,7 +60,7 @@ def _performance(study: Study, vector: Array, mode: Array, start: Array, explore
     return _row(least, study, vector)
 
 
-@latency_jit
+@interpreted
 def _index(study: Study, vector: Array, mode: Array, start: Array) -> tuple[Any, ...]:
     def index(at: Parts) -> tuple[Array, Any]:
         result = form_of_mode(at.model.mode(mode), Search(start, _LIMITS))
@@ -69,7 +69,7 @@ def _index(study: Study, vector: Array, mode: Array, start: Array) -> tuple[Any,
     return _row(index, study, vector)
 
 
-@latency_jit
+@interpreted
 def _frozen(study: Study, vector: Array, mode: Array, direction: Array) -> tuple[Any, ...]:
     def shifted(moves: Any) -> Array:
         at = study.at(moves[0])
@@ -86,7 +86,7 @@ class Evaluator:
 
     def __init__(self, study: Study) -> None:
         self.space, self.layout = study.space, study.layout
-        self._study, self._skeleton = jax.device_put(study), study.parts.output_shapes().model
+        self._study, self._skeleton = jax.device_put(study), study.skeleton.model
         self.origin = np.zeros(self.layout.dimension)
         self.n_calls = self.n_grads = 0
         self._last: tuple[np.ndarray, Any] | None = None

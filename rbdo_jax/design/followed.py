@@ -29,7 +29,7 @@ class Followed(NamedTuple):
 
 def row_count(study: Study) -> int:
     """The size of the loop's quadratic program."""
-    shapes = study.parts.output_shapes()
+    shapes = study.skeleton
     return 2 * study.space.start.size + shapes.constraints.size + 2 * shapes.targets.size
 
 

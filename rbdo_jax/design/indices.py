@@ -11,16 +11,15 @@ from jax import Array
 from rbdo_jax.core.callback import Callback
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import system_margin
-from rbdo_jax.core.standard import standardize
 from rbdo_jax.core.status import Code
 from rbdo_jax.design.evaluator import Evaluator, Row
 from rbdo_jax.design.outer_loop import OUT_OF_REACH, Requirement
+from rbdo_jax.evaluation.standard_space import bind
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.derivatives import with_jacobian
 from rbdo_kernels.dispatch import staged_jit
 from rbdo_kernels.flow import fetch
-from rbdo_kernels.program import Program
-from rbdo_kernels.trace_cache import cached_trace
+from rbdo_kernels.program import Program, loops_over_samples, shapes_of, trace_for_host
 
 
 class Event(NamedTuple):
@@ -68,7 +67,7 @@ def _analysed(model: Model, design: Any, analysis: Callback) -> tuple[Any, ...]:
         return result.beta, result
 
     gradient, result = with_jacobian(index, design)
-    standard = standardize(model, design)
+    standard = bind(model, design).open()
     centre = system_margin(standard.layout.system, standard.modes(jnp.zeros(standard.layout.dimension)))
     return result.beta, gradient, result.status.code, result.n_calls, result.n_grads, centre
 
@@ -85,14 +84,16 @@ class Analysed(Indices):
         super().__init__(evaluator, events)
         self.analysis, design = Callback(analysis), evaluator.space.design(evaluator.space.start)
         self.programs = [
-            cached_trace(_analysed, (model, design, self.analysis), [*model._functions(), analysis])[0]
-            for model, _ in events
+            trace_for_host(_analysed, *shapes_of((model, design, self.analysis))) for model, _ in events
         ]
 
     def index(self, vector: np.ndarray, number: int) -> Row:
         evaluator, (model, place) = self.evaluator, self.events[number]
+        program = self.programs[number]
         leaves = jax.tree.leaves((model, evaluator.space.design(vector), self.analysis))
-        beta, slopes, code, n_calls, n_grads, centre = fetch(_run(self.programs[number], leaves))
+        beta, slopes, code, n_calls, n_grads, centre = fetch(
+            _run.run(not loops_over_samples(program), program, leaves)
+        )
         evaluator.count(n_calls, n_grads)
         # In a system, one mode without a design point says nothing of the others.
         if code == Code.NO_DESIGN_POINT and (place >= 0 or len(evaluator.layout.modes) == 1):

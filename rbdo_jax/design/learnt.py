@@ -29,7 +29,7 @@ from rbdo_jax.surrogates.experiment import modes_of, random_columns
 from rbdo_jax.surrogates.learner import MOST_INPUTS, Learner
 from rbdo_jax.surrogates.survey import Survey, opening_scores
 from rbdo_jax.surrogates.tables import Column, Columns, gathered
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.flow import fetch, special
 from rbdo_kernels.point_sets import latin_sample
 
@@ -42,7 +42,7 @@ _SCOUTS = 2
 Solve = Callable[[DesignProblem, dict[str, Any]], OptimizeResult]
 
 
-@latency_jit
+@interpreted
 def _inputs_at(study: Study, vectors: Array, scores: Array) -> tuple[dict[str, Array], Array]:
     def one(vector: Array, u: Array) -> tuple[dict[str, Array], Array]:
         model = study.at(vector).model
@@ -51,7 +51,7 @@ def _inputs_at(study: Study, vectors: Array, scores: Array) -> tuple[dict[str, A
     return jax.vmap(one)(vectors, scores)
 
 
-@latency_jit
+@interpreted
 def _values_at(study: Study, vectors: Array, x: dict[str, Array]) -> Array:
     return jax.vmap(lambda vector, x: jnp.asarray(study.at(vector).model.modes_of_inputs(x)))(vectors, x)
 

@@ -12,7 +12,6 @@ from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result
-from rbdo_jax.core.standard import diagnose
 from rbdo_jax.core.status import Code
 from rbdo_jax.design import host_methods
 from rbdo_jax.design.evaluator import Evaluator
@@ -20,6 +19,7 @@ from rbdo_jax.design.indices import Analysed, Event
 from rbdo_jax.design.optimize import read_analysis
 from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.study import read_study
+from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.probability.checks import ModelError, count
 from rbdo_kernels.dispatch import is_ordinary_code
 from rbdo_kernels.flow import special

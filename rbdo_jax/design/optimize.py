@@ -11,7 +11,6 @@ from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.core import progress
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.standard import Layout, diagnose
 from rbdo_jax.core.status import Code
 from rbdo_jax.design import host_methods, single_loop
 from rbdo_jax.design.decoupled import SafetyFactor, Sora
@@ -24,6 +23,8 @@ from rbdo_jax.design.outer_loop import Requirement
 from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.result import OptimizeResult
 from rbdo_jax.design.study import Study, read_study
+from rbdo_jax.evaluation.standard_space import diagnose
+from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import ModelError, choose, count
 from rbdo_jax.sampling.scores import read_key
 from rbdo_jax.surrogates.learner import read_budget

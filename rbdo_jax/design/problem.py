@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.callback import Callback, as_given, explained, functions_in
+from rbdo_jax.core.callback import Callback, as_given, explained
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import ModeName, mode_index
-from rbdo_jax.core.standard import StandardModel, require_model, standardize
+from rbdo_jax.evaluation.compiled import call_on_design
+from rbdo_jax.evaluation.standard_space import StandardModel, require_model, standardize
+from rbdo_jax.evaluation.traced_model import TracedModel, trace_model
 from rbdo_jax.probability.checks import ModelError, as_real, finite, require, scalar
 from rbdo_jax.probability.distribution import same_shape
+from rbdo_kernels.program import Program, shapes_of, trace
 from rbdo_kernels.pytree import Struct, static
 
 
@@ -94,11 +97,6 @@ class DesignProblem(Struct):
         system = "" if self._system_beta is None else f", system_beta={self.system_beta}"
         return f"DesignProblem({self.model!r}, {self.objective!r}, {bounds}, beta={self.beta}{system})"
 
-    def _functions(self) -> list[Callable[..., Any]]:
-        return self.model._functions() + functions_in(
-            self._objective, self._beta, self._system_beta, self._constraints
-        )
-
 
 class _Names(Struct):
     objectives: tuple[Any, ...] = static()
@@ -115,21 +113,56 @@ class Parts(NamedTuple):
     names: _Names
 
 
-def parts_at(problem: DesignProblem, design: dict[str, Any]) -> Parts:
+class TracedProblem(Struct):
+    """A problem's functions as they are now. Each is a program of the design."""
+
+    model: TracedModel
+    objective: Program
+    constraints: Program
+    targets: Program
+    names: _Names
+
+
+def trace_problem(problem: DesignProblem, design: dict[str, Any]) -> TracedProblem:
+    """Trace them for designs with the shapes of this one."""
+    model, names = trace_model(problem.model, design), []
+
+    def objective(held: Callback, design: dict[str, Any]) -> Array:
+        with explained("The objective", design):
+            names[:], values = _read_objective(held.function(design))
+        return values
+
+    def targets(held: tuple[Any, Any], design: dict[str, Any]) -> tuple[Array, Array]:
+        each = _target_at(as_given(held[0]), design, _read_targets, "The beta function")
+        system = _target_at(as_given(held[1]), design, _read_system_target, "The system_beta function")
+        return _by_mode(each, model.layout.modes), system
+
+    functions = {
+        objective: problem._objective,
+        _constraints: problem._constraints,
+        targets: (problem._beta, problem._system_beta),
+    }
+    programs = [trace(own, *shapes_of((held, design))).given(held) for own, held in functions.items()]  # type: ignore[arg-type]
+    return TracedProblem(model, *programs, names=_Names(tuple(names)))  # type: ignore[misc]
+
+
+def parts_at(problem: TracedProblem, design: dict[str, Any]) -> Parts:
     """Call all of the problem's functions."""
-    model = standardize(problem.model, design)
-    with explained("The objective", design):
-        names, objective = _read_objective(problem.objective(design))
+    objective, constraints, (targets, system) = (
+        call_on_design(program, design, may_be_costly=program is not problem.targets)
+        for program in (problem.objective, problem.constraints, problem.targets)
+    )
+    return Parts(standardize(problem.model, design), objective, constraints, targets, system, problem.names)
+
+
+def _constraints(held: Callback | None, design: dict[str, Any]) -> Array:
     with explained("The constraints function", design):
-        values = jax.tree.leaves(problem.constraints(design)) if problem.constraints else []
-    if problem.constraints and (not values or any(jnp.result_type(value).kind == "b" for value in values)):
+        values = jax.tree.leaves(held.function(design)) if held else []
+    if held and (not values or any(jnp.result_type(value).kind == "b" for value in values)):
         raise ModelError(
             "constraints must return margins that are at least 0 when they hold, as in 5 - d['w']."
         )
-    targets = _target_at(problem.beta, design, _read_targets, "The beta function")
-    system = _target_at(problem.system_beta, design, _read_system_target, "The system_beta function")
-    constraints = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
-    return Parts(model, objective, constraints, _by_mode(targets, model.layout.modes), system, _Names(names))
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
 
 
 def objective_count(problem: DesignProblem) -> int:

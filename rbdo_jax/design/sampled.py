@@ -4,16 +4,17 @@ With its lines held fixed, line sampling gives a smooth function of the design a
 gradient, which is what SLSQP needs. After each run the lines are aimed afresh, until the design stays put.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.standard import Bound
 from rbdo_jax.core.status import Code
 from rbdo_jax.design.evaluator import Evaluator, Row
 from rbdo_jax.design.indices import Event, Indices
+from rbdo_jax.evaluation.standard_space import Bound
 from rbdo_jax.sampling import streaming
 from rbdo_jax.sampling.centres import locate
 from rbdo_jax.sampling.frame import Request, begin, read_request
@@ -21,7 +22,7 @@ from rbdo_jax.sampling.line_sampling import along_lines
 from rbdo_jax.sampling.result import linearised
 from rbdo_jax.sampling.slopes import log_slopes
 from rbdo_kernels.derivatives import gradient
-from rbdo_kernels.dispatch import latency_jit, throughput_jit
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.flow import fetch, special
 from rbdo_kernels.philox import substream
 
@@ -31,16 +32,12 @@ _ROUGH_COV, _MOST_CALLS = 0.1, 3e6
 _STAYED = 0.03
 _DIFFERENCE = 1e-3
 
-_log_slopes = throughput_jit(log_slopes)
 
-
-@latency_jit
-def _in_design(slopes: list[Array], bound: Bound, design: Any) -> Any:
-    def moved(design: Any) -> Array:
-        own = jax.tree.leaves(design)
-        return linearised(slopes, bound._replace(leaves=[*bound.leaves[: -len(own)], *own]))
-
-    return gradient(moved, design)
+@functools.partial(interpreted, static_argnames=("moving",))
+def _in_design(slopes: list[Array], bound: Bound, *, moving: tuple[bool, ...]) -> Any:
+    return gradient(
+        lambda design: linearised(slopes, bound._replace(design=design), moving=moving), bound.design
+    )
 
 
 def cov_for(beta: float, error: float) -> float:
@@ -101,14 +98,14 @@ class Sampled(Indices):
         beta, code, bound, (margin, estimate) = self._beta(vector, number)
         slope = np.zeros_like(vector)
         if np.isfinite(beta) and code == Code.CONVERGED:
-            slopes, _, jumps = _log_slopes(sampler, margin, np.int64(n))
+            own = len(jax.tree.leaves(bound.design))
+            moving = bound.moves((False,) * len(jax.tree.leaves(bound.model)) + (True,) * own)
+            slopes, _, jumps = log_slopes(sampler, margin._replace(moving=moving), np.int64(n))
             self.evaluator.count(estimate.n_calls + n, n)
             if jumps:
                 slope = self._differences(vector, number, beta)
             else:
-                slope = space.flatten(fetch(_in_design(slopes, bound, space.design(vector)))) / -cov_for(
-                    beta, 1.0
-                )
+                slope = space.flatten(fetch(_in_design(slopes, bound, moving=moving))) / -cov_for(beta, 1.0)
         return Row(beta + self.offsets[number], slope, self.evaluator.origin, code)
 
     def _differences(self, vector: np.ndarray, number: int, beta: float) -> np.ndarray:

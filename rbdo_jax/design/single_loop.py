@@ -23,7 +23,7 @@ from rbdo_jax.design.result import OptimizeResult, report
 from rbdo_jax.design.study import Study
 from rbdo_jax.design.tracking import Track
 from rbdo_kernels import sqp
-from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.pytree import first_match, select
 
 MAX_STEPS = 100
@@ -39,7 +39,7 @@ class _Round(NamedTuple):
 
 
 def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
-    space, skeleton = study.space, study.parts.output_shapes()
+    space, skeleton = study.space, study.skeleton
     count, dimension = skeleton.targets.size, skeleton.model.layout.dimension
     slots, box = count * (1 if slsv else 2), sqp.Box(space.lower, space.upper, space.scale, space.reach)
 
@@ -90,7 +90,7 @@ def _verdict(run: sqp.Run, checks: ModeCheck, targets: Array, valid: Array, own_
     return first_match([*verdicts.values()], [*verdicts], checks.code[jnp.argmax(unchecked)]).astype(int)
 
 
-@functools.partial(latency_jit, static_argnames=("slsv",))
+@functools.partial(interpreted, static_argnames=("slsv",))
 def _optimize(study: Study, max_iter: Array, *, slsv: bool) -> tuple[OptimizeResult, Array]:
     fixed = lax.stop_gradient(study)
     run, checks, _, _ = _solve(fixed, jnp.minimum(max_iter, MAX_STEPS), slsv)

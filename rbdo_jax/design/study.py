@@ -3,32 +3,39 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from rbdo_jax.core.sessions import at_design
-from rbdo_jax.core.standard import Layout
-from rbdo_jax.design.problem import DesignProblem, Parts, parts_at
+from rbdo_jax.design.problem import DesignProblem, Parts, TracedProblem, parts_at, trace_problem
 from rbdo_jax.design.space import Space, read_space
+from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import ModelError, require_x64
-from rbdo_kernels.program import Program
+from rbdo_kernels.program import Program, trace_once
 from rbdo_kernels.pytree import Struct
-from rbdo_kernels.trace_cache import cached_trace
 
 
 class Study(Struct):
-    """It holds only the problem's leaves: jit would compile again for every new function object."""
+    """It holds none of the user's Python objects: jit would compile again for every new function."""
 
-    parts: Program
-    leaves: list[Any]
+    problem: TracedProblem
     space: Space
 
     @property
     def layout(self) -> Layout:
-        return self.parts.output_shapes().model.layout
+        return self.problem.model.layout
+
+    @property
+    def skeleton(self) -> Parts:
+        """What ``at`` gives, with shapes in place of its numbers."""
+        return self._parts().output_shapes()
+
+    def _parts(self) -> Program:
+        design = {name: jax.ShapeDtypeStruct(shape, np.float64) for name, shape in self.space.shapes}
+        return trace_once(parts_at, self.problem, design)
 
     def at(self, vector: Array) -> Parts:
         """Everything that depends on the design."""
-        return self.parts(self.leaves, self.space.design(vector))
+        return self._parts()(self.problem, self.space.design(vector))
 
     def on_sphere(self, vector: Array, mode: Array, direction: Array) -> Array:
         """One mode at its target distance along a unit vector."""
@@ -42,11 +49,11 @@ def read_study(problem: Any, start: Any, caller: str, one_objective: bool = True
     if not isinstance(problem, DesignProblem):
         raise ModelError(f"{caller} takes a rb.DesignProblem, but was given {problem!r}.")
     space = read_space(problem.bounds, start)
-    with at_design(space.design(space.start)):
-        parts, shapes = cached_trace(parts_at, (problem, space.design(space.start)), problem._functions())
-    if one_objective and shapes.objective.shape:
+    traced = trace_problem(problem, space.design(space.start))
+    shape = traced.objective.output_shapes()
+    if one_objective and shape.shape:
         raise ModelError(
-            f"For {caller} the objective must return one number, but it returns {shapes.objective.size}. "
+            f"For {caller} the objective must return one number, but it returns {shape.size}. "
             "For several objectives use rb.pareto."
         )
-    return Study(parts, jax.tree.leaves(problem), space)
+    return Study(traced, space)

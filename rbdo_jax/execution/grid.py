@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from rbdo_jax.core.design_names import names_read
 from rbdo_jax.core.model import Model
-from rbdo_jax.core.standard import read_design
+from rbdo_jax.evaluation.standard_space import read_design
 from rbdo_jax.probability.checks import ModelError, as_real, namespace
 
 _MAX_ROWS = 10**9

@@ -9,6 +9,7 @@ import numpy as np
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.pytree import Struct, static
 from rbdo_kernels.sharding import Devices
+from rbdo_kernels.tracing.traits import Traits
 
 
 class Machine(Struct):
@@ -16,6 +17,10 @@ class Machine(Struct):
 
     devices: Devices | None = static(default=None)
     single: bool = static(default=False)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(needs_compiling=self.single or self.devices is not None)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Machine) and vars(self) == vars(other)

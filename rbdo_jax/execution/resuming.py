@@ -12,11 +12,11 @@ from jax import Array
 
 from rbdo_jax.core.origin import defaults_of
 from rbdo_jax.core.plain import plain
-from rbdo_jax.core.standard import Bound, bind, read_design
+from rbdo_jax.evaluation.standard_space import Bound, bind, read_design
 from rbdo_jax.execution.checkpoint import Identity, check_use, opened
 from rbdo_jax.execution.machine import read_devices
 from rbdo_kernels import digest
-from rbdo_kernels.dispatch import unoptimised_jit
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.program import trace
 from rbdo_kernels.vectors import scattered_directions
 
@@ -34,7 +34,7 @@ def chosen_options(analysis: Callable[..., Any], options: dict[str, Any]) -> dic
     return {name: value for name, value in given.items() if name not in defaults or value != defaults[name]}
 
 
-@unoptimised_jit
+@interpreted
 def _probe(bound: Bound) -> Array:
     """The modes and the inputs, at points from near the origin to far out."""
     model, dimension = bound.open(), bound.layout.dimension

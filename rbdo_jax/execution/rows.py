@@ -75,10 +75,12 @@ class Rows:
         batch: int,
         devices: Devices | None,
         workers: int | None,
+        is_short: bool,
     ) -> None:
         self.program, self.table, self.rows = jax.device_put(program), table, rows
         self.batch, self.devices, self.workers = batch, devices, workers
-        self.capacity = _BATCHES_PER_TASK if batch > 1 else 1
+        self.is_short = is_short and not program.graph.traits.needs_compiling
+        self.capacity = _BATCHES_PER_TASK if batch > 1 or self.is_short else 1
 
     def _parts(self, start: int, stop: int) -> Iterator[list[np.ndarray]]:
         """The results' leaves, for one task's rows after another."""
@@ -91,7 +93,9 @@ class Rows:
             used = np.int64(-(-(last - first) // batch))
             return _padded(self.table, first, last, (self.capacity, batch)), used
 
-        parts = run_tasks(_run_task, (self.program,), map(task, firsts), self.devices, workers=self.workers)
+        parts = run_tasks(
+            _run_task, (self.program,), map(task, firsts), self.devices, self.is_short, workers=self.workers
+        )
         for first, part in zip(firsts, parts, strict=True):
             size = min(step, stop - first)
             yield [leaf.reshape(work.step, *leaf.shape[2:])[:size] for leaf in jax.tree.leaves(part)]

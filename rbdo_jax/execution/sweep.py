@@ -10,7 +10,7 @@ from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.plain import plain
 from rbdo_jax.core.result import Result
-from rbdo_jax.core.standard import require_model
+from rbdo_jax.evaluation.standard_space import require_model
 from rbdo_jax.execution.checkpoint import Identity, check_use, opened
 from rbdo_jax.execution.grid import read_table
 from rbdo_jax.execution.machine import read_devices
@@ -21,12 +21,14 @@ from rbdo_jax.execution.rows import Rows, in_trace
 from rbdo_jax.probability.checks import ModelError, count
 from rbdo_kernels import digest
 from rbdo_kernels.dispatch import by_back_end, is_ordinary_code
-from rbdo_kernels.program import Program, trace
+from rbdo_kernels.program import Program, loops_over_samples, trace, trace_for_host
 from rbdo_kernels.sharding import Devices
 
 T = TypeVar("T")
 
 _ROWS_AT_ONCE = 32
+# So many searches take less time to interpret than one takes to compile for a batch.
+_FEW_ROWS = 256
 
 
 def sweep(
@@ -89,16 +91,22 @@ def _run(
     options: dict[str, Any],
 ) -> Any:
     row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), table)
-    program = trace(lambda design: analysis(model, design, **options), row)
+    is_short = is_ordinary_code() and rows <= _FEW_ROWS and devices is None and batch_size is None
+    program = (trace_for_host if is_short else trace)(lambda design: analysis(model, design, **options), row)
+    is_short = is_short and not loops_over_samples(program)
     runners, workers = runners_in(program), None
     spread = read_devices(devices, bool(runners))
     path = None if checkpoint is None else check_use(checkpoint, bool(runners))
     batch = _batch_size(program, spread) if batch_size is None else int(count(batch_size, "batch_size"))
+    if is_short or (
+        program.graph.traits.bulky and is_ordinary_code()
+    ):  # a batch would wait for its slowest row at every step
+        batch = 1
     if runners:  # each row runs alone, and several at once if that can keep an executor busy
         batch, workers = 1, _ROWS_AT_ONCE if any(runner.executor for runner in runners) else 1
     if not is_ordinary_code():
         return in_trace(program, table, batch=min(batch, rows), devices=spread)
-    run = Rows(program, jax.device_get(table), rows, batch, spread, workers)
+    run = Rows(program, jax.device_get(table), rows, batch, spread, workers, is_short)
     if path is not None:
         study = {
             "the analysis": plain(analysis),

@@ -21,6 +21,7 @@ class Work(NamedTuple):
     block: int
     step: int
     devices: Devices | None
+    is_short: bool = False  # whether to interpret the kernel
 
     def share(self) -> Any:
         """The items for each device, if all had one task."""
@@ -32,12 +33,13 @@ def run_tasks(
     shared: tuple[Any, ...],
     tasks: Iterable[Any],
     devices: Devices | None,
+    is_short: bool = False,
     **threads: Any,
 ) -> Iterator[Any]:
     """``kernel(*shared, *task)`` for each task, in order, as NumPy values. From ordinary code only."""
     if not devices:
         yield from threaded_map(
-            lambda task: jax.tree.map(np.asarray, kernel(*shared, *task)), tasks, **threads
+            lambda task: jax.tree.map(np.asarray, kernel.run(is_short, *shared, *task)), tasks, **threads
         )
         return
     try:
@@ -69,7 +71,7 @@ def add_up(
     # An empty range still runs once, to give zeros of the right form.
     firsts = range(done, max(work.stop, done + (total is None)), step)
     tasks = ((np.int64(first), np.int64(min(first + step, work.stop))) for first in firsts)
-    for part in run_tasks(kernel, shared, tasks, work.devices, compiled=work.start > 0):
+    for part in run_tasks(kernel, shared, tasks, work.devices, work.is_short, compiled=work.start > 0):
         done = min(done + step, work.stop)
         total = part if total is None else jax.tree.map(np.add, total, part)
         if checkpoint:

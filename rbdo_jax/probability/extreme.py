@@ -4,7 +4,6 @@ import functools
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +20,7 @@ from rbdo_jax.probability.distribution import (
     exponential_of,
     moments,
 )
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.elementary import horner
 from rbdo_kernels.normal import log1mexp, log_minus_log_ndtr
 from rbdo_kernels.roots import increasing_root
@@ -123,7 +123,7 @@ def _log_spread(power: Array) -> Array:
     return jnp.where(small, near * near * horner(_SPREAD_SERIES, near), direct)
 
 
-@functools.partial(jax.jit, static_argnames="side")
+@functools.partial(interpreted, static_argnames=("side",))
 def _shape_and_scale(mean: Array, std: Array, side: int) -> tuple[Array, Array]:
     target = jnp.log(jnp.log1p((std / mean) ** 2))
     upper = math.log(0.5 if side > 0 else 1e3)
@@ -150,7 +150,7 @@ class _PowerFamily(Distribution):
         if by_moments(family, mean, std, cov, shape=shape, scale=scale):
             centre, spread = moments(family, mean, std, cov)
             shape, scale = _shape_and_scale(
-                positive(centre - start, f"{family}: mean - shift"), spread, self._side
+                positive(centre - start, f"{family}: mean - shift"), spread, side=self._side
             )
         self._store(
             shape=positive(shape, f"{family}: shape"), scale=positive(scale, f"{family}: scale"), shift=start

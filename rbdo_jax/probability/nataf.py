@@ -16,6 +16,7 @@ from jax import Array
 from rbdo_jax.probability.basic import Normal
 from rbdo_jax.probability.checks import ModelError
 from rbdo_jax.probability.distribution import Distribution
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.pytree import is_traced
 from rbdo_kernels.roots import increasing_root
 
@@ -62,7 +63,7 @@ def _expansion(marginal: Distribution) -> tuple[Array, Array]:
     return coefficients / std, jnp.abs(std / exact - 1) < _STD_TOLERANCE
 
 
-@jax.jit
+@interpreted
 def _solve(marginals: list[Distribution], pairs: Pairs) -> _Solution:
     size = sum(int(np.prod(marginal.shape_of_input)) for marginal in marginals)
     if all(isinstance(marginal, Normal) for marginal in marginals):

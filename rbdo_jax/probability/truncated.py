@@ -15,6 +15,7 @@ from rbdo_jax.probability.checks import ModelError, as_real, require, require_x6
 from rbdo_jax.probability.distribution import Distribution, Given, Quantiles, log_tails, same_shape
 from rbdo_kernels import normal
 from rbdo_kernels.derivatives import tangent_of
+from rbdo_kernels.dispatch import interpreted
 
 # A slice that holds less than this share of its tail is integrated from the density, because the
 # difference of two cdf values would cancel.
@@ -167,7 +168,7 @@ def _quantile_jvp(primals: tuple[_Quantiles, Array], tangents: tuple[Any, Any]) 
     return x, x_dot
 
 
-@jax.jit
+@interpreted
 def _moments(distribution: Truncated) -> tuple[Array, Array]:
     x = jax.vmap(distribution.from_normal)(_SCORES)
     mean = jnp.tensordot(_WEIGHTS, x, 1)

@@ -15,11 +15,11 @@ from rbdo_jax.core.columns import by_rows
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import system_margin
 from rbdo_jax.core.sessions import SessionNeeded
-from rbdo_jax.core.standard import Bound, bind, diagnose
+from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
 from rbdo_jax.probability.checks import ModelError, choose
 from rbdo_jax.report.canvas import FAILURE, axes, places, text
 from rbdo_jax.surrogates.tables import Column, by_column, gathered
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.flow import fetch
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ def _columns(bound: Bound) -> tuple[Column, ...]:
     return tuple(map(Column, bound.layout.random, bound.layout.shapes))
 
 
-@latency_jit
+@interpreted
 def _evaluate(bound: Bound, scores: Array) -> tuple[Array, Array, dict[str, Array]]:
     model = bound.open()
 
@@ -122,7 +122,7 @@ def _evaluate(bound: Bound, scores: Array) -> tuple[Array, Array, dict[str, Arra
     return lax.map(at, scores, batch_size=max(2**17 // model.largest_array(), 1))
 
 
-@latency_jit
+@interpreted
 def _last_point(bound: Bound, search: Search) -> tuple[Array, Array]:
     found = search.run(bound.open().mode())
     return found.point.u, found.code

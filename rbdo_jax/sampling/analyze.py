@@ -27,7 +27,7 @@ from rbdo_jax.sampling.tally import Estimate
 from rbdo_kernels import flow
 from rbdo_kernels.dispatch import in_background
 from rbdo_kernels.philox import substream
-from rbdo_kernels.pytree import select
+from rbdo_kernels.pytree import is_traced, select
 
 _MAX_CALLS, _MAX_NUMBERS = 2e8, 2e9
 _KEPT = 500
@@ -158,7 +158,7 @@ def _analyze(request: Request, levels: Levels, effort: Effort) -> tuple[AnalyzeR
     evidence["form"] = Evidence(form_pf, np.float64(np.nan), form_calls)
     own = evidence, form_pf / flow.fetch(result.pf) - 1, verdict.chosen, verdict.checked_by
     full = AnalyzeResult(*vars(result._replace(_analysis="analyze")).values(), *jax.device_put(own))
-    return full, [verdict.samplers[name] for name in METHODS[:3] if name in verdict.samplers], margin
+    return full, [verdict.samplers.get(name, levels) for name in METHODS[:3]], margin
 
 
 def _answer(verdict: Verdict, target_cov: Any) -> Estimate:
@@ -179,7 +179,8 @@ def _answer(verdict: Verdict, target_cov: Any) -> Estimate:
     return best._replace(code=code, ceiling=ceiling)
 
 
-@jax.jit
 def _slopes(samplers: list[Sampler], margin: Margin, chosen: Array, n: Array) -> Any:
+    if not is_traced(chosen):
+        return log_slopes(samplers[max(int(chosen), 0)], margin, n)
     each = [log_slopes(sampler, margin, jnp.where(chosen == i, n, 0)) for i, sampler in enumerate(samplers)]
     return select(chosen == 0, each[0], select(chosen == 1, each[1], each[2]))

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from rbdo_jax.approximation.failure_points import FailurePoints, failure_points, require_few_cut_sets
-from rbdo_jax.core.standard import Layout
 from rbdo_jax.core.status import Code
+from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import ModelError, finite
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.streaming import Plan

@@ -10,7 +10,7 @@ from rbdo_jax.core.result import Result, nan_unless
 from rbdo_jax.core.status import Code, Status
 from rbdo_jax.sampling.binomial import clopper_pearson
 from rbdo_jax.sampling.tally import HARMLESS_NAN, student_95
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.pytree import first_match, select
 
 _FEW = 20
@@ -58,7 +58,7 @@ def judged(xp: Any, failures: Any, n_nan: Any, error: Any, nan_rule: Any) -> tup
     return failures - hidden, cov, hidden > HARMLESS_NAN * error
 
 
-@latency_jit
+@interpreted
 def summarise(
     failures: Array,
     n_nan: Array,

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.files import Path
-from rbdo_jax.core.gridded import GridModel, bind_grid
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, nan_unless
-from rbdo_jax.core.standard import Bound, bind, diagnose
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.evaluation.grid_transform import GridModel, on_grid
+from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
 from rbdo_jax.execution.machine import read_machine
 from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import ModelError, as_real, require
@@ -26,7 +26,7 @@ from rbdo_jax.sampling.grid_sums import GridSums, centre_value, sum_grid
 from rbdo_jax.sampling.margin import read_nan_rule
 from rbdo_jax.sampling.slopes import real_leaves
 from rbdo_kernels.derivatives import Push, with_derivative
-from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.pytree import first_match, is_traced
 from rbdo_kernels.refusal import refused
 
@@ -115,7 +115,7 @@ def discretize(
         >>> round(float(rb.discretize(model, rule="gauss", points=3).mean), 12)
         5.0
     """
-    bound = bind_grid(model, design, bind(model, design).layout, rule, points, span, max_calls)
+    bound = on_grid(bind(model, design), rule, points, span, max_calls)
     levels, nan_rule = as_real(thresholds, "thresholds"), read_nan_rule(nan)
     require(
         levels.size, levels.size <= _MOST_THRESHOLDS, f"The thresholds must number at most {_MOST_THRESHOLDS}"
@@ -144,7 +144,7 @@ def _diagnose(model: Model, design: Any, grid: GridModel) -> None:
             )
 
 
-@latency_jit
+@interpreted
 def _open(bound: Bound) -> tuple[GridModel, Array]:
     grid: Any = bound.open()
     return grid, centre_value(grid)
@@ -164,7 +164,7 @@ def _bracket(axis: Nodes, failing: Array, pf: Array) -> tuple[Array, Array, Arra
     return jnp.where(continuous, lower, pf), jnp.where(continuous, upper, pf), beyond
 
 
-@latency_jit
+@interpreted
 def _summarise(
     grid: GridModel, centre: Array, sums: GridSums, levels: Array, nan_rule: Array
 ) -> DiscretizeResult:

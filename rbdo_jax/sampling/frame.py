@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
-from rbdo_jax.core.standard import Bound, bind, diagnose
 from rbdo_jax.core.status import Code
+from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
 from rbdo_jax.execution.machine import Machine, read_machine
 from rbdo_jax.probability.checks import require
 from rbdo_jax.sampling.audit import agree
@@ -22,7 +22,9 @@ from rbdo_jax.sampling.slopes import log_slopes
 from rbdo_jax.sampling.streaming import Plan, Sampler, read_plan
 from rbdo_jax.sampling.tally import Estimate
 from rbdo_kernels import flow
+from rbdo_kernels.backend.host import is_eager
 from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.pytree import is_traced
 
 Method = Callable[..., tuple[Estimate, Sampler]]
 
@@ -79,8 +81,11 @@ def out_of_sight(function: Callable[..., Any], static: tuple[str, ...] = ()) -> 
     @functools.wraps(function)
     def run(*args: Any, **choices: Any) -> Any:
         if not is_ordinary_code():
-            return traced(*lax.stop_gradient(args), **choices)
-        with np.errstate(all="ignore"):  # both sides of a `where` are computed
+            args = lax.stop_gradient(args)
+            if is_traced(args) or not is_eager(args):
+                return traced(*args, **choices)
+        # Under a plain `grad` the numbers are known. Both sides of a `where` are computed.
+        with jax.core.eval_context(), np.errstate(all="ignore"):
             return function(*args, **choices)
 
     return run

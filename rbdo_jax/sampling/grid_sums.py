@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.core import progress
-from rbdo_jax.core.gridded import GridModel
+from rbdo_jax.evaluation.grid_transform import GridModel
 from rbdo_jax.execution.machine import Machine
 from rbdo_jax.execution.tasks import Work, add_up
 from rbdo_kernels.blocks import computed_once

@@ -18,6 +18,7 @@ from rbdo_kernels.philox import substream
 from rbdo_kernels.pytree import Struct, static
 
 _MAX_ROUNDS = 8
+_TYPICAL_STEPS = 500
 _ENOUGH_EFFECTIVE = 300
 
 
@@ -52,7 +53,12 @@ def _explore(
     others = known[:, np.linspace(0, known.shape[1] - 1, effort.chains - lanes).astype(int)]
     steps = jnp.where(found.any() | any_known, steps, 0)
     chains = regions.settle(margin, key, regions.seeds_from(wide, found, others, any_known), steps)
-    return chains, steps > 0, made * lanes + steps * effort.chains, many * steps * effort.chains
+    return (
+        chains,
+        steps > 0,
+        made * lanes + steps * effort.chains,
+        many * margin.model.has_gradient * steps * effort.chains,
+    )
 
 
 class _Round(NamedTuple):
@@ -67,7 +73,10 @@ class _Round(NamedTuple):
 def learn(margin: Margin, key: Array, effort: Effort, known: Array, any_known: Any, budget: Any) -> Learnt:
     """Fit a mixture within ``budget`` calls. ``known`` holds failures that were found some other way."""
     xp = flow.arrays()
-    chains, *outcome = _explore(margin, substream(key, 0), effort, known, any_known, 0.7 * budget)
+    is_short = margin.is_short(_TYPICAL_STEPS * effort.chains)
+    chains, *outcome = _explore.run(
+        is_short, margin, substream(key, 0), effort, known, any_known, 0.7 * budget
+    )
     found, n_calls, n_grads = flow.fetch(outcome)
     basis, groups, moments = group(flow.fetch(chains), effort.components)
     log_pf = -xp.where(groups.shares > 0, (groups.means**2).sum(axis=1), 1200.0).min() / 2

@@ -2,25 +2,27 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rbdo_jax.core.modes import ModeValues, system_margin
-from rbdo_jax.core.standard import Bound, StandardModel
+from rbdo_jax.evaluation.standard_space import Bound, Mode, StandardModel
 from rbdo_jax.execution.machine import DEFAULT_MACHINE, Machine
 from rbdo_jax.probability.checks import choose
 from rbdo_jax.sampling.audit import AUDIT_CALLS
 from rbdo_jax.sampling.scores import padded
-from rbdo_kernels.dispatch import by_back_end, latency_jit
-from rbdo_kernels.pytree import Struct, static
+from rbdo_kernels.dispatch import by_back_end, interpreted
+from rbdo_kernels.pytree import Struct, is_traced, static
 from rbdo_kernels.single import in_float32
 from rbdo_kernels.vectors import scattered_directions
 
 _PILOT = 32
+_FEW_NUMBERS = 2**22
 
 
 class Margin(Struct):
@@ -34,10 +36,17 @@ class Margin(Struct):
     units: Array | None
     nan_rule: Array  # what NaN stands for: -inf, inf, or NaN if the user has not said
     machine: Machine = static()
+    moving: tuple[bool, ...] = static(default=())  # the model's leaves in which Pf is to be differentiated
 
     def at(self, u: Array) -> Array:
-        """The margin of one point. It is NaN if a NaN mode decides whether the system fails."""
-        return self._of_modes(self.model.modes(u))
+        """The margin of one point, to be differentiated. It is NaN if a NaN mode decides the outcome."""
+        model = self.model
+        if not model.is_sealed or len(model.layout.modes) == 1:
+            return self._of_modes(model.modes(u))
+        values = jnp.asarray(lax.stop_gradient(model).modes(lax.stop_gradient(u)))
+        margin, units = self._of_modes(values), jnp.ones_like(values) if self.units is None else self.units
+        governing = jnp.argmax(values * units == margin)
+        return Mode(model, governing)(u) * units[governing] * jnp.where(jnp.isnan(margin), jnp.nan, 1.0)
 
     def _of_modes(self, values: ModeValues) -> Array:
         if self.units is not None:
@@ -48,9 +57,20 @@ class Margin(Struct):
     def __call__(self, points: Array) -> Array:
         """The margins of points that make the last axis."""
         if not self.machine.single:
-            return jax.vmap(self.at, in_axes=-1)(points)
-        values = in_float32(jax.vmap(self.model.modes, in_axes=-1), points)
-        return jax.vmap(self._of_modes)(jax.tree.map(lambda g: g.astype(jnp.float64), values))
+            return jax.vmap(lambda u: self._of_modes(self.model.modes(u)), in_axes=-1)(points)
+        return jax.vmap(self._of_modes, in_axes=-1)(jax.tree.map(jnp.float64, self.values(points)))
+
+    def values(self, points: Any, physical: Callable[[Any], dict[str, Array]] | None = None) -> ModeValues:
+        """The modes for points that make the last axis. ``physical`` replaces the exact transform."""
+        model, single = self.model, self.machine.single
+
+        def at(point: Any) -> ModeValues:
+            if single:
+                return model.open_modes((physical or model.physical)(point))
+            return model.modes_of_inputs(physical(point)) if physical else model.modes(point)
+
+        evaluate = jax.vmap(at, in_axes=-1, out_axes=-1)
+        return in_float32(evaluate, points) if single else evaluate(points)
 
     def in_float64(self) -> "Margin":
         return self._replace(machine=self.machine._replace(single=False))
@@ -77,9 +97,17 @@ class Margin(Struct):
 
     def block_size(self, most: int, width: int = 1) -> int:
         """Points evaluated together, each of which also needs ``width`` numbers."""
-        most, budget = by_back_end((most, 2**18), (64 * most, 2**24), self.machine.devices)
-        fits = budget // max(width, self.model.largest_array())
-        return min(most, 1 << max(0, fits.bit_length() - 1))
+        return block_size(max(width, self.model.largest_array()), most, self.machine.devices)
+
+    def is_short(self, calls: Any) -> bool:
+        """Whether so many calls take less time to interpret than a loop over them takes to compile."""
+        return not is_traced(calls) and bool(calls * self.dimension < _FEW_NUMBERS)
+
+
+def block_size(width: int, most: int, devices: Any, cache: int = 2**18) -> int:
+    """Enough points of ``width`` numbers to fill the machine, and few enough to stay in its cache."""
+    most, budget = by_back_end((most, cache), (64 * most, 2**24), devices)
+    return min(most, 1 << max(0, (budget // width).bit_length() - 1))
 
 
 def read_nan_rule(nan: Any) -> np.float64:
@@ -87,7 +115,7 @@ def read_nan_rule(nan: Any) -> np.float64:
     return np.float64(np.nan if nan is None else choose("nan", nan, {"fail": -np.inf, "safe": np.inf}))
 
 
-@functools.partial(latency_jit, static_argnames=("ranked", "machine"))
+@functools.partial(interpreted, static_argnames=("ranked", "machine"))
 def open_margin(bound: Bound, nan_rule: Array, *, ranked: bool, machine: Machine = DEFAULT_MACHINE) -> Margin:
     """The margin at a design. Only a method that is ``ranked`` needs more than its sign."""
     model = bound.open()

@@ -12,13 +12,12 @@ from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
-from rbdo_jax.core.quick import bind_quick
-from rbdo_jax.core.standard import Bound, diagnose
 from rbdo_jax.core.status import Code
+from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import ModelError, choose, count, require
 from rbdo_jax.sampling.counted import MonteCarloResult, binomial_error, judged, summarise
-from rbdo_jax.sampling.counting import count_failures, most_samples, open_counter
+from rbdo_jax.sampling.counting import count_failures, most_samples
 from rbdo_jax.sampling.frame import Request, begin, out_of_sight, read_request
 from rbdo_jax.sampling.independent import Crude
 from rbdo_jax.sampling.margin import Margin
@@ -107,8 +106,7 @@ def monte_carlo(
         if repeats is not None:
             raise ModelError('repeats is for the schemes "sobol", "latin_hypercube" and "stratified".')
         request = request._replace(plan=plan._replace(**{name: size}))
-        quick = bind_quick(model, design, request.bound.layout)
-        result, sampler, margin, end = _independent(request, quick, chunk=_read_chunk(chunk_size))
+        result, sampler, margin, end = _independent(request, chunk=_read_chunk(chunk_size))
     else:
         if chunk_size is not None:
             raise ModelError('chunk_size is for scheme="random".')
@@ -156,11 +154,8 @@ def _next_size(counts: Any, n: Any, plan: Plan, nan_rule: Any) -> Any:
 
 
 @functools.partial(out_of_sight, static=("chunk",))
-def _independent(
-    request: Request, quick: Bound, *, chunk: int | None
-) -> tuple[MonteCarloResult, Sampler, Margin, Any]:
+def _independent(request: Request, *, chunk: int | None) -> tuple[MonteCarloResult, Sampler, Margin, Any]:
     xp, (margin, plan, obstacle) = flow.arrays(), begin(request, ranked=False)
-    counter = open_counter(margin, request.key, quick)
     next_size = functools.partial(_next_size, plan=plan, nan_rule=request.nan_rule)
 
     def one_round(state: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -170,7 +165,9 @@ def _independent(
         def watch(done: int, counts: Any) -> None:
             progress.show("samples", done, size, lambda: _so_far(state[0] + counts, done, request.nan_rule))
 
-        return state[0] + count_failures(counter, state[1], size, chunk, watch), size
+        return state[0] + count_failures(
+            margin, request.bound, request.key, (state[1], size), chunk, watch
+        ), size
 
     start = xp.zeros(2, xp.int64), xp.zeros((), xp.int64)
     counts, n = flow.while_loop(lambda state: next_size(*state) > state[1], one_round, start)

@@ -70,7 +70,7 @@ def settle(margin: Margin, key: Array, seeds: Array, steps: Array) -> Chains:
     not leave any distribution exactly in place.
     """
     dimension, lanes = seeds.shape
-    uses_slopes, key = dimension > FULL_RANK, substream(key, 0)
+    uses_slopes, key = dimension > FULL_RANK and margin.model.has_gradient, substream(key, 0)
 
     def move(step: Array, state: tuple[Array, Array, Array, Chains]) -> tuple[Array, Array, Array, Chains]:
         u, normal, sigmas, chains = state

@@ -1,5 +1,6 @@
 """What the samplers return, with its derivative."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +10,13 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from rbdo_jax.core.result import R, Result, nan_unless
-from rbdo_jax.core.standard import Bound
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.evaluation.standard_space import Bound
 from rbdo_jax.probability.checks import ModelError
-from rbdo_jax.sampling.slopes import real_leaves
+from rbdo_jax.sampling.slopes import moving_leaves
 from rbdo_jax.sampling.tally import Z_95, Estimate, student_95
 from rbdo_kernels.derivatives import Push, with_derivative
-from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.normal import log_density
 from rbdo_kernels.pytree import is_traced, static
 from rbdo_kernels.refusal import refused
@@ -67,7 +68,7 @@ class SamplingResult(Result):
         return f" (after {int(self.n_calls):,} calls, ci is {self.ci[0]:.3g} to {self.ci[1]:.3g})"
 
 
-@latency_jit
+@interpreted
 def conclude(estimate: Estimate, obstacle: Array) -> SamplingResult:
     """The result. Its interval is formed in log Pf, since the error of a rare-event estimate is skewed."""
     valid = obstacle == Code.CONVERGED
@@ -92,10 +93,10 @@ def _no_second_derivative(*_: Any) -> None:
     raise ModelError("A sampled Pf has first derivatives only. For higher ones, use form or sorm.")
 
 
-@jax.jit
-def linearised(slopes: list[Array], bound: Bound) -> Array:
+@functools.partial(interpreted, static_argnames=("moving",))
+def linearised(slopes: list[Array], bound: Bound, *, moving: tuple[bool, ...]) -> Array:
     """A function of the model and design whose gradient is that of log Pf."""
-    pairs = zip(slopes, real_leaves(bound.open()), strict=True)
+    pairs = zip(slopes, moving_leaves(bound.open(), moving), strict=True)
     return sum((jnp.sum(slope * leaf) for slope, leaf in pairs), jnp.zeros(()))
 
 
@@ -112,11 +113,12 @@ def differentiable(result: R, bound: Bound, slopes_of: Callable[..., Any], *data
 
 def _attach(result: R, bound: Bound, slopes_of: Callable[..., Any], data: tuple[Any, ...]) -> R:
     def rule(result: Any, push: Push, bound: Bound, data: Any) -> Any:
-        slopes, met, jumps = slopes_of(*lax.stop_gradient(data))
+        (sampler, margin, *sizes), moving = lax.stop_gradient(data), bound.moves(push.moving(0))
+        slopes, met, jumps = slopes_of(sampler, margin._replace(moving=moving), *sizes)
         if not is_traced((met, result.status)) and result.converged and (jumps or not met):
             raise ModelError((_DISCRETE if bound.layout.discrete else _JUMPS) if jumps else _NO_SURFACE)
         slopes = with_derivative(nan_unless(met & ~jumps, slopes), _no_second_derivative, bound)
-        change = result.pf * push(lambda bound, _: linearised(slopes, bound))
+        change = result.pf * push(lambda bound, _: linearised(slopes, bound, moving=moving))
 
         def refuse(leaf: Array) -> Any:
             if leaf.dtype != jnp.float64:

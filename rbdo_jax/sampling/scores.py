@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.standard import StandardModel
+from rbdo_jax.evaluation.standard_space import StandardModel
 from rbdo_jax.probability.checks import ModelError
 
 

@@ -11,6 +11,7 @@ region. That path is a stationary Gaussian process, so by Rice's formula (1944) 
 Where g jumps across zero, autodiff cannot see the surface move.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,16 +20,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbdo_jax.evaluation.standard_space import StandardModel
 from rbdo_jax.sampling.margin import Margin
 from rbdo_jax.sampling.streaming import Sampler
 from rbdo_kernels.crossings import TOLERANCE, Grid, find_crossings
 from rbdo_kernels.derivatives import gradient, value_and_gradient
+from rbdo_kernels.dispatch import throughput_jit
 from rbdo_kernels.philox import normal_rows, substream
+from rbdo_kernels.pytree import is_traced
 from rbdo_kernels.selection import positions
 
 # More surface points would only refine a gradient that is already good to about 0.1%.
 _ENOUGH_POINTS = 2**21
 _PATHS = 128
+# About how much longer the gradient takes than the run itself.
+_COST_OF_PATHS = 2
 _VELOCITIES = 1001
 # The share of the surface on which jumps are ignored.
 _HARMLESS_JUMPS = 1e-3
@@ -37,7 +43,7 @@ _HARMLESS_JUMPS = 1e-3
 class Flux(NamedTuple):
     """Sums in the units of the sampler's terms."""
 
-    gradient: list[Array]  # by the model's real leaves
+    gradient: list[Array]  # by the model's moving leaves
     mass: Array  # of the terms themselves
     area: Array
     jumps: Array  # the part of the area on which g has no usable slope
@@ -45,7 +51,7 @@ class Flux(NamedTuple):
 
     @classmethod
     def empty(cls, margin: Margin) -> "Flux":
-        return cls([*map(jnp.zeros_like, real_leaves(margin.model))], *[jnp.zeros(())] * 4)
+        return cls([*map(jnp.zeros_like, moving_leaves(margin.model, margin.moving))], *[jnp.zeros(())] * 4)
 
     def plus(self, other: "Flux") -> "Flux":
         return jax.tree.map(jnp.add, self, other)
@@ -60,6 +66,11 @@ def real_leaves(tree: Any) -> list[Array]:
     return [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if _is_real(leaf)]
 
 
+def moving_leaves(model: StandardModel, moving: tuple[bool, ...]) -> list[Array]:
+    """The real ones among those that are marked. A solver may refuse a derivative in its own settings."""
+    return real_leaves([*itertools.compress(jax.tree.leaves(model), moving)])
+
+
 def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | None = None) -> Flux:
     """``-Σ weight ∂g / |∇g|`` at points just on the safe side. With ``along``, the slope is along it."""
     values, slopes = jax.vmap(lambda u: value_and_gradient(margin.at, u), in_axes=-1, out_axes=-1)(points)
@@ -72,13 +83,15 @@ def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | N
     points = jnp.where(used, points, points[:, jnp.argmax(used), None])
     factors = jnp.where(used, -weights / slope, 0.0)
     leaves, structure = jax.tree.flatten(margin.model)
+    marked = [*zip(leaves, margin.moving, strict=True)]
 
-    def weighted(real: list[Array]) -> Array:
-        moving = iter(real)
-        model = jax.tree.unflatten(structure, [next(moving) if _is_real(leaf) else leaf for leaf in leaves])
-        return jnp.sum(factors * margin._replace(model=model)(points))
+    def weighted(moved: list[Array]) -> Array:
+        new = iter(moved)
+        model = structure.unflatten([next(new) if moves and _is_real(old) else old for old, moves in marked])
+        return jnp.sum(factors * jax.vmap(margin._replace(model=model).at, in_axes=-1)(points))
 
-    flux = [jnp.where(used.any(), leaf, 0.0) for leaf in gradient(weighted, real_leaves(margin.model))]
+    gradients = gradient(weighted, moving_leaves(margin.model, margin.moving))
+    flux = [jnp.where(used.any(), leaf, 0.0) for leaf in gradients]
     return Flux(flux, jnp.zeros(()), weights.sum(), jnp.sum(weights, where=~smooth), 1.0 * used.sum())
 
 
@@ -110,9 +123,14 @@ def flux_of_failures(
     return flux._replace(mass=weights.sum())
 
 
-@jax.jit
 def log_slopes(sampler: Sampler, margin: Margin, n: Array) -> tuple[list[Array], Array, Array]:
     """The gradient of log Pf from the first ``n`` samples, whether any met the surface, and if it jumps."""
+    is_short = not is_traced(n) and margin.is_short(int(n) * sampler.typical_calls * _COST_OF_PATHS)
+    return _log_slopes.run(is_short, sampler, margin, n)
+
+
+@throughput_jit
+def _log_slopes(sampler: Sampler, margin: Margin, n: Array) -> tuple[list[Array], Array, Array]:
     margin = margin.in_float64()  # it must place points on the surface finely
     size = sampler.block_size(margin) * sampler.blocks_per_flux
 

@@ -141,7 +141,8 @@ def tally_spread(
     """``tally_range``, on all cores or devices."""
     block = sampler.block_size(margin)
     shared = sampler, margin, flow.arrays().asarray(allowance, np.float64)
-    work = Work(start, stop, block, sampler.blocks_per_task * block, margin.machine.devices)
+    is_short = margin.is_short((stop - start) * sampler.typical_calls)
+    work = Work(start, stop, block, sampler.blocks_per_task * block, margin.machine.devices, is_short)
     return add_up(_COMPILED[sampler.staged], shared, work, sampler, watch)
 
 

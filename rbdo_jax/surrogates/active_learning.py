@@ -12,8 +12,8 @@ from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import as_output
 from rbdo_jax.core.result import Result
-from rbdo_jax.core.standard import bind, diagnose
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.evaluation.standard_space import bind, diagnose
 from rbdo_jax.probability.checks import ModelError, count, positive, require, scalar
 from rbdo_jax.sampling.analyze import analyze
 from rbdo_jax.sampling.margin import read_nan_rule

@@ -12,7 +12,7 @@ from rbdo_jax.core.display import show
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import Modes, as_output
 from rbdo_jax.core.origin import HasOrigin, record
-from rbdo_jax.core.standard import read_design
+from rbdo_jax.evaluation.standard_space import read_design
 from rbdo_jax.probability.checks import ModelError, count, require
 from rbdo_jax.surrogates.polynomials import MOST_DEGREE, Basis, basis_of, candidate_degrees
 from rbdo_jax.surrogates.tables import by_column, centre_and_spread, gathered, read_runs

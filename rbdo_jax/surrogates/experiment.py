@@ -13,13 +13,14 @@ from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import Modes, as_output
 from rbdo_jax.core.result import Result
-from rbdo_jax.core.standard import Bound, Layout, bind, diagnose
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
+from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import ModelError, count, positive, require, scalar
 from rbdo_jax.sampling.scores import read_key
 from rbdo_jax.surrogates.tables import Column, Columns, by_column, gathered
 from rbdo_kernels.derivatives import with_jacobian
-from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.flow import fetch, special
 from rbdo_kernels.point_sets import latin_sample
 
@@ -63,7 +64,7 @@ def modes_of(layout: Layout) -> Modes:
     return len(layout.modes) if layout.modes == tuple(range(len(layout.modes))) else layout.modes
 
 
-@functools.partial(latency_jit, static_argnames=("gradients",))
+@functools.partial(interpreted, static_argnames=("gradients",))
 def run_at(bound: Bound, u: Array, *, gradients: bool) -> tuple[Any, ...]:
     """For rows of scores: the random inputs' elements, the modes, their slopes, and if the model is valid."""
     model, columns = bound.open(), random_columns(bound.layout)

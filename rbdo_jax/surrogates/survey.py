@@ -14,7 +14,7 @@ from jax import Array
 
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import minimal_cut_sets
-from rbdo_jax.core.standard import Bound, bind, read_design
+from rbdo_jax.evaluation.standard_space import Bound, bind, read_design
 from rbdo_jax.sampling.margin import open_margin
 from rbdo_jax.sampling.streaming import tally_range
 from rbdo_jax.sampling.subset import Levels

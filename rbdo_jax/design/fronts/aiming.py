@@ -17,7 +17,7 @@ from rbdo_jax.design.problem import Parts
 from rbdo_jax.design.study import Study
 from rbdo_kernels import sqp
 from rbdo_kernels.derivatives import with_jacobian
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.dispatch import interpreted, latency_jit
 from rbdo_kernels.vectors import norm
 
 _MAX_STEPS = 60
@@ -68,7 +68,7 @@ class Reached(NamedTuple):
 @latency_jit
 def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) -> Reached:
     """Move a design along an aim as far as the constraints allow."""
-    aimed, space, slots = _Aimed(study.parts, study.leaves, study.space, aim), study.space, len(live)
+    aimed, space, slots = _Aimed(study.problem, study.space, aim), study.space, len(live)
     box = sqp.Box(
         jnp.append(space.lower, -jnp.inf),
         jnp.append(space.upper, jnp.inf),
@@ -83,7 +83,7 @@ def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) 
 
     first = jnp.append(start, aimed.excess(study.at(start).objective).max())
     others = 1 + len(aim.reference)
-    functions = others + study.parts.output_shapes().constraints.size + slots
+    functions = others + study.skeleton.constraints.size + slots
     run = sqp.begin(first, functions, Followed.along(directions, live), 1, jnp.zeros((), int))
     run = sqp.minimise(held_inside, box, run, jnp.array(_MAX_STEPS), False, _is_lost)
     solved = run.outcome == sqp.SOLVED
@@ -134,7 +134,7 @@ def check(study: Study, vector: Array, directions: Array) -> Checked:
     return Checked(modes, at.targets, at.constraints, norm(jacobian * scale), at.model.valid)
 
 
-@latency_jit
+@interpreted
 def objectives_of(study: Study, vectors: Array) -> Array:
     """The objectives of many designs, which cost no call of the limit state."""
     return jax.vmap(functools.partial(Study.at, study))(vectors).objective

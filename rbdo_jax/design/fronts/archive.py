@@ -56,7 +56,7 @@ class Archive:
     """It runs the searches and the checks, and counts their calls."""
 
     def __init__(self, study: Study) -> None:
-        self.space, self.study, shapes = study.space, jax.device_put(study), study.parts.output_shapes()
+        self.space, self.study, shapes = study.space, jax.device_put(study), study.skeleton
         self.mode_count, self.objective_count = shapes.targets.size, shapes.objective.size
         self.unknown_directions = np.zeros((2 * self.mode_count, study.layout.dimension))
         self.first_branches = np.arange(2 * self.mode_count) < self.mode_count

@@ -6,7 +6,6 @@ import numpy as np
 
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.standard import diagnose
 from rbdo_jax.core.status import Code, Status
 from rbdo_jax.design.cube import from_cube, to_cube
 from rbdo_jax.design.followed import require_few_rows
@@ -18,6 +17,7 @@ from rbdo_jax.design.fronts.swarm import fly
 from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.result import requirement_names
 from rbdo_jax.design.study import Study, read_study
+from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.probability.checks import ModelError, choose, count, require
 from rbdo_jax.sampling.scores import read_key
 from rbdo_kernels.clusters import least_crowded, linked_groups
@@ -100,7 +100,7 @@ def _read(problem: Any) -> Study:
         if not all(np.isfinite(bound).all() for bound in bounds):
             raise ModelError(f"pareto searches all of the bounds, so those of {name!r} must be finite.")
     study = read_study(problem, None, "pareto", one_objective=False)
-    size = study.parts.output_shapes().objective.size
+    size = study.skeleton.objective.size
     if not 2 <= size <= MOST_OBJECTIVES:
         raise ModelError(
             f"For pareto the objective must return a tuple or dict of 2 to {MOST_OBJECTIVES} values, but it "
@@ -108,7 +108,7 @@ def _read(problem: Any) -> Study:
         )
     if problem.system_beta is not None:
         raise ModelError("pareto takes a target for each mode, as beta=3, and no system_beta.")
-    study.parts.output_shapes().model.mode()  # refuses discrete inputs
+    study.skeleton.model.mode()  # refuses discrete inputs
     require_few_rows(study, "pareto")
     return study
 
@@ -138,7 +138,7 @@ def _nearest_miss(archive: Archive) -> tuple[Member, Code]:
 
 
 def _report(archive: Archive, points: int) -> ParetoResult:
-    space, shapes, objectives = archive.space, archive.study.parts.output_shapes(), archive.objectives
+    space, shapes, objectives = archive.space, archive.study.skeleton, archive.objectives
     modes = shapes.model.layout.modes
     if archive.members:
         kept = least_crowded(objectives / archive.units, points, objectives.argmin(axis=0))

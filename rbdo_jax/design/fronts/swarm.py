@@ -42,7 +42,7 @@ class _Swarm(NamedTuple):
 
 
 def _blank(study: Study, rows: int) -> Particle:
-    directions = jnp.zeros((study.parts.output_shapes().targets.size, study.layout.dimension))
+    directions = jnp.zeros((study.skeleton.targets.size, study.layout.dimension))
     shapes = jax.eval_shape(look, study, study.space.start, directions)
     blank = jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape), shape.dtype), shapes)
     return blank._replace(margins=blank.margins * jnp.nan)

@@ -45,10 +45,6 @@ class External:
     def failures(self) -> list[SolverFailure]:
         return list(self._runner.failures)
 
-    def _watched(self) -> Modes:
-        """All that could make a trace of it out of date."""
-        return self._runner.modes
-
     def table(self) -> tuple[dict[str, np.ndarray], Any]:
         """The finished runs so far, as columns by name and their values: what a surrogate's ``fit`` takes."""
         runner = self._runner

@@ -24,6 +24,7 @@ from rbdo_jax.execution.outside.form import Signature
 from rbdo_jax.execution.outside.runner import Runner
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.program import Program
+from rbdo_kernels.tracing.traits import Traits
 
 RUNNERS: weakref.WeakValueDictionary[int, Runner] = weakref.WeakValueDictionary()
 solve = core.Primitive("outside_solver")
@@ -38,6 +39,13 @@ class Call(NamedTuple):
     modes: Modes
     steps: Steps
     moving: tuple[tuple[int, ...], ...] = ()
+
+    compares_by_value = True  # type: ignore[misc]
+
+    @property
+    def traits(self) -> Traits:
+        # Runs are found again by their exact inputs, so all methods must round alike.
+        return Traits(needs_compiling=True)
 
     def masks(self) -> list[np.ndarray]:
         places = self.signature.places

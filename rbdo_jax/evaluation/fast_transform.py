@@ -6,13 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.standard import Bound, Layout, read_design
+from rbdo_jax.evaluation.traced_model import Layout, TracedModel
 from rbdo_jax.probability.distribution import Quick
 from rbdo_jax.probability.joint import split
 from rbdo_kernels.program import Program, trace
 from rbdo_kernels.pytree import Struct, is_traced
-from rbdo_kernels.trace_cache import cached_trace
 
 # Up to here each input has its own generator, which fuses with the limit state. Beyond, compiling
 # all the copies would cost more than the fusion saves.
@@ -38,15 +36,9 @@ def fuses(shapes: Any) -> bool:
     return len(shapes) <= _MAX_FUSED and not any(shapes)
 
 
-def bind_quick(model: Model, design: Any, layout: Layout) -> Bound:
-    """As ``bind``, for ``QuickInputs``."""
-    arguments = model, read_design(design)
-    program, _ = cached_trace(_quick_inputs, arguments, model._functions())
-    return Bound(layout, program, jax.tree.leaves(arguments))
-
-
-def _quick_inputs(model: Model, design: Any) -> QuickInputs:
-    joint = model._joint(design)
+def quick_inputs(model: TracedModel, design: Any) -> QuickInputs:
+    """The transform, for ``Bound.with_transform``."""
+    joint, _ = model.at(design)
     shapes = joint.shapes.values()
     maps = joint.maps(by_family=not fuses(shapes), quick=True)
     checks = [own.series.accurate for _, own in maps if isinstance(own, Quick) and own.series is not None]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import system_margin
-from rbdo_jax.core.standard import Bound, Layout, StandardModel, read_design, standardize
+from rbdo_jax.evaluation.standard_space import Bound, StandardModel, standardize
+from rbdo_jax.evaluation.traced_model import Layout, TracedModel
 from rbdo_jax.probability import nodes
 from rbdo_jax.probability.basic import Normal
 from rbdo_jax.probability.checks import ModelError, choose, count, positive, require, scalar, unknown_name
@@ -20,7 +20,6 @@ from rbdo_jax.probability.distribution import Quantiles
 from rbdo_jax.probability.joint import Joint
 from rbdo_kernels.program import Program, trace
 from rbdo_kernels.pytree import Struct, is_traced, static
-from rbdo_kernels.trace_cache import cached_trace
 
 # For each rule: how to place nodes, the most on one axis, and the most that the default takes.
 _RULES = {"equal": (nodes.equal_steps, 10**6, 1001), "gauss": (nodes.gauss, 100, 31)}
@@ -70,10 +69,9 @@ def _by_input(option: Any, layout: Layout, what: str) -> dict[str, Any]:
     return dict(option)
 
 
-def bind_grid(
-    model: Model, design: Any, layout: Layout, rule: Any, points: Any, span: Any, max_calls: Any
-) -> Bound:
-    """As ``bind``, for a ``GridModel``."""
+def on_grid(bound: Bound, rule: Any, points: Any, span: Any, max_calls: Any) -> Bound:
+    """The same model and design, which open as a ``GridModel``."""
+    layout = bound.layout
     _, most, _ = choose("rule", rule, _RULES)
     if is_traced((points, max_calls)):
         raise ModelError(
@@ -91,9 +89,7 @@ def bind_grid(
         for name, value in _by_input(span, layout, "span").items()
     }
     sizes = tuple((name, int(value)) for name, value in counts.items())
-    arguments = model, read_design(design), _Options(spans, sizes, rule, float(count(max_calls, "max_calls")))
-    program, _ = cached_trace(_gridded, arguments, model._functions())
-    return Bound(layout, program, jax.tree.leaves(arguments))
+    return bound.with_transform(_gridded, _Options(spans, sizes, rule, float(count(max_calls, "max_calls"))))
 
 
 def _sizes(joint: Joint, options: _Options) -> dict[str, int]:
@@ -118,8 +114,8 @@ def _sizes(joint: Joint, options: _Options) -> dict[str, int]:
     return sizes
 
 
-def _gridded(model: Model, design: Any, options: _Options) -> GridModel:
-    joint = model._joint(design)
+def _gridded(model: TracedModel, design: Any, options: _Options) -> GridModel:
+    joint, _ = model.at(design)
     sizes, axes = _sizes(joint, options), []
     # Inputs that depend on others are gridded in their independent standard normal scores.
     alone = {name: value for name, value in joint.marginals.items() if name not in joint.correlated}

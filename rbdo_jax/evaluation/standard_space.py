@@ -1,44 +1,26 @@
 """A model and a design as the methods see them: functions of a point in standard normal space."""
 
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.callback import takes_design
-from rbdo_jax.core.model import Model, evaluate
-from rbdo_jax.core.modes import ModeName, ModeValues, System, index_system, pick_mode, read_modes
-from rbdo_jax.core.sessions import Tracing, at_design, tracing
+from rbdo_jax.core.model import Model
+from rbdo_jax.core.modes import ModeValues
+from rbdo_jax.evaluation import compiled
+from rbdo_jax.evaluation.traced_model import Layout, TracedModel, trace_model
 from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
-from rbdo_jax.probability.joint import join, split
+from rbdo_jax.probability.joint import split
+from rbdo_kernels.autodiff.calls import pick
 from rbdo_kernels.derivatives import gradient
-from rbdo_kernels.program import Program, trace
+from rbdo_kernels.dispatch import interpreted
+from rbdo_kernels.program import Program, trace, trace_once
 from rbdo_kernels.pytree import Struct, static
-from rbdo_kernels.trace_cache import cached_trace
 
 _MOST_CHECKED = 12
-_SMALL = 64
-
-
-class Layout(NamedTuple):
-    """What is known of a model before any number is."""
-
-    inputs: tuple[str, ...]
-    random: tuple[str, ...]
-    shapes: tuple[tuple[int, ...], ...]
-    modes: tuple[ModeName, ...]
-    system: System
-    discrete: tuple[str, ...]
-    outside: bool  # whether it calls a solver that runs outside JAX
-    small: bool  # whether a point takes so little arithmetic that the cost of a call hides it
-
-    @property
-    def dimension(self) -> int:
-        """The length of ``u``: the elements of the random inputs, in the model's order."""
-        return sum(map(math.prod, self.shapes))
 
 
 class StandardModel(Struct):
@@ -60,11 +42,32 @@ class StandardModel(Struct):
 
     def modes_of_inputs(self, x: dict[str, Array]) -> ModeValues:
         """The modes' values, from those of all the inputs."""
+        if compiled.is_sealed(self._limit_state):
+            return compiled.modes_of_inputs(self._limit_state, x)
         return self._limit_state(x)
 
     def modes(self, u: Array) -> ModeValues:
         """The modes' values at ``u``."""
+        if self.is_sealed:
+            return compiled.modes_at_point(self._physical, self._limit_state, u)
         return self._limit_state(self._physical(u))
+
+    def open_modes(self, x: dict[str, Array]) -> ModeValues:
+        """As ``modes_of_inputs``, for compiled code that rewrites the graph and takes no derivative."""
+        return self._limit_state(x)
+
+    @property
+    def is_sealed(self) -> bool:
+        """If so, a derivative of ``modes`` costs a gradient of every mode, so take that of one ``Mode``."""
+        return compiled.is_sealed(self._physical, self._limit_state)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the limit state can be differentiated at all."""
+        point = jax.ShapeDtypeStruct((self.layout.dimension,), np.float64)
+        return not self.is_sealed or compiled.modes_at_point.has_gradient(
+            self._physical, self._limit_state, point
+        )
 
     def mode(self, index: Any = 0) -> "Mode":
         """One mode, as a scalar function of ``u``. The index may be traced."""
@@ -77,7 +80,7 @@ class StandardModel(Struct):
 
     def physical_slopes(self, x: dict[str, Array]) -> dict[str, Array]:
         """The gradient of the first mode in the inputs' own units."""
-        return gradient(lambda values: self._limit_state(values)[0], x)
+        return gradient(lambda values: self.modes_of_inputs(values)[0], x)
 
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of every input, constants included."""
@@ -106,27 +109,62 @@ class Mode(Struct):
         """Whether to check a search's answer to second order, which takes an outside solver many runs."""
         return not self.model.layout.outside or self.model.layout.dimension <= _MOST_CHECKED
 
+    @property
+    def checks_by_differences(self) -> bool:
+        """Whether that check should spare a large, plain model the compiling of a second kernel."""
+        model = self.model
+        return model.is_sealed and not model.layout.small and model._limit_state.graph.traits.native
+
     def __call__(self, u: Array) -> Array:
+        model = self.model
         if self.index is None:
-            return self.model.modes(u)[0]
-        return pick_mode(self.model.modes, u, self.index)
+            return model.modes(u)[0]
+        if model.is_sealed:
+            return compiled.modes_at_point.element(self.index, model._physical, model._limit_state, u)
+        return pick(model.modes, u, self.index)
 
 
 class Bound(Struct):
-    """A model at a design, as plain data. Jitted methods take this and ``open`` it."""
+    """A model at a design, as plain data. ``open`` applies a transform from standard normal space to it."""
 
-    layout: Layout = static()
-    program: Program
-    leaves: list[Any]
+    model: TracedModel
+    design: Any
+    options: tuple[Any, ...]
+    transform: Callable[..., Any] = static()
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
 
     @property
     def skeleton(self) -> StandardModel:
         """What ``open`` gives, with shapes in place of its numbers."""
-        return self.program.output_shapes()
+        return self._program().output_shapes()
 
     def open(self) -> StandardModel:
         """Work out the distributions for this design."""
-        return self.program(self.leaves)
+        return self._program()(self)
+
+    def moves(self, moving: tuple[bool, ...]) -> tuple[bool, ...]:
+        """Which leaves of what ``open`` gives may change, given which of its own do."""
+        return tuple(self._program().moves(moving))
+
+    def with_transform(self, transform: Callable[..., Any], *options: Any) -> "Bound":
+        """The same model and design, to be opened by ``transform(model, design, *options)``."""
+        return Bound(self.model, self.design, options, transform)
+
+    def _program(self) -> Program:
+        return trace_once(_transformed, self)
+
+
+def _transformed(bound: Bound) -> Any:
+    return bound.transform(bound.model, bound.design, *bound.options)
+
+
+@interpreted
+def opened(bound: Bound) -> Any:
+    """``bound.open()`` as a step of its own."""
+    return bound.open()
 
 
 def _is_sequence_of_numbers(node: Any) -> bool:
@@ -161,12 +199,10 @@ def require_model(model: Any) -> None:
 
 
 def bind(model: Model, design: Any) -> Bound:
-    """Trace the user's functions, or reuse their trace if nothing that they read has changed."""
+    """Trace the user's functions as they are now."""
     require_model(model)
-    arguments = model, read_design(design)
-    with at_design(arguments[1]):
-        program, skeleton = cached_trace(standardize, arguments, model._functions())
-    return Bound(skeleton.layout, program, jax.tree.leaves(arguments))
+    design = read_design(design)
+    return Bound(trace_model(model, design), design, (), standardize)
 
 
 def diagnose(model: Model, design: Any) -> None:
@@ -195,53 +231,19 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def standardize(model: Model, design: Any) -> StandardModel:
-    """Trace the model at a design."""
-    joint = model._joint(design)
-    if isinstance(design, dict) and model._has_fixed_inputs() and not takes_design(model.limit_state, design):
-        for name in design.keys() & joint.inputs.keys():
-            raise ModelError(
-                f"The design sets {name!r}, but the model never reads the design. Make inputs a function "
-                f"of it: inputs=lambda d: {{{name!r}: ... d[{name!r}] ...}}."
-            )
-    shapes = tuple(joint.shapes.values())
-    point = jax.ShapeDtypeStruct((sum(map(math.prod, shapes)),), jnp.float64)
+def standardize(model: TracedModel, design: Any) -> StandardModel:
+    """The exact transform, which is differentiable."""
+    (joint, limit_state), layout = model.at(design), model.layout
+    point = jax.ShapeDtypeStruct((layout.dimension,), jnp.float64)
     together = joint.maps(by_family=True)
 
     def to_physical(u: Array) -> dict[str, Array]:
-        if model._ticket is not None:  # a hair from the origin is not worth a run of its own
+        if model.has_ticket:  # a hair from the origin is not worth a run of its own
             u -= jax.lax.stop_gradient(jnp.where(jnp.abs(u) < 1e-12, u, 0.0))
-        return joint.to_physical(together, split(u, shapes))
+        return joint.to_physical(together, split(u, layout.shapes))
 
-    physical = trace(to_physical, point)
-    names: list[ModeName] = []
-    solvers: list[Any] = []
-
-    def limit_state(x: dict[str, Array]) -> ModeValues:
-        def scale_of(value: Any) -> Any:
-            return next((joint.scale(name, value) for name in joint.shapes if x[name] is value), None)
-
-        with tracing(Tracing(model._ticket, scale_of, solvers)):
-            output = evaluate(model.limit_state, {name: x[name] for name in joint.inputs}, design)
-        names[:], values = read_modes(output)
-        if not joint.dependent:
-            return values
-        # A conditional distribution may be undefined at this point, and a `where` in g could hide that.
-        defined = ~jnp.isnan(join([x[name] for name in joint.dependent])).any()
-        return jax.tree.map(lambda value: value * jnp.where(defined, 1.0, jnp.nan), values)
-
-    modes = trace(limit_state, physical.output_shapes())
-    layout = Layout(
-        tuple(joint.inputs),
-        tuple(joint.shapes),
-        shapes,
-        tuple(names),
-        index_system(model.system, names),
-        joint.discrete,
-        bool(solvers),
-        max(point.size, modes.largest_array()) <= _SMALL and not modes.graph.uses("while", "scan"),
-    )
     valid = jnp.array(
         [joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]
     ).all()
-    return StandardModel(layout, valid, physical, modes, trace(joint.importance, point, point))
+    physical, importance = trace(to_physical, point), trace(joint.importance, point, point)
+    return StandardModel(layout, valid, physical, limit_state, importance)

@@ -1,0 +1,1 @@
+"""Derivatives of functions that support only some modes and orders."""

@@ -1,0 +1,209 @@
+"""A function behind one JAX primitive, which has derivatives in both modes and of any order.
+
+Every derivative is made from the gradient of one output, taken in whichever mode the function allows. Since
+higher derivatives are symmetric, their transposes are derivatives of the same kind. The interpreter does not
+look inside the primitive, and calls compiled kernels for it.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from rbdo_kernels.autodiff.calls import Advice, Call, Places, Sealed, is_real
+from rbdo_kernels.backend.host import forms_of, tracing_for
+from rbdo_kernels.backend.interpreter import STAGED_RULES
+from rbdo_kernels.backend.sealed_kernels import host_rule
+
+_primitive = core.Primitive("sealed")
+_primitive.multiple_results = True
+_interned = functools.lru_cache(maxsize=256)(Sealed)
+
+
+class SealedFunction:
+    """``function(*args)``, which may read nothing but its arguments. Their static part can hold graphs."""
+
+    def __init__(self, function: Callable[..., Any], advice: Advice, has_point: bool = False) -> None:
+        self._function, self._choices = function, (has_point, advice)
+
+    def _at(self, args: Any) -> tuple[Sealed, list[Any]]:
+        leaves, structure = jax.tree.flatten(args)
+        return _interned(self._function, structure, forms_of(leaves), *self._choices), leaves
+
+    def __call__(self, *args: Any) -> Any:
+        """All its outputs. Their derivative costs one gradient for each number."""
+        sealed, leaves = self._at(args)
+        if sealed.size == 1 and len(sealed.outputs) == 1:
+            return sealed.out_tree.unflatten([self.element(0, *args).reshape(sealed.outputs[0].shape)])
+        return sealed.out_tree.unflatten(_bind(Call(sealed), *leaves))
+
+    def element(self, index: Any, *args: Any) -> Array:
+        """One number of its output, by an index that may be traced."""
+        sealed, leaves = self._at(args)
+        return _bind(
+            Call(sealed, ()), *leaves, jnp.asarray(index, np.int64) if sealed.size > 1 else np.int64(0)
+        )[0]
+
+    def has_gradient(self, *args: Any) -> bool:
+        """Whether it can be differentiated in its last argument."""
+        sealed, leaves = self._at(args)
+        return sealed.can_differentiate(sealed.widened((len(leaves) - 1,)))
+
+
+def _bind(call: Call, *operands: Any) -> list[Any]:
+    return _primitive.bind(*operands, call=call)
+
+
+def _inline(*operands: Any, call: Call) -> list[Any]:
+    with tracing_for(host=False):
+        return call.batched(functools.partial(call.single().compute, _bind))(*operands)
+
+
+def _forms(*operands: Any, call: Call) -> tuple[list[Any], Any]:
+    batch = call.batch_shape(operands)
+    return [
+        jax.core.ShapedArray(batch + form.shape, form.dtype) for form in call.outputs
+    ], call.sealed.effects
+
+
+def _batched(operands: Any, axes: Any, *, call: Call) -> tuple[list[Any], list[int]]:
+    in_front = (x if not axis else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True))
+    results = _bind(call._replace(levels=(tuple(axis is not None for axis in axes), *call.levels)), *in_front)
+    return results, [0] * len(results)
+
+
+def _gradient(sealed: Sealed, wrt: Places, operands: Sequence[Any]) -> tuple[Array, dict[int, Array]]:
+    sealed.gradient(wider := sealed.widened(wrt))  # a missing derivative is reported here, not when compiling
+    value, *slopes = _bind(Call(sealed, wider), *operands)
+    return value, dict(zip(wider, slopes, strict=True))
+
+
+def _change(slopes: dict[int, Array], dots: dict[int, Array], kept: int = 0) -> Array:
+    terms = (slopes[place] * dot for place, dot in dots.items())
+    sums = (term.sum(tuple(range(kept, term.ndim))) if term.ndim > kept else term for term in terms)
+    return functools.reduce(jnp.add, sums).astype(np.float64)
+
+
+def _tangents_of_all(sealed: Sealed, operands: Sequence[Any], dots: dict[int, Array]) -> list[Any]:
+    rows = jax.vmap(lambda index: _gradient(sealed, tuple(dots), [*operands, index])[1])(
+        jnp.arange(sealed.size)
+    )
+    changes, real = _change(rows, dots, kept=1), [*filter(is_real, sealed.outputs)]
+    ends = np.cumsum([form.size for form in real])
+    return [
+        changes[end - form.size : end].reshape(form.shape).astype(form.dtype)
+        for form, end in zip(real, ends, strict=True)
+    ]
+
+
+def _push(call: Call, operands: Sequence[Any], dots: dict[int, Array]) -> tuple[list[Any], list[Any]]:
+    """The outputs of an unbatched call, and the tangents of the real ones."""
+    sealed, count = call.sealed, len(call.sealed.forms)
+    if call.wrt is None:
+        return _bind(call, *operands), _tangents_of_all(sealed, operands, dots)
+    own = {place: dot for place, dot in dots.items() if place < count}
+    further = call._replace(along=(*call.along, tuple(own)))
+    terms = [_bind(further, *operands, *own.values())] if own and call.wrt else []
+    if not call.along:
+        value, slopes = _gradient(sealed, tuple(sorted({*call.wrt, *own})), operands)
+        return [value, *(slopes[place] for place in call.wrt)], [
+            _change(slopes, own),
+            *itertools.chain(*terms),
+        ]
+    # It is linear in each of its directions.
+    for which, places in enumerate(call.directions(range(len(operands)))):
+        if kept := [place in dots for place in places]:
+            along, directions = [*call.along], call.directions(operands)
+            along[which] = tuple(itertools.compress(along[which], kept))
+            directions[which] = [dots[place] for place in places if place in dots]
+            if along[which]:
+                rest = *operands[: count + 1], *itertools.chain(*directions)
+                terms.append(_bind(call._replace(along=tuple(along)), *rest))
+    return _bind(call, *operands), [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+
+
+def _differentiated(operands: Any, tangents: Any, *, call: Call) -> tuple[list[Any], list[Any]]:
+    moving = [place for place, dot in enumerate(tangents) if type(dot) is not ad.Zero and is_real(dot)]
+
+    def push(*values: Any) -> Any:
+        dots = dict(zip(moving, values[len(operands) :], strict=True))
+        return _push(call.single(), values[: len(operands)], dots)
+
+    levels = tuple((*level, *(level[place] for place in moving)) for level in call.levels)
+    if moving:
+        results, dots = call._replace(levels=levels).batched(push)(*operands, *(tangents[i] for i in moving))
+    else:
+        results, dots = _bind(call, *operands), []
+    real = iter(dots)
+    return results, [
+        next(real) if moving and is_real(x) else ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results
+    ]
+
+
+def _transposed(cotangents: Any, *operands: Any, call: Call) -> list[Any]:
+    """The cotangent takes the place of the unknown direction, and that direction the place of ``wrt``."""
+    given = [type(bar) is not ad.Zero for bar in cotangents]
+    bars: list[Any] = [None] * len(operands)
+    if not any(given):
+        return bars
+    groups = call.directions(range(len(operands)))
+    (which,) = (
+        i for i, group in enumerate(groups) if any(ad.is_undefined_primal(operands[p]) for p in group)
+    )
+    group, known = groups[which], [*itertools.compress(cotangents, given)]
+    first, end = group[0], group[-1] + 1
+    along = (*call.along[:which], tuple(itertools.compress(call.wrt or (), given)), *call.along[which + 1 :])
+    levels = tuple((*level[:first], *[True] * len(known), *level[end:]) for level in call.levels)
+    wrt = call.sealed.widened(call.along[which])
+    call.sealed.gradient(wrt)
+    results = _bind(Call(call.sealed, wrt, along, levels), *operands[:first], *known, *operands[end:])
+    for place, operand in zip(group, call.along[which], strict=True):
+        if ad.is_undefined_primal(operands[place]):
+            shared = tuple(depth for depth, level in enumerate(call.levels) if not level[place])
+            bars[place] = results[wrt.index(operand)].sum(shared) if shared else results[wrt.index(operand)]
+    return bars
+
+
+def _lowered(context: Any, *operands: Any, call: Call) -> Any:
+    callbacks = context.module_context.host_callbacks
+    earlier = len(callbacks)
+    results = mlir.lower_fun(_inline)(context, *operands, call=call)
+    if not call.by_differences:
+        callbacks[earlier:] = [_with_note(own, call.sealed.advice.when_thrown) for own in callbacks[earlier:]]
+    return results
+
+
+def _with_note(callback: Any, note: str) -> Any:
+    if not callable(callback):
+        return callback
+
+    def run(*args: Any) -> Any:
+        try:
+            return callback(*args)
+        except Exception as error:
+            raise RuntimeError(f"{' '.join(str(error).strip().splitlines()[:1])} {note}") from error
+
+    return run
+
+
+def _eagerly(*operands: Any, call: Call) -> list[Any]:
+    with np.errstate(all="ignore"):
+        values = (
+            np.asarray(x)[()] if isinstance(x.dtype, np.dtype) else x for x in map(jnp.asarray, operands)
+        )
+        return jax.device_put([*host_rule(call, _bind)(*values)])
+
+
+_primitive.def_impl(_eagerly)
+_primitive.def_effectful_abstract_eval(_forms)
+mlir.register_lowering(_primitive, _lowered, cacheable=False)
+batching.primitive_batchers[_primitive] = _batched
+ad.primitive_jvps[_primitive], ad.primitive_transposes[_primitive] = _differentiated, _transposed
+STAGED_RULES[_primitive.name] = lambda eqn: host_rule(eqn.params["call"], _bind)

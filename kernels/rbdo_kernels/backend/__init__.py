@@ -1,0 +1,1 @@
+"""Where a traced function runs: compiled by XLA, or step by step in NumPy."""

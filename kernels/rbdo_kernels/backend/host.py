@@ -1,0 +1,226 @@
+"""Calling a JAX function through the interpreter, from ordinary code or under a plain ``jax.grad``."""
+
+import contextlib
+import functools
+import gc
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from rbdo_kernels.backend.interpreter import plan_of
+from rbdo_kernels.tracing.equations import reached
+from rbdo_kernels.tracing.traits import Traits
+
+Forms = tuple[tuple[tuple[int, ...], Any], ...]
+Mask = tuple[bool, ...]
+
+# Part of the key of JAX's caches, so a function has one trace for the host and one for XLA.
+_for_host = jax.make_user_context(False)
+# XLA copies a NumPy array at each call unless it is aligned as its own are.
+_WORTH_ALIGNING = 4096
+
+
+def is_for_host() -> bool:
+    """Whether the function that is being traced will be interpreted."""
+    return bool(_for_host.value)
+
+
+@contextlib.contextmanager
+def tracing_for(host: bool) -> Iterator[None]:
+    """Trace for the interpreter, or for XLA. Either gives the same answer in both, only later."""
+    collects = gc.isenabled()
+    gc.disable()  # tracing makes many objects and frees few, so a quarter of its time would go here
+    try:
+        with _for_host(host):
+            yield
+    finally:
+        if collects:
+            gc.enable()
+
+
+def forms_of(leaves: Sequence[Any]) -> Forms:
+    """The shapes and types, as a key."""
+    return tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+
+
+@functools.lru_cache(maxsize=1024)
+def traits_in(structure: Any) -> Traits:
+    """Those of all the graphs in the static part of a tree."""
+    data = (structure.node_data() or [None])[-1]
+    own = [item.traits for item in data if hasattr(type(item), "traits")] if isinstance(data, tuple) else []
+    parts = [*own, *map(traits_in.__wrapped__, structure.children())]
+    bulky = next((part for part in parts if part.bulky), Traits())
+    return functools.reduce(Traits.plus, parts, Traits())._replace(size=bulky.size)
+
+
+def _is_real(form: Any) -> bool:
+    return bool(jnp.issubdtype(form.dtype, jnp.inexact))
+
+
+class HostFunction:
+    """A function from arrays to a tree, traced on first use."""
+
+    def __init__(self, function: Callable[..., Any], forms: Sequence[Any]) -> None:
+        self._function, self.forms = (
+            function,
+            [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms],
+        )
+        self._derived: dict[Any, HostFunction] = {}
+
+    @functools.cached_property
+    def _traced(self) -> tuple[Any, Any]:
+        with jax.core.eval_context(), tracing_for(host=True):
+            closed, shapes = jax.make_jaxpr(self._function, return_shape=True)(*self.forms)
+            plan_of(closed)
+        return closed, jax.tree.structure(shapes)
+
+    @property
+    def outputs(self) -> list[Any]:
+        return self._traced[0].out_avals
+
+    def staged(self, *operands: Any) -> list[Any]:
+        """Its outputs as JAX computes them."""
+        return core.jaxpr_as_fun(self._traced[0])(*operands)
+
+    def run(self, *operands: Any) -> list[Any]:
+        """Its outputs as the interpreter computes them."""
+        plan = plan_of(self._traced[0])
+        with np.errstate(all="ignore"):
+            return plan(*map(_to_host, operands))
+
+    def moved_by(self, moving: Mask) -> Mask:
+        """Which outputs have a tangent."""
+        moved = reached(self._traced[0].jaxpr, moving)
+        return tuple(moves and _is_real(form) for moves, form in zip(moved, self.outputs, strict=True))
+
+    def restricted(self, operands: Sequence[Any], moving: Mask, wanted: Mask) -> Callable[..., list[Any]]:
+        """Some outputs as a function of some operands."""
+
+        def function(*moved: Any) -> list[Any]:
+            new = iter(moved)
+            full = [next(new) if moves else old for old, moves in zip(operands, moving, strict=True)]
+            return [*itertools.compress(self.staged(*full), wanted)]
+
+        return function
+
+    def tangent(self, moving: Mask) -> "_Tangent":
+        if moving not in self._derived:
+            self._derived[moving] = _Tangent(self, moving)
+        return self._derived[moving]  # type: ignore[return-value]
+
+
+class _Tangent(HostFunction):
+    """From a function's operands and the tangents of the moving ones, those of its outputs."""
+
+    def __init__(self, base: HostFunction, moving: Mask) -> None:
+        self.base, self.moving, self.moved, count = base, moving, base.moved_by(moving), len(moving)
+
+        def push(*operands: Any) -> list[Any]:
+            at = tuple(itertools.compress(operands, moving))
+            return jax.jvp(base.restricted(operands[:count], moving, self.moved), at, operands[count:])[1]
+
+        super().__init__(push, [*base.forms, *itertools.compress(base.forms, moving)])
+
+    @property
+    def outputs(self) -> list[Any]:
+        return [*itertools.compress(self.base.outputs, self.moved)]  # known without tracing any rule
+
+    def transposed(self, given: Mask) -> HostFunction:
+        """From the operands and the ``given`` cotangents, those of the moving operands."""
+        base, flags, count = self.base, iter(given), len(self.moving)
+        wanted = tuple(moved and next(flags) for moved in self.moved)
+
+        def pull(*operands: Any) -> Any:
+            function = base.restricted(operands[:count], self.moving, wanted)
+            return jax.vjp(function, *itertools.compress(operands, self.moving))[1]([*operands[count:]])
+
+        if ("transposed", given) not in self._derived:
+            forms = [*base.forms, *itertools.compress(base.outputs, wanted)]
+            self._derived["transposed", given] = HostFunction(pull, forms)
+        return self._derived["transposed", given]
+
+
+def _to_host(value: Any) -> Any:
+    if isinstance(value, np.generic) or not isinstance(value.dtype, np.dtype):
+        return value
+    if isinstance(value, np.ndarray) and value.size >= _WORTH_ALIGNING and value.ctypes.data % 64:
+        value = jax.device_put(value)
+    return np.asarray(value)[()]
+
+
+def _on_device(*operands: Any, function: HostFunction) -> list[Any]:
+    return jax.device_put(function.run(*operands))
+
+
+def _differentiated(operands: Any, tangents: Any, *, function: HostFunction) -> tuple[Any, Any]:
+    moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)
+    results, linear = _host_call.bind(*operands, function=function), function.tangent(moving)
+    dots = iter(_host_call.bind(*operands, *itertools.compress(tangents, moving), function=linear))
+    return results, [
+        next(dots) if moved else ad.Zero(form.to_tangent_aval())
+        for moved, form in zip(linear.moved, function.outputs, strict=True)
+    ]
+
+
+def _transposed(cotangents: Any, *operands: Any, function: _Tangent) -> list[Any]:
+    given, count = tuple(type(bar) is not ad.Zero for bar in cotangents), len(function.moving)
+    if not any(given):
+        return [None] * len(operands)
+    known = *operands[:count], *itertools.compress(cotangents, given)
+    bars = zip(operands[count:], _host_call.bind(*known, function=function.transposed(given)), strict=True)
+    return [None] * count + [bar if ad.is_undefined_primal(dot) else None for dot, bar in bars]
+
+
+def _batched(operands: Any, axes: Any, *, function: HostFunction) -> tuple[Any, Any]:
+    results = jax.vmap(jax.jit(function.staged), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+_host_call = core.Primitive("host_call")
+_host_call.multiple_results = True
+_host_call.def_impl(_on_device)
+_host_call.def_abstract_eval(
+    lambda *_, function: [jax.core.ShapedArray(form.shape, form.dtype) for form in function.outputs]
+)
+mlir.register_lowering(_host_call, mlir.lower_fun(lambda *operands, function: function.staged(*operands)))
+ad.primitive_jvps[_host_call], ad.primitive_transposes[_host_call] = _differentiated, _transposed
+batching.primitive_batchers[_host_call] = _batched
+
+# It does nothing, and gives a tracer only if operations are being recorded for later.
+_probe = core.Primitive("staging_probe")
+_probe.def_impl(lambda: np.False_)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: jnp.array(False), multiple_results=False))
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether all the values are known and operations run at once, as under ``grad`` with no ``jit``."""
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    known = all(tracer.to_concrete_value() is not None for tracer in tracers)
+    return known and not isinstance(_probe.bind(), jax.core.Tracer)
+
+
+@functools.lru_cache(maxsize=512)
+def _flat(function: Callable[..., Any], structure: Any, forms: Forms, choices: Any) -> HostFunction:
+    return HostFunction(
+        lambda *leaves: function(*structure.unflatten(leaves), **dict(choices)),
+        [jax.ShapeDtypeStruct(*form) for form in forms],
+    )
+
+
+def call(function: Callable[..., Any], leaves: list[Any], structure: Any, choices: dict[str, Any]) -> Any:
+    """``function(*args, **choices)`` for flattened arguments. It gives JAX arrays."""
+    leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf)[()] for leaf in leaves]
+    flat = _flat(function, structure, forms_of(leaves), tuple(choices.items()))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        results = _host_call.bind(*leaves, function=flat)
+    else:
+        with jax.core.eval_context():
+            results = _on_device(*leaves, function=flat)
+    return flat._traced[1].unflatten(results)

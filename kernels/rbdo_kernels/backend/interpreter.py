@@ -1,0 +1,260 @@
+"""Running a jaxpr in NumPy, so that an algorithm written in JAX needs no compilation.
+
+A step takes about a microsecond, where compiling it would take about a millisecond.
+"""
+
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from rbdo_kernels.backend.indexing import Rule
+from rbdo_kernels.backend.numpy_rules import RULES, same
+from rbdo_kernels.tracing.equations import alone
+
+_CALLS = {"jit", "closed_call", "core_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+# Larger constants are worked out at each run, and not kept.
+_LARGEST_FOLDED = 4096
+_UNARY, _BINARY, _TERNARY, _ANY, _SEVERAL = range(5)
+
+# Rules for equations that need more than NumPy. These never run while a plan is being made.
+STAGED_RULES: dict[str, Callable[[Any], Rule | None]] = {}
+# Rules for nested jits, by the name of their function.
+NAMED_RULES: dict[str, Callable[[Any], Rule | None]] = {}
+
+
+def on_host(value: Any, form: Any) -> Any:
+    """A value as the rules expect it. Random keys have no NumPy form."""
+    return np.asarray(value, form.dtype)[()] if isinstance(form.dtype, np.dtype) else value
+
+
+class _Step(NamedTuple):
+    jaxpr: core.Jaxpr
+    eqn: Any
+    inputs: list[int]
+    outputs: list[int]
+
+
+class _Flattened:
+    """The equations with all calls opened, on numbered values."""
+
+    def __init__(self, first_free: int) -> None:
+        self.steps: list[_Step] = []
+        self.constants: dict[int, Any] = {}
+        self.count = first_free
+
+    def _new(self) -> int:
+        self.count += 1
+        return self.count - 1
+
+    def _constant(self, value: Any, form: Any) -> int:
+        self.constants[number := self._new()] = on_host(value, form)
+        return number
+
+    def add(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
+        numbers = {variable: self._constant(value, variable.aval) for variable, value in constants}
+        numbers.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atom: Any) -> int:
+            return self._constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else numbers[atom]
+
+        for eqn in jaxpr.eqns:
+            operands = [*map(read, eqn.invars)]
+            if body := _body(eqn, operands):
+                results = self.add(*body)
+            else:
+                results = [self._new() for _ in eqn.outvars]
+                self.steps.append(_Step(jaxpr, eqn, operands, results))
+            numbers.update(zip(eqn.outvars, results, strict=True))
+        return [*map(read, jaxpr.outvars)]
+
+
+def _body(eqn: Any, operands: list[int]) -> tuple[Any, list[int]] | None:
+    """The jaxpr that an equation only calls, and its arguments."""
+    name, parameters = eqn.primitive.name, eqn.params
+    if name in _CALLS and parameters.get("name") not in NAMED_RULES:
+        return parameters.get("jaxpr") or parameters["call_jaxpr"], operands
+    if name == "custom_linear_solve":
+        lengths = parameters["const_lengths"]
+        first = lengths.matvec + lengths.vecmat
+        return parameters["jaxprs"].solve, operands[first : first + lengths.solve] + operands[sum(lengths) :]
+    if name == "call_hi_primitive" and not eqn.effects:
+        primitive, forms = parameters["_prim"], [atom.aval for atom in eqn.invars]
+        shapes = [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]
+        with jax.core.eval_context():
+            return jax.make_jaxpr(primitive.expand)(*primitive.in_tree.unflatten(shapes)), operands
+    return None
+
+
+def _compiled(step: _Step) -> Rule:
+    """XLA runs what has no rule."""
+    function, forms = jax.jit(alone(step.jaxpr, step.eqn)), [atom.aval for atom in step.eqn.outvars]
+    if step.eqn.primitive.multiple_results:
+        return lambda *values: [*map(on_host, function(*values), forms)]
+    return lambda *values: on_host(function(*values)[0], forms[0])
+
+
+def _rule(step: _Step) -> tuple[Rule, bool]:
+    """The function for a step, and whether it is cheap and certain enough to run on constants at once."""
+    eqn, name = step.eqn, step.eqn.primitive.name
+    if name in STAGED_RULES or name in _CALLS:
+        make = STAGED_RULES.get(name) or NAMED_RULES[eqn.params["name"]]
+        return make(eqn) or _compiled(step), False
+    dtypes = [atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars) if hasattr(atom.aval, "dtype")]
+    known = name in RULES and all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes)
+    rule = RULES[name](eqn) if known and not eqn.params.get("out_dtype") else None
+    if rule is None:
+        return _compiled(step), False
+    return rule, all(atom.aval.size <= _LARGEST_FOLDED for atom in eqn.outvars)
+
+
+class Plan:
+    """A jaxpr as a list of NumPy calls, without what is unused or constant."""
+
+    def __init__(self, closed: Any) -> None:
+        self._count = count = len(closed.jaxpr.invars)
+        flat = _Flattened(count)
+        outputs = flat.add(closed, range(count))
+        needed, live = set(outputs), []
+        for step in reversed(flat.steps):
+            if step.eqn.effects or not needed.isdisjoint(step.outputs):
+                needed.update(step.inputs)
+                live.append(step)
+
+        constants, calls = flat.constants, []
+        alias: dict[int, int] = {}
+        for step in reversed(live):
+            (rule, folds), inputs = _rule(step), [alias.get(number, number) for number in step.inputs]
+            several = step.eqn.primitive.multiple_results
+            if rule is same:
+                alias[step.outputs[0]] = inputs[0]
+            elif folds and all(number in constants for number in inputs):
+                with np.errstate(all="ignore"):
+                    result = rule(*(constants[number] for number in inputs))
+                constants.update(zip(step.outputs, result if several else [result], strict=True))
+            else:
+                calls.append((rule, several, inputs, step.outputs))
+        self._assign(calls, constants, [alias.get(number, number) for number in outputs])
+
+    def _assign(self, calls: list[Any], constants: dict[int, Any], outputs: list[int]) -> None:
+        """Give each value a register. One is used again after its last reader, which frees large arrays."""
+        last_use = {number: place for place, call in enumerate(calls) for number in call[2]}
+        last_use |= dict.fromkeys(outputs, len(calls))
+        fixed = [number for number in last_use if number in constants]
+        registers = {number: place for place, number in enumerate([*range(self._count), *fixed])}
+        self._initial: list[Any] = [constants[number] for number in fixed]
+        self._steps: list[tuple[Any, ...]] = []
+        free: list[int] = []
+        for place, (rule, several, inputs, results) in enumerate(calls):
+            reads = [registers[number] for number in inputs]
+            free += [registers[number] for number in set(inputs) if last_use[number] == place]
+            for number in results:
+                if not free:
+                    free.append(self._count + len(self._initial))
+                    self._initial.append(None)
+                registers[number] = free.pop()
+            writes = [registers[number] for number in results]
+            free += [registers[number] for number in results if number not in last_use]
+            if several or not 1 <= len(reads) <= 3:
+                self._steps.append((_SEVERAL if several else _ANY, rule, writes, reads, 0, 0))
+            else:
+                self._steps.append((len(reads) - 1, rule, writes[0], *reads, 0, 0)[:6])
+        self._outputs = [registers[number] for number in outputs]
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        values = [*arguments, *self._initial]
+        for kind, rule, to, a, b, c in self._steps:
+            if kind == _BINARY:
+                values[to] = rule(values[a], values[b])
+            elif kind == _UNARY:
+                values[to] = rule(values[a])
+            elif kind == _TERNARY:
+                values[to] = rule(values[a], values[b], values[c])
+            elif kind == _ANY:
+                values[to[0]] = rule(*[values[register] for register in a])
+            else:
+                for register, result in zip(to, rule(*[values[register] for register in a]), strict=True):
+                    values[register] = result
+        return [values[register] for register in self._outputs]
+
+
+_plans: weakref.WeakKeyDictionary[Any, Plan] = weakref.WeakKeyDictionary()
+
+
+def plan_of(closed: Any) -> Plan:
+    """The plan of a closed jaxpr, made on first use, so that a branch that is never taken costs nothing."""
+    plan = _plans.get(closed)
+    if plan is None:
+        plan = _plans[closed] = Plan(closed)
+    return plan
+
+
+def _while(eqn: Any) -> Rule:
+    parameters = eqn.params
+    tests, first = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
+
+    def run(*values: Any) -> Any:
+        goes_on, state = plan_of(parameters["cond_jaxpr"]), values[first:]
+        for_test, for_body = values[:tests], values[tests:first]
+        while (wanted := goes_on(*for_test, *state)[0]).any() if batched else goes_on(*for_test, *state)[0]:
+            new = plan_of(parameters["body_jaxpr"])(*for_body, *state)
+            state = tuple(new) if not batched or wanted.all() else tuple(_where(wanted, new, state))
+        return state
+
+    batched = bool(parameters["cond_jaxpr"].out_avals[0].shape)
+    return run
+
+
+def _where(wanted: np.ndarray, new: Sequence[Any], old: Sequence[Any]) -> list[Any]:
+    """Under vmap, the entries that have finished keep their state."""
+    return [
+        np.where(wanted.reshape(wanted.shape + (1,) * (a.ndim - wanted.ndim)), a, b)
+        for a, b in zip(new, old, strict=True)
+    ]
+
+
+def _scan(eqn: Any) -> Rule | None:
+    parameters = eqn.params
+    if "num_consts" in parameters:
+        fixed, carried = parameters["num_consts"], parameters["num_carry"]
+    else:  # from JAX 0.11
+        fixed, carried, _ = map(len, parameters["ft_in"].unpack())
+    steps = range(parameters["length"])[:: -1 if parameters["reverse"] else 1]
+    forms = [variable.aval for variable in eqn.outvars[carried:]]
+    if not all(isinstance(atom.aval.dtype, np.dtype) for atom in (*eqn.invars, *eqn.outvars)):
+        return None
+
+    def run(*values: Any) -> Any:
+        body, state, rows = (
+            plan_of(parameters["jaxpr"]),
+            values[fixed : fixed + carried],
+            values[fixed + carried :],
+        )
+        stacks = [np.empty(form.shape, form.dtype) for form in forms]
+        for step in steps:
+            results = body(*values[:fixed], *state, *[row[step] for row in rows])
+            state = tuple(results[:carried])
+            for stack, result in zip(stacks, results[carried:], strict=True):
+                stack[step] = result
+        return *state, *stacks
+
+    return run
+
+
+def _cond(eqn: Any) -> Rule:
+    branches = eqn.params["branches"]
+    return lambda index, *values: plan_of(branches[min(max(int(index), 0), len(branches) - 1)])(*values)
+
+
+def _platform(eqn: Any) -> Rule:
+    platforms = eqn.params["platforms"]
+    index = next(place for place, own in enumerate(platforms) if own is None or "cpu" in own)
+    return lambda: np.int32(index)
+
+
+STAGED_RULES.update({"while": _while, "scan": _scan, "cond": _cond, "platform_index": _platform})

@@ -1,0 +1,352 @@
+"""JAX's primitives in NumPy.
+
+``RULES[name](eqn)`` gives the function for one equation, or ``None`` if XLA must run it. Where NumPy and XLA
+differ, as in dividing integers, these follow XLA. No function changes its arguments.
+"""
+
+import functools
+import importlib
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rbdo_kernels.backend import indexing
+from rbdo_kernels.backend.indexing import Rule
+
+# Up to this size a copy is quicker than a view, and a Python loop than importing SciPy.
+_TINY = 256
+
+
+def same(x: Any) -> Any:
+    """The rule of a primitive that changes no number."""
+    return x
+
+
+def _out(eqn: Any) -> Any:
+    return eqn.outvars[0].aval
+
+
+def _is_integer(eqn: Any) -> bool:
+    return bool(_out(eqn).dtype.kind in "iu")
+
+
+def _divide_integers(a: Any, b: Any) -> Any:
+    return np.where(b == 0, ~np.zeros((), a.dtype), (a - np.fmod(a, b)) // b)[()]
+
+
+def _extreme(pick: np.ufunc, beats: Callable[[Any, Any], Any]) -> Callable[[Any], Rule]:
+    return lambda eqn: pick if _out(eqn).shape else lambda a, b: a if beats(a, b) or a != a else b
+
+
+def _select(eqn: Any) -> Rule:
+    if not eqn.invars[0].aval.shape:
+        if len(eqn.invars) == 3:
+            return lambda which, no, yes: yes if which else no
+        return lambda which, *cases: cases[min(max(int(which), 0), len(cases) - 1)]
+    if len(eqn.invars) == 3:
+        return lambda which, no, yes: np.where(which, yes, no)
+    return lambda which, *cases: np.take_along_axis(np.stack(cases), which[None], 0)[0]
+
+
+def _convert(eqn: Any) -> Rule:
+    old, new = eqn.invars[0].aval.dtype, _out(eqn).dtype
+    if old == new:
+        return same
+    if old.kind == "f" and new.kind in "iu":
+        limits = np.iinfo(new)
+
+        def saturated(x: Any) -> Any:
+            inside = np.where((x > limits.min) & (x < limits.max), x, 0).astype(new)
+            return np.where(x >= limits.max, limits.max, np.where(x <= limits.min, limits.min, inside))[()]
+
+        return saturated
+    if old.kind == "c" and new.kind != "c":
+        return lambda x: x.real.astype(new)
+    return operator.methodcaller("astype", new) if _out(eqn).shape else new.type
+
+
+def _broadcast(eqn: Any) -> Rule:
+    out, given = _out(eqn), eqn.invars[0].aval
+    sizes = dict(zip(eqn.params["broadcast_dimensions"], given.shape, strict=True))
+    aligned, shape, dtype = tuple(sizes.get(axis, 1) for axis in range(out.ndim)), out.shape, out.dtype
+    if aligned == shape:
+        return _reshape(eqn)
+    if out.size > _TINY:
+        return lambda x: np.broadcast_to(x.reshape(aligned), shape)
+
+    def filled(x: Any) -> np.ndarray:
+        result = np.empty(shape, dtype)
+        result[...] = x.reshape(aligned) if sizes else x
+        return result
+
+    return filled
+
+
+def _reshape(eqn: Any) -> Rule:
+    shape, order = _out(eqn).shape, eqn.params.get("dimensions")
+    if eqn.primitive.name == "reshape" and order is not None:
+        return lambda x: x.transpose(order).reshape(shape)
+    if shape == eqn.invars[0].aval.shape:
+        return same
+    # A scalar is far quicker in arithmetic than an array with no axes.
+    return (
+        operator.methodcaller("reshape", shape)
+        if shape
+        else operator.itemgetter((0,) * eqn.invars[0].aval.ndim)
+    )
+
+
+def _slice(eqn: Any) -> Rule:
+    starts, stops = eqn.params["start_indices"], eqn.params["limit_indices"]
+    return operator.itemgetter(tuple(map(slice, starts, stops, eqn.params["strides"] or [1] * len(starts))))
+
+
+def _iota(eqn: Any) -> Rule:
+    out, axis = _out(eqn), eqn.params["dimension"]
+    aligned = [-1 if other == axis else 1 for other in range(out.ndim)]
+    return lambda: np.broadcast_to(np.arange(out.shape[axis], dtype=out.dtype).reshape(aligned), out.shape)
+
+
+def _reduction(function: np.ufunc) -> Callable[[Any], Rule | None]:
+    def rule(eqn: Any) -> Rule | None:
+        axes, dtype, reduce = tuple(eqn.params["axes"]), _out(eqn).dtype, function.reduce
+        if function.identity is None and not eqn.invars[0].aval.size:
+            return None
+        return lambda x: reduce(x, axes, dtype)
+
+    return rule
+
+
+def _running(function: np.ufunc) -> Callable[[Any], Rule]:
+    def rule(eqn: Any) -> Rule:
+        axis, dtype = eqn.params["axis"], _out(eqn).dtype
+        turn = functools.partial(np.flip, axis=axis) if eqn.params["reverse"] else same
+        return lambda x: turn(function.accumulate(turn(x), axis, dtype))
+
+    return rule
+
+
+def _position(name: str) -> Callable[[Any], Rule]:
+    return lambda eqn: lambda x: getattr(x, name)(eqn.params["axes"][0]).astype(_out(eqn).dtype)
+
+
+def _dot(eqn: Any) -> Rule:
+    (left_sum, right_sum), (left_batch, right_batch) = eqn.params["dimension_numbers"]
+    left, right, out = eqn.invars[0].aval, eqn.invars[1].aval, _out(eqn)
+    left_free = [axis for axis in range(left.ndim) if axis not in (*left_sum, *left_batch)]
+    right_free = [axis for axis in range(right.ndim) if axis not in (*right_sum, *right_batch)]
+
+    def as_matrices(form: Any, *groups: Any) -> Rule:
+        order = [axis for group in groups for axis in group]
+        shape = [math.prod(form.shape[axis] for axis in group) for group in groups]
+        return lambda x: x.transpose(order).reshape(shape).astype(out.dtype, copy=False)
+
+    rows = as_matrices(left, left_batch, left_free, left_sum)
+    columns = as_matrices(right, right_batch, right_sum, right_free)
+    return lambda a, b: (rows(a) @ columns(b)).reshape(out.shape)[()]
+
+
+def _sort(eqn: Any) -> Rule:
+    axis, keys = eqn.params["dimension"], eqn.params["num_keys"]
+
+    def run(*arrays: Any) -> list[Any]:
+        if len(arrays) == 1:
+            return [np.sort(arrays[0], axis)]
+        order = np.lexsort(arrays[:keys][::-1], axis)
+        return [np.take_along_axis(array, order, axis) for array in arrays]
+
+    return run
+
+
+def _shift_right(kind: str) -> Callable[[Any], Rule]:
+    def rule(eqn: Any) -> Rule:
+        own = _out(eqn).dtype
+        read_as = np.dtype(f"{kind}{own.itemsize}")
+        return (
+            operator.rshift if own == read_as else lambda a, b: (a.view(read_as) >> b.view(read_as)).view(own)
+        )
+
+    return rule
+
+
+def _bitcast(eqn: Any) -> Rule | None:
+    dtype = _out(eqn).dtype
+    return (
+        operator.methodcaller("view", dtype) if dtype.itemsize == eqn.invars[0].aval.dtype.itemsize else None
+    )
+
+
+def _round(eqn: Any) -> Rule:
+    if eqn.params["rounding_method"] == 1:  # to the nearest even number
+        return np.rint
+    return lambda x: np.trunc(x) + np.copysign(abs(x - np.trunc(x)) >= 0.5, x)
+
+
+def _integer_power(eqn: Any) -> Rule:
+    power = eqn.params["y"]
+    return {2: lambda x: x * x, -1: lambda x: 1 / x}.get(power, lambda x: x**power)
+
+
+def _polynomial(x: Any, *coefficients: Any) -> Any:
+    return functools.reduce(lambda total, term: total * x + term, coefficients[-2::-1], coefficients[-1])
+
+
+def _special(name: str, own: Callable[[float], float] | None = None) -> Callable[[Any], Rule]:
+    def rule(eqn: Any) -> Rule:
+        out = _out(eqn)
+        if own is None or out.size > _TINY:
+            return getattr(importlib.import_module("scipy.special"), name)
+        if not out.shape:
+            return lambda x: out.dtype.type(own(x))
+        return lambda x: np.array([*map(own, x.ravel().tolist())], out.dtype).reshape(out.shape)
+
+    return rule
+
+
+def _log_gamma(x: float) -> float:
+    try:
+        return math.lgamma(x)
+    except (ValueError, OverflowError):
+        return math.inf
+
+
+def _each_matrix(one: Callable[..., Any]) -> Callable[[Any], Rule | None]:
+    """For ``one(eqn, *matrices)``, which gives a list. What it cannot factorise becomes NaN."""
+
+    def rule(eqn: Any) -> Rule | None:
+        forms, batch = [variable.aval for variable in eqn.outvars], eqn.invars[0].aval.shape[:-2]
+        if math.prod(batch) > _TINY or not all(form.size for form in forms):
+            return None
+
+        def run(*arrays: Any) -> Any:
+            results = [
+                np.full(form.shape, np.nan if form.dtype.kind in "fc" else 0, form.dtype) for form in forms
+            ]
+            for at in np.ndindex(batch):
+                try:
+                    parts = one(eqn.params, *(array[at] for array in arrays))
+                except np.linalg.LinAlgError:
+                    continue
+                for result, part in zip(results, parts, strict=True):
+                    result[at] = part
+            return results if eqn.primitive.multiple_results else results[0]
+
+        return run
+
+    return rule
+
+
+def _eigenpairs(parameters: dict[str, Any], matrix: np.ndarray) -> Any:
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError
+    return np.linalg.eigh(matrix, "L" if parameters["lower"] else "U")[::-1]
+
+
+def _lapack(name: str, matrix: np.ndarray) -> Any:
+    return importlib.import_module("scipy.linalg").get_lapack_funcs(name, (matrix,))
+
+
+def _lu(parameters: dict[str, Any], matrix: np.ndarray) -> Any:
+    factors, pivots, _ = _lapack("getrf", matrix)(matrix)
+    order = np.arange(len(matrix))
+    for row, other in enumerate(pivots):
+        order[row], order[other] = order[other], order[row]
+    return factors, pivots, order
+
+
+def _solve_triangular(parameters: dict[str, Any], matrix: np.ndarray, right: np.ndarray) -> Any:
+    matrix, lower = matrix.conj() if parameters["conjugate_a"] else matrix, parameters["lower"]
+    on_left = parameters["left_side"]
+    if parameters["transpose_a"] == on_left:
+        matrix, lower = matrix.T, not lower
+    solution = np.array(right if on_left else right.T)
+    for row in range(len(matrix)) if lower else reversed(range(len(matrix))):
+        known = slice(row) if lower else slice(row + 1, None)
+        solution[row] -= matrix[row, known] @ solution[known]
+        solution[row] /= 1 if parameters["unit_diagonal"] else matrix[row, row]
+    return [solution if on_left else solution.T]
+
+
+_OPERATORS = "add", "sub", "mul", "neg", "abs", "eq", "ne", "lt", "le", "gt", "ge", "xor"
+_UFUNCS = "exp exp2 expm1 log log2 log1p sqrt cbrt sin cos tan sinh cosh tanh floor ceil sign nextafter conj"
+_FIXED: dict[str, Rule] = {
+    **{name: getattr(operator, name) for name in _OPERATORS},
+    **{name: getattr(np, name) for name in (*_UFUNCS.split(), "real", "imag")},
+    **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan", "atan2")},
+    **dict.fromkeys(("copy", "copy_p", "stop_gradient"), same),
+    "add_any": operator.add,
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "shift_left": operator.lshift,
+    "is_finite": np.isfinite,
+    "square": lambda x: x * x,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    "polynomial": _polynomial,
+    "optimization_barrier": lambda *values: values,
+    "device_put": lambda *values: values,
+}
+
+RULES: dict[str, Callable[[Any], Rule | None]] = {
+    **{name: lambda _, function=function: function for name, function in _FIXED.items()},  # type: ignore[misc]
+    "div": lambda eqn: _divide_integers if _is_integer(eqn) else operator.truediv,
+    "rem": lambda eqn: (lambda a, b: np.where(b == 0, a, np.fmod(a, b))[()]) if _is_integer(eqn) else np.fmod,
+    "max": _extreme(np.maximum, operator.ge),
+    "min": _extreme(np.minimum, operator.le),
+    "integer_pow": _integer_power,
+    "round": _round,
+    "shift_right_logical": _shift_right("u"),
+    "shift_right_arithmetic": _shift_right("i"),
+    "erf": _special("erf", math.erf),
+    "erfc": _special("erfc", math.erfc),
+    "lgamma": _special("gammaln", _log_gamma),
+    "erf_inv": _special("erfinv"),
+    "digamma": _special("psi"),
+    "select_n": _select,
+    "convert_element_type": _convert,
+    "bitcast_convert_type": _bitcast,
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": _reshape,
+    "slice": _slice,
+    "iota": _iota,
+    "empty": lambda eqn: lambda: np.zeros(_out(eqn).shape, _out(eqn).dtype),
+    "transpose": lambda eqn: operator.methodcaller("transpose", eqn.params["permutation"]),
+    "rev": lambda eqn: lambda x: np.flip(x, eqn.params["dimensions"]),
+    "tile": lambda eqn: lambda x: np.tile(x, eqn.params["reps"]),
+    "concatenate": lambda eqn: lambda *parts: np.concatenate(parts, eqn.params["dimension"]),
+    "stack": lambda eqn: (
+        lambda *parts: np.stack(parts, axis) if (axis := eqn.params["axis"]) else np.array(parts)
+    ),
+    "unstack": lambda eqn: lambda x: np.moveaxis(x, axis, 0) if (axis := eqn.params["axis"]) else x,
+    "split": lambda eqn: lambda x: np.split(x, np.cumsum(eqn.params["sizes"])[:-1], eqn.params["axis"]),
+    "pad": indexing.pad,
+    "dynamic_slice": indexing.dynamic_slice,
+    "dynamic_update_slice": indexing.dynamic_update_slice,
+    "gather": indexing.gather,
+    **{f"scatter{kind}": indexing.scatter for kind in ("", "-add", "-sub", "-mul", "-min", "-max")},
+    "reduce_sum": _reduction(np.add),
+    "reduce_prod": _reduction(np.multiply),
+    "reduce_max": _reduction(np.maximum),
+    "reduce_min": _reduction(np.minimum),
+    "reduce_and": _reduction(np.bitwise_and),
+    "reduce_or": _reduction(np.bitwise_or),
+    "cumsum": _running(np.add),
+    "cumprod": _running(np.multiply),
+    "cummax": _running(np.maximum),
+    "cummin": _running(np.minimum),
+    "argmax": _position("argmax"),
+    "argmin": _position("argmin"),
+    "sort": _sort,
+    "dot_general": _dot,
+    "cholesky": _each_matrix(lambda _, matrix: [np.linalg.cholesky(matrix)]),
+    "eigh": _each_matrix(_eigenpairs),
+    "lu": _each_matrix(_lu),
+    "triangular_solve": _each_matrix(_solve_triangular),
+}

@@ -1,0 +1,174 @@
+"""The compiled kernels of a sealed function, as the interpreter calls them.
+
+A kernel takes one point or one block of fixed size, so no number of points compiles anything new. A point at
+which the function throws gives NaN.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rbdo_kernels.autodiff.calls import Call, is_real
+from rbdo_kernels.backend import failures
+from rbdo_kernels.backend.host import HostFunction, tracing_for
+from rbdo_kernels.backend.interpreter import on_host
+from rbdo_kernels.dispatch import compiled_for_latency
+
+Run = Callable[..., Sequence[Any]]
+
+# Each argument costs a transfer, so those up to this size travel as one array.
+_PACKED = 64
+# Fewer values, or derivatives, go one by one through the kernel that a search needs anyway.
+_FEW_VALUES, _FEW_DERIVATIVES = 65, 256
+_LARGEST_BLOCK, _LARGEST_LOOPING_BLOCK, _NUMBERS_IN_BLOCK = 1024, 256, 2**18
+
+
+def _operand_forms(call: Call) -> list[Any]:
+    forms, index = call.sealed.forms, [] if call.wrt is None else [jax.ShapeDtypeStruct((), np.int64)]
+    return [*forms, *index, *(forms[place] for places in call.along for place in places)]
+
+
+def _cuts(forms: Sequence[Any]) -> list[tuple[Any, tuple[int, ...] | None]]:
+    """Where each array lies in a vector of all of them, and the shape to give it if any is needed."""
+    ends = np.cumsum([0, *(form.size for form in forms)]).tolist()
+    return [
+        (slice(first, end) if form.shape else first, form.shape if form.ndim > 1 else None)
+        for form, first, end in zip(forms, ends, ends[1:], strict=False)
+    ]
+
+
+def _unpacked(vector: Any, cuts: list[Any]) -> list[Any]:
+    return [vector[cut] if shape is None else vector[cut].reshape(shape) for cut, shape in cuts]
+
+
+class _Kernel:
+    """One compiled call, which maps over the ``mapped`` operands if there are any."""
+
+    def __init__(self, call: Call, mapped: tuple[bool, ...], size: int) -> None:
+        batch = (size,) if any(mapped) else ()
+        forms = [
+            jax.ShapeDtypeStruct(batch + form.shape, form.dtype) if maps else form
+            for form, maps in zip(_operand_forms(call), mapped, strict=True)
+        ]
+        self.outputs = [jax.ShapeDtypeStruct(batch + form.shape, form.dtype) for form in call.outputs]
+        index = None if call.wrt is None else len(call.sealed.forms)
+        small = [
+            i for i, f in enumerate(forms) if (f.dtype == np.float64 or i == index) and f.size <= _PACKED
+        ]
+        self._small, self._large = small, [i for i in range(len(forms)) if i not in small]
+        self._cuts, self._catches = _cuts([forms[i] for i in small]), call.sealed.traits.may_throw
+        self._length = sum(forms[i].size for i in small)
+        joins = all(form.dtype == np.float64 and form.size <= _LARGEST_BLOCK for form in self.outputs)
+        self._output_cuts = _cuts(self.outputs) if joins else None
+        function = call._replace(levels=(mapped,) * any(mapped)).batched(
+            functools.partial(call.compute, None)
+        )
+
+        def kernel(vector: Any, *large: Any) -> Any:
+            by_place = dict(
+                zip([*small, *self._large], [*_unpacked(vector, self._cuts), *large], strict=True)
+            )
+            with tracing_for(host=False):
+                results = function(
+                    *(by_place[i].astype(np.int64) if i == index else by_place[i] for i in range(len(forms)))
+                )
+            return jnp.concatenate([*map(jnp.ravel, results)]) if joins else results
+
+        self._compiled = compiled_for_latency(kernel)
+
+    def _run(self, operands: Sequence[Any]) -> list[Any]:
+        vector = np.empty(self._length)
+        for place, (cut, shape) in zip(self._small, self._cuts, strict=True):
+            vector[cut] = operands[place] if shape is None else operands[place].ravel()
+        results = self._compiled(vector, *[operands[place] for place in self._large])
+        if self._output_cuts is None:
+            return [*map(on_host, results, self.outputs)]
+        return _unpacked(np.asarray(results), self._output_cuts)
+
+    def __call__(self, *operands: Any) -> list[Any] | None:
+        """The outputs, or ``None`` if the function threw."""
+        if not self._catches:
+            return self._run(operands)
+        try:
+            with failures.unlogged():
+                return self._run(operands)
+        except failures.THROWN as error:
+            failures.report(error)
+            return None
+
+
+_kernel = functools.lru_cache(maxsize=512)(_Kernel)
+
+
+@functools.lru_cache(maxsize=512)
+def _at_one_point(call: Call, bind: Run, sharing: bool = True) -> Run:
+    sealed, forms = call.sealed, _operand_forms(call)
+    if call.by_differences:
+        return HostFunction(functools.partial(call.compute, bind), forms).run
+    if call.wrt == () and sealed.has_point and sharing:
+        wrt = sealed.widened((len(sealed.forms) - 1,))
+        if sealed.can_differentiate(wrt):
+            with_gradient = _at_one_point(call._replace(wrt=wrt), bind)
+            return lambda *operands: with_gradient(*operands)[:1]
+    kernel = _kernel(call, (False,) * len(forms), 1)
+    undefined = [np.full(form.shape, np.nan if is_real(form) else 0, form.dtype)[()] for form in call.outputs]
+    return lambda *operands: kernel(*operands) or undefined
+
+
+def _block_size(call: Call) -> int:
+    sealed = call.sealed
+    widest = max(sealed.largest_array, *(form.size for form in call.outputs))
+    most = _LARGEST_LOOPING_BLOCK if sealed.traits.loops else _LARGEST_BLOCK
+    return min(most, 1 << max(0, (_NUMBERS_IN_BLOCK // widest).bit_length() - 1))
+
+
+def _at_many_points(call: Call, bind: Run, mapped: tuple[bool, ...], operands: list[Any]) -> list[Any]:
+    count, size = len(operands[mapped.index(True)]), _block_size(call)
+    results = [np.empty((count, *form.shape), form.dtype) for form in call.outputs]
+
+    def rows(which: Any) -> list[Any]:
+        return [operand[which] if maps else operand for operand, maps in zip(operands, mapped, strict=True)]
+
+    def one_by_one(run: Run, places: range) -> None:
+        for place in places:
+            for result, part in zip(results, run(*rows(place)), strict=True):
+                result[place] = part
+
+    few = _FEW_DERIVATIVES if call.wrt else _FEW_VALUES if call.wrt == () else 0
+    if count < few or call.by_differences:
+        one_by_one(_at_one_point(call, bind), range(count))
+        return results
+    for first in range(0, count, size):
+        end = min(first + size, count)
+        which = slice(first, end) if end - first == size else np.minimum(first + np.arange(size), end - 1)
+        if parts := _kernel(call, mapped, size)(*rows(which)):
+            for result, part in zip(results, parts, strict=True):
+                result[first:end] = part[: end - first]
+        else:
+            one_by_one(_at_one_point(call, bind, sharing=False), range(first, end))
+    return results
+
+
+def host_rule(call: Call, bind: Run) -> Run:
+    """The interpreter's rule for a call. ``bind(call, *operands)`` stages another."""
+    single, levels = call.single(), call.levels
+    if not levels:
+        return lambda *operands: _at_one_point(single, bind)(*operands)
+    mapped = tuple(map(any, zip(*levels, strict=True)))
+
+    def run(*operands: Any) -> list[Any]:
+        batch, flat = call.batch_shape(operands), list(operands)
+        for place in range(len(flat)) if len(levels) > 1 else ():
+            if mapped[place]:
+                own = flat[place].shape[sum(level[place] for level in levels) :]
+                spread = [n if level[place] else 1 for n, level in zip(batch, levels, strict=True)]
+                whole = np.broadcast_to(flat[place].reshape(*spread, *own), batch + own)
+                flat[place] = whole.reshape(math.prod(batch), *own)
+        return [part.reshape(batch + part.shape[1:]) for part in _at_many_points(single, bind, mapped, flat)]
+
+    return run

@@ -1,0 +1,1 @@
+"""Traced functions as data: comparing them, and reading what they contain."""

@@ -1,0 +1,95 @@
+"""Single equations of a jaxpr: walking them, running one alone, and telling who wrote its rule."""
+
+import functools
+import itertools
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+
+CUSTOM_CALLS = "custom_jvp_call", "custom_vjp_call"
+OWN_PACKAGES = "rbdo_jax", "rbdo_kernels"
+ECOSYSTEM = "diffrax", "equinox", "lineax", "optimistix"
+# These only pass a call on to a function with a custom rule.
+_RELAYS = tuple(
+    os.path.join(*parts)
+    for parts in [
+        ("jax", "_src", "custom_derivatives.py"),
+        ("jax", "_src", "traceback_util.py"),
+        ("equinox", "_ad.py"),
+    ]
+)
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Those at every depth."""
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def alone(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Callable[..., list[Any]]:
+    """One of its equations as a function of that equation's operands."""
+    inputs: list[Any] = [core.Var(atom.aval) for atom in eqn.invars]
+    outputs: list[Any] = [core.Var(atom.aval) for atom in eqn.outvars]
+    only = eqn.replace(invars=inputs, outvars=outputs)
+    single = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[only], effects=eqn.effects)
+    return core.jaxpr_as_fun(core.ClosedJaxpr(single, ()))
+
+
+def reached(jaxpr: core.Jaxpr, moving: Sequence[bool]) -> list[bool]:
+    """Which of its outputs may change with the ``moving`` inputs."""
+    known = set(itertools.compress(jaxpr.invars, moving))
+
+    def moves(atom: Any) -> bool:
+        return not isinstance(atom, core.Literal) and atom in known
+
+    for eqn in jaxpr.eqns:
+        if any(inputs := [*map(moves, eqn.invars)]):
+            inner = eqn.params["jaxpr"].jaxpr if eqn.primitive.name == "jit" else None
+            known.update(itertools.compress(eqn.outvars, reached(inner, inputs)) if inner else eqn.outvars)
+    return [*map(moves, jaxpr.outvars)]
+
+
+def package_of(path: str) -> str | None:
+    """The library that a source file belongs to, or ``None`` for a user's file."""
+    for name in ("jax", *OWN_PACKAGES, *ECOSYSTEM):
+        folders = getattr(sys.modules.get(name), "__path__", ())
+        if any(path.startswith(folder + os.sep) for folder in folders):
+            return name
+    return None
+
+
+@functools.lru_cache(maxsize=1024)
+def _publisher(source: str) -> str | None:
+    """The library that gave a rule to the function described as ``name at path:line``, where it defined it."""
+    name, _, place = source.partition(" at ")
+    path = place.rpartition(":")[0]
+    if package_of(path):
+        for module in list(sys.modules.values()):
+            if getattr(module, "__dict__", {}).get("__file__") == path:
+                has_rule = isinstance(vars(module).get(name), jax.custom_jvp | jax.custom_vjp)
+                return package_of(path) if has_rule else None
+    return None
+
+
+def source_of(eqn: core.JaxprEqn) -> str:
+    """The name and place of the function in one of ``CUSTOM_CALLS``."""
+    return str(eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
+
+
+def rule_author(eqn: core.JaxprEqn) -> str | None:
+    """The library that wrote the derivative rule of one of ``CUSTOM_CALLS``, or ``None`` if a user may have."""
+    source = source_of(eqn)
+    if publisher := _publisher(source):
+        return publisher
+    if not eqn.source_info.traceback:
+        return None
+    # A user can give a rule to a library's function, and a library wraps users' functions in its own.
+    paths = (code.co_filename for code in eqn.source_info.traceback.raw_frames()[0])
+    outwards = itertools.dropwhile(lambda path: not path.endswith(_RELAYS[0]), paths)
+    caller = next((path for path in outwards if not path.endswith(_RELAYS)), "")
+    return package_of(caller) if package_of(source.partition(" at ")[2]) else None
