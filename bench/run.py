@@ -8,13 +8,14 @@ from importlib.metadata import version
 import jax
 
 from design import design_methods, design_speed
+from first_calls import first_calls, real_models
 from fronts import pareto_fronts
 from growth import growth
 from memory import peak_memory
 from precision import single_precision
 from samplers import rare_events
 from solvers import many_inputs, sasaki
-from speed import form, fresh_process, monte_carlo, tensor_grid
+from speed import form, monte_carlo, tensor_grid
 from surrogates import active_learning, surrogate_design
 from systems import fifty_modes
 from trust import coverage, hard_problems
@@ -24,7 +25,8 @@ BENCHMARKS = {
     for benchmark in (
         monte_carlo,
         form,
-        fresh_process,
+        first_calls,
+        real_models,
         growth,
         single_precision,
         rare_events,

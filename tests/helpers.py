@@ -34,7 +34,7 @@ def finite_difference(function, point, step=1e-3):
         move[index] = step * (abs(point.flat[index]) or 1)
         at = lambda k, move=move: np.asarray(function(point + k * move.reshape(point.shape)))
         columns.append((8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * move[index]))
-    return np.stack(columns, axis=-1).reshape(columns[0].shape + point.shape)
+    return np.stack(columns, axis=-1).reshape(columns[0].shape + point.shape)[()]
 
 
 def slow_except(cases, *quick):

@@ -52,9 +52,9 @@ def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return options
 
 
-def compiled_for_latency(function: Callable[..., R]) -> Callable[..., R]:
+def compiled_soon(function: Callable[..., R], vectorised: bool) -> Callable[..., R]:
     """``jax.jit`` with the options that compile soonest, for calls from ordinary code."""
-    return jax.jit(function, compiler_options=_accepted(_FOR_LATENCY))
+    return jax.jit(function, compiler_options=_accepted(_FOR_THROUGHPUT * vectorised + _FOR_LATENCY))
 
 
 class Kernel(Generic[R]):

@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_kernels.autodiff.sealed import SealedFunction
+from rbdo_kernels.backend.host import is_for_host
 from rbdo_kernels.blocks import computed_once
 from rbdo_kernels.elementary import log_of_positive, small_sine_cosine
 from rbdo_kernels.pytree import is_traced
@@ -69,6 +71,9 @@ def normal_pair(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Arra
     return _cartesian(*_polar(key, sample, pair))
 
 
+_pair_kernel = SealedFunction(normal_pair)
+
+
 @jax.jit
 def single_normal_pair(key: Array, sample: Array, pair: ArrayLike) -> tuple[Array, Array]:
     """The same numbers in float32. The radius still comes from 52 bits, so the tails reach as far."""
@@ -94,6 +99,10 @@ def single_normal_rows(key: Array, samples: Array, rows: int) -> Array:
 @functools.partial(jax.jit, static_argnames="rows")
 def normal_rows(key: Array, samples: Array, rows: int) -> Array:
     """The first ``rows`` components of the given samples, as one array with the samples last."""
+    if is_for_host():  # NumPy would take thirty times as long as one small kernel
+        of_pair = jax.vmap(_pair_kernel, (None, 0, None))
+        pairs = jax.vmap(of_pair, (None, None, 0))(key, samples.astype(np.int64), np.arange((rows + 1) // 2))
+        return jnp.stack(pairs, axis=1).reshape(-1, len(samples))[:rows]
     radius, place, swap, flip = _polar(key, samples, jnp.arange((rows + 1) // 2)[:, None])
     # The generator runs again for each array that is stored, so the two bits ride in sign and exponent.
     packed = computed_once(jnp.where(swap, -place, place) * jnp.where(flip, 2.0, 1.0))[:, None]

@@ -29,8 +29,8 @@ _SMALL_ARRAY, _SMALL_IN_ALL = 64, 512
 class Advice(NamedTuple):
     """What to tell a user: the error for a function with no derivative, and a note for one that throws."""
 
-    no_derivative: Callable[[Exception], Exception]
-    when_thrown: str
+    no_derivative: Callable[[Exception], Exception] = TypeError
+    when_thrown: str = ""
 
 
 def pick(outputs: Callable[[Any], Any], point: Any, index: Array, separately: bool = True) -> Array:

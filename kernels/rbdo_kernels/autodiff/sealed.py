@@ -30,8 +30,10 @@ _interned = functools.lru_cache(maxsize=256)(Sealed)
 class SealedFunction:
     """``function(*args)``, which may read nothing but its arguments. Their static part can hold graphs."""
 
-    def __init__(self, function: Callable[..., Any], advice: Advice, has_point: bool = False) -> None:
-        self._function, self._choices = function, (has_point, advice)
+    def __init__(
+        self, function: Callable[..., Any], advice: Advice | None = None, has_point: bool = False
+    ) -> None:
+        self._function, self._choices = function, (has_point, advice or Advice())
 
     def _at(self, args: Any) -> tuple[Sealed, list[Any]]:
         leaves, structure = jax.tree.flatten(args)

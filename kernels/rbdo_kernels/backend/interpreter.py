@@ -22,8 +22,6 @@ _UNARY, _BINARY, _TERNARY, _ANY, _SEVERAL = range(5)
 
 # Rules for equations that need more than NumPy. These never run while a plan is being made.
 STAGED_RULES: dict[str, Callable[[Any], Rule | None]] = {}
-# Rules for nested jits, by the name of their function.
-NAMED_RULES: dict[str, Callable[[Any], Rule | None]] = {}
 
 
 def on_host(value: Any, form: Any) -> Any:
@@ -77,7 +75,7 @@ class _Flattened:
 def _body(eqn: Any, operands: list[int]) -> tuple[Any, list[int]] | None:
     """The jaxpr that an equation only calls, and its arguments."""
     name, parameters = eqn.primitive.name, eqn.params
-    if name in _CALLS and parameters.get("name") not in NAMED_RULES:
+    if name in _CALLS:
         return parameters.get("jaxpr") or parameters["call_jaxpr"], operands
     if name == "custom_linear_solve":
         lengths = parameters["const_lengths"]
@@ -102,9 +100,8 @@ def _compiled(step: _Step) -> Rule:
 def _rule(step: _Step) -> tuple[Rule, bool]:
     """The function for a step, and whether it is cheap and certain enough to run on constants at once."""
     eqn, name = step.eqn, step.eqn.primitive.name
-    if name in STAGED_RULES or name in _CALLS:
-        make = STAGED_RULES.get(name) or NAMED_RULES[eqn.params["name"]]
-        return make(eqn) or _compiled(step), False
+    if name in STAGED_RULES:
+        return STAGED_RULES[name](eqn) or _compiled(step), False
     dtypes = [atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars) if hasattr(atom.aval, "dtype")]
     known = name in RULES and all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes)
     rule = RULES[name](eqn) if known and not eqn.params.get("out_dtype") else None

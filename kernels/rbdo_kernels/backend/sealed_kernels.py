@@ -17,7 +17,7 @@ from rbdo_kernels.autodiff.calls import Call, is_real
 from rbdo_kernels.backend import failures
 from rbdo_kernels.backend.host import HostFunction, tracing_for
 from rbdo_kernels.backend.interpreter import on_host
-from rbdo_kernels.dispatch import compiled_for_latency
+from rbdo_kernels.dispatch import compiled_soon
 
 Run = Callable[..., Sequence[Any]]
 
@@ -25,7 +25,7 @@ Run = Callable[..., Sequence[Any]]
 _PACKED = 64
 # Fewer values, or derivatives, go one by one through the kernel that a search needs anyway.
 _FEW_VALUES, _FEW_DERIVATIVES = 65, 256
-_LARGEST_BLOCK, _LARGEST_LOOPING_BLOCK, _NUMBERS_IN_BLOCK = 1024, 256, 2**18
+_LARGEST_BLOCK, _LARGEST_LOOPING_BLOCK, _NUMBERS_IN_BLOCK = 2048, 256, 2**18
 
 
 def _operand_forms(call: Call) -> list[Any]:
@@ -79,7 +79,7 @@ class _Kernel:
                 )
             return jnp.concatenate([*map(jnp.ravel, results)]) if joins else results
 
-        self._compiled = compiled_for_latency(kernel)
+        self._compiled = compiled_soon(kernel, vectorised=any(mapped))
 
     def _run(self, operands: Sequence[Any]) -> list[Any]:
         vector = np.empty(self._length)
