@@ -52,9 +52,10 @@ def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return options
 
 
-def compiled_soon(function: Callable[..., R], vectorised: bool) -> Callable[..., R]:
-    """``jax.jit`` with the options that compile soonest, for calls from ordinary code."""
-    return jax.jit(function, compiler_options=_accepted(_FOR_THROUGHPUT * vectorised + _FOR_LATENCY))
+def compiled_soon(function: Callable[..., R], vectorised: bool, tiny: bool) -> Callable[..., R]:
+    """``jax.jit`` for ordinary code. A ``tiny`` function has too little arithmetic to gain from optimisation."""
+    more = _FOR_THROUGHPUT if vectorised else (("xla_backend_optimization_level", 0),) * tiny
+    return jax.jit(function, compiler_options=_accepted(more + _FOR_LATENCY))
 
 
 class Kernel(Generic[R]):
@@ -80,10 +81,19 @@ class Kernel(Generic[R]):
         return jax.jit(self.function, static_argnames=self._static, compiler_options=self.options)
 
     def __call__(self, *args: Any, **choices: Any) -> R:
+        """Call it for a result that a user will see, which is made of JAX arrays."""
+        result = self.step(*args, **choices)
+        if all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):
+            return result
+        with jax.core.eval_context():
+            return jax.device_put(result)
+
+    def step(self, *args: Any, **choices: Any) -> R:
+        """Call it for values that may stay in NumPy, since a transfer takes as long as 100 steps."""
         return self.run(self._prefers_host, *args, **choices)
 
     def run(self, is_short: bool, *args: Any, **choices: Any) -> R:
-        """Call it. Work that ``is_short`` would take longer to compile than to interpret."""
+        """As ``step``. Work that ``is_short`` would take longer to compile than to interpret."""
         leaves, structure = jax.tree.flatten(args)
         traits, ordinary = host.traits_in(structure), is_ordinary_code()
         if (is_short or traits.bulky) and not traits.needs_compiling and (ordinary or host.is_eager(leaves)):

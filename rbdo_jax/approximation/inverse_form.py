@@ -94,7 +94,7 @@ def inverse_form_of_mode(
     """Inverse FORM in two steps, so that a derivative of the second does not repeat the first."""
     known = explore if isinstance(explore, bool) else None
     fixed = lax.stop_gradient((g, beta, start, explore if known is None else None, limits))
-    return _described(g, beta, _search(*fixed, solver=solver, known=known), limits)
+    return _described(g, beta, _search.step(*fixed, solver=solver, known=known), limits)
 
 
 @functools.partial(interpreted, static_argnames=("solver", "known"))

@@ -51,7 +51,7 @@ class Search(Struct):
 
     def run(self, g: Mode) -> Found:
         """Search, out of autodiff's sight."""
-        return _run(*lax.stop_gradient((g, self)))
+        return _run.step(*lax.stop_gradient((g, self)))
 
 
 @interpreted

@@ -92,7 +92,7 @@ def sensitivities(
         )
 
     program = (trace_for_host if is_ordinary_code() else trace)(tabulate, at_rest)
-    result = _run.run(not loops_over_samples(program), program, at_rest)
+    result = jax.device_put(_run.run(not loops_over_samples(program), program, at_rest))
     return deliver(result, "sensitivities", throw, lambda: diagnose(perturbed(model, at_rest), design))
 
 

@@ -17,7 +17,7 @@ from rbdo_jax.core.status import Code
 from rbdo_jax.design.problem import Parts
 from rbdo_jax.design.study import Study
 from rbdo_kernels.derivatives import value_and_gradient, with_jacobian
-from rbdo_kernels.dispatch import interpreted
+from rbdo_kernels.dispatch import Kernel, interpreted
 from rbdo_kernels.flow import fetch
 
 _LIMITS = read_limits(TOL, MAX_ITER)
@@ -103,7 +103,7 @@ class Evaluator:
 
     def _fixed_parts(self, vector: np.ndarray) -> Any:
         if self._last is None or not np.array_equal(self._last[0], vector):
-            self._last = vector, fetch(_deterministic(self._study, vector))
+            self._last = vector, fetch(_deterministic.step(self._study, vector))
         return self._last[1]
 
     def performance(self, vector: np.ndarray, mode: int, start: np.ndarray | None) -> Row:
@@ -125,7 +125,7 @@ class Evaluator:
         self.n_calls += int(n_calls)
         self.n_grads += int(n_grads)
 
-    def _ask(self, kernel: Callable[..., Any], vector: np.ndarray, mode: int, *arguments: Any) -> Row:
-        value, gradient, u, code, *cost = fetch(kernel(self._study, vector, np.int64(mode), *arguments))
+    def _ask(self, kernel: Kernel[Any], vector: np.ndarray, mode: int, *arguments: Any) -> Row:
+        value, gradient, u, code, *cost = fetch(kernel.step(self._study, vector, np.int64(mode), *arguments))
         self.count(*cost)
         return Row(float(value), gradient, u, Code(int(code)))

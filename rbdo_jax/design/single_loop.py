@@ -111,7 +111,7 @@ def _optimize(study: Study, max_iter: Array, *, slsv: bool) -> tuple[OptimizeRes
 
 def solve(study: Study, max_iter: Any, slsv: bool) -> OptimizeResult:
     """Optimise from the start of the study's space."""
-    result, length = _optimize(study, max_iter, slsv=slsv)
+    result, length = _optimize.step(study, max_iter, slsv=slsv)
     if not is_ordinary_code():
         return result
     result, rows = jax.tree.map(lambda leaf: np.asarray(leaf)[()], result), int(length)

@@ -161,10 +161,7 @@ def _transformed(bound: Bound) -> Any:
     return bound.transform(bound.model, bound.design, *bound.options)
 
 
-@interpreted
-def opened(bound: Bound) -> Any:
-    """``bound.open()`` as a step of its own."""
-    return bound.open()
+opened = interpreted(Bound.open).step
 
 
 def _is_sequence_of_numbers(node: Any) -> bool:

@@ -29,6 +29,7 @@ T = TypeVar("T")
 _ROWS_AT_ONCE = 32
 # So many searches take less time to interpret than one takes to compile for a batch.
 _FEW_ROWS = 256
+_CHEAP_ROW = 1024
 
 
 def sweep(
@@ -102,6 +103,10 @@ def _run(
         program.graph.traits.bulky and is_ordinary_code()
     ):  # a batch would wait for its slowest row at every step
         batch = 1
+    if (
+        is_short and not program.graph.traits.bulky and program.largest_array() <= _CHEAP_ROW
+    ):  # threads would only queue for Python
+        workers = 1
     if runners:  # each row runs alone, and several at once if that can keep an executor busy
         batch, workers = 1, _ROWS_AT_ONCE if any(runner.executor for runner in runners) else 1
     if not is_ordinary_code():

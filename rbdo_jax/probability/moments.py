@@ -7,14 +7,14 @@ from jax import Array
 from rbdo_jax.probability.basic import LogNormal, Normal
 from rbdo_jax.probability.checks import positive
 from rbdo_jax.probability.distribution import Distribution, Quantiles, all_valid
-from rbdo_jax.probability.extreme import Frechet, Weibull
+from rbdo_jax.probability.extreme import Frechet, Gumbel, GumbelMin, Weibull
 from rbdo_jax.probability.gamma_beta import Beta, Gamma
 
 
 def with_moments(name: str, old: Distribution, mean: Any, std: Any) -> Distribution:
     """A member of the same family if the moments choose its shape; else ``old`` moved and stretched."""
     std = positive(std, f"The std of input {name!r}")
-    if isinstance(old, Normal | LogNormal | Gamma):
+    if isinstance(old, Normal | LogNormal | Gamma | Gumbel | GumbelMin):
         return type(old)(mean=mean, std=std)
     if isinstance(old, Weibull | Frechet):
         return type(old)(mean=mean, std=std, shift=old.shift)

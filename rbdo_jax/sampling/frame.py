@@ -62,7 +62,7 @@ def read_request(
 def begin(request: Request, ranked: bool) -> tuple[Margin, Plan, Any]:
     """The margin, the plan with the calls that are left, and the code of any obstacle to the run."""
     xp = flow.arrays()
-    margin = open_margin(request.bound, request.nan_rule, ranked=ranked, machine=request.machine)
+    margin = open_margin.step(request.bound, request.nan_rule, ranked=ranked, machine=request.machine)
     resolves = flow.fetch(_resolves(margin)) if request.machine.single else True
     valid = flow.fetch(margin.model.valid) & request.plan.valid
     obstacle = xp.where(valid, xp.where(resolves, 0, int(Code.FLOAT32_TOO_COARSE)), int(Code.INVALID_MODEL))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax, vmap
 
 from rbdo_jax.sampling.margin import Margin
+from rbdo_kernels.backend.host import is_for_host
 from rbdo_kernels.blocks import column_sums, computed_once
 from rbdo_kernels.derivatives import value_and_gradient
 from rbdo_kernels.philox import normal_rows, substream
@@ -21,6 +22,7 @@ from rbdo_kernels.selection import spread_over
 FULL_RANK = 12
 SAVED_STATES = 4
 _WIDEST = 5.0
+_TRIES_AT_ONCE = 16
 _ACCEPTANCE = 0.35
 
 
@@ -40,17 +42,36 @@ def wide_failures(margin: Margin, key: Array, lanes: int, tries: Array, most: Ar
     """
     widths, keeps_first = _WIDEST ** np.linspace(0.05, 1, lanes), np.arange(lanes) % 2 == 0
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    # The interpreter pays for each call of a kernel, so it takes a cheap model's tries several at a time.
+    ahead = _TRIES_AT_ONCE if is_for_host() and margin.model.layout.small else 1
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        return state[2] < jnp.where(jnp.sum(state[1] < jnp.inf) < 8, most, tries)
+
+    def keep(state: tuple[Array, ...], u: Array, radius: Array) -> tuple[Array, ...]:
         best, least, made = state
-        u = computed_once(widths * normal_rows(key, made * lanes + jnp.arange(lanes), margin.dimension))
-        radius = computed_once(jnp.where(margin.resolved(margin(u)) <= 0, column_sums(u * u), jnp.inf))
         better = radius < jnp.where(keeps_first & (least < jnp.inf), 0.0, least)
         return jnp.where(better, u, best), jnp.where(better, radius, least), made + 1
 
-    start = jnp.zeros((margin.dimension, lanes)), jnp.full(lanes, jnp.inf), jnp.zeros((), jnp.int64)
-    best, least, made = lax.while_loop(
-        lambda state: state[2] < jnp.where(jnp.sum(state[1] < jnp.inf) < 8, most, tries), attempt, start
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        first, samples = state[2], state[2] * lanes + jnp.arange(ahead * lanes)
+        u = computed_once(np.tile(widths, ahead) * normal_rows(key, samples, margin.dimension))
+        radius = computed_once(jnp.where(margin.resolved(margin(u)) <= 0, column_sums(u * u), jnp.inf))
+        if ahead == 1:
+            return keep(state, u, radius)
+        points, radii = u.reshape(-1, ahead, lanes), radius.reshape(ahead, lanes)
+        return lax.while_loop(
+            lambda state: goes_on(state) & (state[2] < first + ahead),
+            lambda state: keep(state, points[:, state[2] - first], radii[state[2] - first]),
+            state,
+        )
+
+    start: tuple[Array, ...] = (
+        jnp.zeros((margin.dimension, lanes)),
+        jnp.full(lanes, jnp.inf),
+        jnp.zeros((), jnp.int64),
     )
+    best, least, made = lax.while_loop(goes_on, attempt, start)
     return best, least < jnp.inf, made
 
 

@@ -62,6 +62,10 @@ class Sealed:
         self.size = sum(form.size for form in self.outputs if is_real(form))
         sizes = (getattr(v.aval, "size", 1) for eqn in equations(closed.jaxpr) for v in eqn.outvars)
         self.largest_array = max([1, *sizes])
+        operands = sum(form.size for form in self.forms)
+        self.is_small = (
+            self.largest_array <= _SMALL_ARRAY and operands <= _SMALL_IN_ALL and not self.traits.loops
+        )
         self._gradients: dict[Places, Any] = {}
 
     def _tree(self, *operands: Any) -> Any:
@@ -84,8 +88,7 @@ class Sealed:
     def widened(self, wrt: Places) -> Places:
         """The operands in which to differentiate, if these are needed."""
         real = tuple(place for place, form in enumerate(self.forms) if is_real(form))
-        small = self.largest_array <= _SMALL_ARRAY and sum(form.size for form in self.forms) <= _SMALL_IN_ALL
-        shares = small and self.traits.plain and not self.traits.loops and self.can_differentiate(real)
+        shares = self.is_small and self.traits.plain and self.can_differentiate(real)
         return real if shares else wrt
 
     def can_differentiate(self, wrt: Places) -> bool:

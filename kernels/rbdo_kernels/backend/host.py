@@ -215,12 +215,12 @@ def _flat(function: Callable[..., Any], structure: Any, forms: Forms, choices: A
 
 
 def call(function: Callable[..., Any], leaves: list[Any], structure: Any, choices: dict[str, Any]) -> Any:
-    """``function(*args, **choices)`` for flattened arguments. It gives JAX arrays."""
+    """``function(*args, **choices)`` for flattened arguments."""
     leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf)[()] for leaf in leaves]
     flat = _flat(function, structure, forms_of(leaves), tuple(choices.items()))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         results = _host_call.bind(*leaves, function=flat)
     else:
         with jax.core.eval_context():
-            results = _on_device(*leaves, function=flat)
+            results = flat.run(*leaves)
     return flat._traced[1].unflatten(results)

@@ -15,7 +15,7 @@ from rbdo_kernels.backend.indexing import Rule
 from rbdo_kernels.backend.numpy_rules import RULES, same
 from rbdo_kernels.tracing.equations import alone
 
-_CALLS = {"jit", "closed_call", "core_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+_CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 # Larger constants are worked out at each run, and not kept.
 _LARGEST_FOLDED = 4096
 _UNARY, _BINARY, _TERNARY, _ANY, _SEVERAL = range(5)

@@ -277,6 +277,8 @@ _FIXED: dict[str, Rule] = {
     **{name: getattr(np, name) for name in (*_UFUNCS.split(), "real", "imag")},
     **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan", "atan2")},
     **dict.fromkeys(("copy", "copy_p", "stop_gradient"), same),
+    "le_to": lambda a, b: (a <= b) | (b != b),  # in the order of a sort, which puts NaN last
+    "lt_to": lambda a, b: (a < b) | ((b != b) & (a == a)),
     "add_any": operator.add,
     "and": operator.and_,
     "or": operator.or_,

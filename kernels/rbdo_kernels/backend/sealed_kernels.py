@@ -25,7 +25,7 @@ Run = Callable[..., Sequence[Any]]
 _PACKED = 64
 # Fewer values, or derivatives, go one by one through the kernel that a search needs anyway.
 _FEW_VALUES, _FEW_DERIVATIVES = 65, 256
-_LARGEST_BLOCK, _LARGEST_LOOPING_BLOCK, _NUMBERS_IN_BLOCK = 2048, 256, 2**18
+_LARGEST_BLOCK, _LARGEST_LOOPING_BLOCK, _NUMBERS_IN_BLOCK = 4096, 256, 2**18
 
 
 def _operand_forms(call: Call) -> list[Any]:
@@ -63,7 +63,9 @@ class _Kernel:
         self._small, self._large = small, [i for i in range(len(forms)) if i not in small]
         self._cuts, self._catches = _cuts([forms[i] for i in small]), call.sealed.traits.may_throw
         self._length = sum(forms[i].size for i in small)
-        joins = all(form.dtype == np.float64 and form.size <= _LARGEST_BLOCK for form in self.outputs)
+        joins = not batch and all(
+            form.dtype == np.float64 and form.size <= _LARGEST_BLOCK for form in self.outputs
+        )
         self._output_cuts = _cuts(self.outputs) if joins else None
         function = call._replace(levels=(mapped,) * any(mapped)).batched(
             functools.partial(call.compute, None)
@@ -79,7 +81,7 @@ class _Kernel:
                 )
             return jnp.concatenate([*map(jnp.ravel, results)]) if joins else results
 
-        self._compiled = compiled_soon(kernel, vectorised=any(mapped))
+        self._compiled = compiled_soon(kernel, vectorised=any(mapped), tiny=call.sealed.is_small)
 
     def _run(self, operands: Sequence[Any]) -> list[Any]:
         vector = np.empty(self._length)
@@ -120,6 +122,7 @@ def _at_one_point(call: Call, bind: Run, sharing: bool = True) -> Run:
     return lambda *operands: kernel(*operands) or undefined
 
 
+@functools.lru_cache(maxsize=512)
 def _block_size(call: Call) -> int:
     sealed = call.sealed
     widest = max(sealed.largest_array, *(form.size for form in call.outputs))
