@@ -76,7 +76,7 @@ def _real_model(name: str) -> tuple[Callable[[Any, float], Any], int]:
         """The end of a bar on an elastic bed, with a lognormal stiffness in each element."""
         k = _ELEMENTS * jnp.exp(0.3 * u)
         matrix = jnp.diag(k + jnp.append(k[1:], 0) + 0.02) - jnp.diag(k[1:], 1) - jnp.diag(k[1:], -1)
-        return 0.73 * c - jnp.linalg.solve(matrix, jnp.zeros(_ELEMENTS).at[-1].set(1))[-1]
+        return 0.66 * c - jnp.linalg.solve(matrix, jnp.zeros(_ELEMENTS).at[-1].set(1))[-1]
 
     if name == "bar":
         return bar, _ELEMENTS
@@ -92,7 +92,7 @@ def _real_model(name: str) -> tuple[Callable[[Any, float], Any], int]:
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field), diffrax.Tsit5(), 0, 10, 0.1, jnp.zeros(3), u, stepsize_controller=control
         )
-        return 1.55 * c - jnp.sqrt(solution.ys[0, 2] / 10)
+        return 1.3 * c - jnp.sqrt(solution.ys[0, 2] / 10)
 
     return oscillator, 3
 

@@ -94,9 +94,8 @@ def main(picture="impact_buffer.png"):
     print("β by SciPy:", ", ".join(f"{mode} {beta:.4f}" for mode, beta in checks.items()))
 
     cases = {"median wagon": {name: float(law.ppf(0.5)) for name, law in INPUTS.items()}}
-    for mode in best.beta:
-        point = rb.form(model.mode(mode), best.design).x
-        cases[f"design point of {mode}"] = {name: float(value) for name, value in point.items()}
+    for mode, found in rb.system_form(model, best.design).modes.items():
+        cases[f"design point of {mode}"] = {name: float(value) for name, value in found.x.items()}
     figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
     for label, x in cases.items():
         axes.plot(*scipy_motion(x, best.design), label=label)

@@ -23,6 +23,8 @@ from rbdo_kernels.elementary import log_of_positive, small_sine_cosine
 from rbdo_kernels.pytree import is_traced
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# For more numbers than this, one call of a kernel is quicker than the 200 steps of NumPy.
+_FEW = 1024
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -99,7 +101,7 @@ def single_normal_rows(key: Array, samples: Array, rows: int) -> Array:
 @functools.partial(jax.jit, static_argnames="rows")
 def normal_rows(key: Array, samples: Array, rows: int) -> Array:
     """The first ``rows`` components of the given samples, as one array with the samples last."""
-    if is_for_host():  # NumPy would take thirty times as long as one small kernel
+    if is_for_host() and rows * len(samples) > _FEW:
         of_pair = jax.vmap(_pair_kernel, (None, 0, None))
         pairs = jax.vmap(of_pair, (None, None, 0))(key, samples.astype(np.int64), np.arange((rows + 1) // 2))
         return jnp.stack(pairs, axis=1).reshape(-1, len(samples))[:rows]

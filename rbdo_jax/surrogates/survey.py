@@ -24,7 +24,7 @@ from rbdo_jax.surrogates.learner import Learner
 from rbdo_jax.surrogates.tables import gathered
 from rbdo_kernels import kriging
 from rbdo_kernels.clusters import least_crowded
-from rbdo_kernels.dispatch import staged_jit
+from rbdo_kernels.dispatch import interpreted, staged_jit
 from rbdo_kernels.flow import fetch, special
 
 _PLAUSIBLE = 3.0
@@ -34,7 +34,7 @@ _OUTLIERS = 3
 _WIDEST_BETA = 6.0
 
 
-@staged_jit
+@interpreted
 def _plausible_failures(bound: Bound, key: Array, levels: Array) -> tuple[Array, Array]:
     margin = open_margin(bound, jnp.array(-jnp.inf), ranked=True)
     ends = jnp.array([0, _POPULATION])
@@ -83,7 +83,7 @@ class Survey:
         layout, bound = whole.layout, whole if mode is None else bind(lowered._mode_at(mode), design)
         self.cuts = minimal_cut_sets(layout.system, len(layout.modes)) if mode is None else ((mode,),)
         key = random.integers(2**32, size=2, dtype=np.uint32)
-        share, kept = fetch(_plausible_failures(bound, key, np.float64(1 - np.log10(least))))
+        share, kept = fetch(_plausible_failures.step(bound, key, np.float64(1 - np.log10(least))))
 
         self.beta = float(np.clip(-special().ndtri(max(share, least)), 0, _WIDEST_BETA))
         size, width = layout.dimension, np.sqrt(1 + (self.beta + 1) ** 2 / layout.dimension)

@@ -95,18 +95,18 @@ def test_new_numbers_do_not_compile():
     assert all(np.all(a != b) for a, b in zip(before, after, strict=True))
 
 
-def test_the_limit_state_is_traced_once_until_what_it_reads_changes():
-    traces, settings = [], {"factor": 1.0}
+def test_a_call_traces_the_limit_state_once():
+    traces = []
 
     def limit_state(x):
         traces.append(1)
-        return x["strength"] - settings["factor"] * x["load"]
+        return margin(x)
 
     model = rb.Model(INPUTS, limit_state)
-    assert rb.form(model).beta == rb.form(model).beta == pytest.approx(3)
-    assert len(traces) == 1
-    settings["factor"] = 0.0
-    assert rb.form(model).beta == pytest.approx(12.5)
+    for analysis in rb.form, rb.sorm, rb.monte_carlo, rb.analyze:
+        traces.clear()
+        analysis(model)
+        assert len(traces) == 1
 
 
 def test_a_default_argument_is_not_mistaken_for_the_design():

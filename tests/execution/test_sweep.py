@@ -14,8 +14,8 @@ MODEL = rb.Model(
 )
 
 
-def test_rows_come_back_in_order_and_any_length_compiles_once():
-    rb.sweep(rb.form, MODEL, {"capacity": [5], "std": 1})
+def test_rows_come_back_in_order_and_any_long_table_compiles_once():
+    rb.sweep(rb.form, MODEL, {"capacity": np.linspace(5, 6, 257), "std": 1})
     designs = rb.grid(capacity=np.linspace(2, 9, 211), std=np.linspace(1, 2, 103))
     with counting_compilations() as compilations:
         results = rb.sweep(rb.form, MODEL, designs)
@@ -23,6 +23,17 @@ def test_rows_come_back_in_order_and_any_length_compiles_once():
     np.testing.assert_allclose(results.beta, (designs["capacity"] - 4) / designs["std"], atol=1e-9)
     assert results.u.shape == (211 * 103, 2) and results[5].x["load"] == pytest.approx(2)
     assert str(results).startswith("FORM for 21,733 cases") and len(str(results)) < 400
+
+
+def test_a_short_table_uses_the_kernels_of_one_call_and_agrees_with_a_long_one():
+    rb.form(MODEL, {"capacity": 5, "std": 1})
+    capacity = np.linspace(5, 9, 300)
+    rb.sweep(rb.form, MODEL, {"capacity": capacity[:2], "std": 1})
+    with counting_compilations() as compilations:
+        short = rb.sweep(rb.form, MODEL, {"capacity": capacity[:40], "std": 1})
+    long = rb.sweep(rb.form, MODEL, {"capacity": capacity, "std": 1})[:40]
+    assert not compilations
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), short, long)
 
 
 def test_a_failure_spoils_only_its_own_row():

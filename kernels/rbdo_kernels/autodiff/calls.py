@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from rbdo_kernels.backend.host import Forms, tracing_for
+from rbdo_kernels.program import Program
 from rbdo_kernels.tracing.equations import equations
 from rbdo_kernels.tracing.traits import Traits, traits_of
 
@@ -22,8 +23,7 @@ _STEP_IN_POINT, _STEP_IN_PARAMETER = 1e-3, 1e-4
 # Each branch of a switch traces all outputs, so its cost grows with the square of their number.
 _MAX_SWITCHED = 8
 _FORWARD_AT_ONCE = 64
-# A function this small is differentiated in all its operands, so that one kernel serves every method.
-_SMALL_ARRAY, _SMALL_IN_ALL = 64, 512
+_SMALL_ARRAY, _FEW_NUMBERS = 64, 512
 
 
 class Advice(NamedTuple):
@@ -60,12 +60,9 @@ class Sealed:
         self.outputs, self.out_tree = jax.tree.flatten(shapes)
         self.effects, self.traits = closed.effects, traits_of(closed.jaxpr)
         self.size = sum(form.size for form in self.outputs if is_real(form))
-        sizes = (getattr(v.aval, "size", 1) for eqn in equations(closed.jaxpr) for v in eqn.outvars)
-        self.largest_array = max([1, *sizes])
-        operands = sum(form.size for form in self.forms)
-        self.is_small = (
-            self.largest_array <= _SMALL_ARRAY and operands <= _SMALL_IN_ALL and not self.traits.loops
-        )
+        sizes = [getattr(v.aval, "size", 1) for eqn in equations(closed.jaxpr) for v in eqn.outvars]
+        self.largest_array, self.work = max([1, *sizes]), sum(sizes)
+        self.is_small = self.largest_array <= _SMALL_ARRAY and not self.traits.loops
         self._gradients: dict[Places, Any] = {}
 
     def _tree(self, *operands: Any) -> Any:
@@ -85,11 +82,25 @@ class Sealed:
             return numbers(operands)[0]
         return pick(numbers, operands, index, separately=not self.traits.loops)
 
+    @functools.cached_property
+    def _usual(self) -> Places:
+        """The real operands but for literals, if reverse mode gives all their derivatives at little cost."""
+        parts = jax.tree.leaves(
+            self._structure.unflatten(range(len(self.forms))), lambda x: isinstance(x, Program)
+        )
+        literals = {part.scalars for part in parts if isinstance(part, Program)}
+        usual = tuple(i for i, form in enumerate(self.forms) if is_real(form) and i not in literals)
+        if sum(self.forms[place].size for place in usual) > _FEW_NUMBERS:
+            return ()
+        try:
+            self._gradients[usual] = self._traced(_in_reverse, usual)
+        except Exception:  # a solver may refuse an operand that nobody will ask for
+            return ()
+        return usual
+
     def widened(self, wrt: Places) -> Places:
-        """The operands in which to differentiate, if these are needed."""
-        real = tuple(place for place, form in enumerate(self.forms) if is_real(form))
-        shares = self.is_small and self.traits.plain and self.can_differentiate(real)
-        return real if shares else wrt
+        """The operands in which to differentiate if these are needed, so that all methods share a kernel."""
+        return self._usual if set(wrt) <= set(self._usual) else wrt
 
     def can_differentiate(self, wrt: Places) -> bool:
         return not isinstance(self._gradient(wrt), Exception)

@@ -25,7 +25,9 @@ Run = Callable[..., Sequence[Any]]
 _PACKED = 64
 # Fewer values, or derivatives, go one by one through the kernel that a search needs anyway.
 _FEW_VALUES, _FEW_DERIVATIVES = 65, 256
-_LARGEST_BLOCK, _LARGEST_LOOPING_BLOCK, _NUMBERS_IN_BLOCK = 4096, 256, 2**18
+_LARGEST_BLOCK, _COSTLY_BLOCK, _NUMBERS_IN_BLOCK = 4096, 256, 2**18
+# Enough arithmetic to hide the cost of a call. More would be wasted on the padding of a last block.
+_WORK_IN_BLOCK = 2**22
 
 
 def _operand_forms(call: Call) -> list[Any]:
@@ -126,8 +128,9 @@ def _at_one_point(call: Call, bind: Run, sharing: bool = True) -> Run:
 def _block_size(call: Call) -> int:
     sealed = call.sealed
     widest = max(sealed.largest_array, *(form.size for form in call.outputs))
-    most = _LARGEST_LOOPING_BLOCK if sealed.traits.loops else _LARGEST_BLOCK
-    return min(most, 1 << max(0, (_NUMBERS_IN_BLOCK // widest).bit_length() - 1))
+    most = _COSTLY_BLOCK if sealed.traits.loops else _LARGEST_BLOCK
+    fits = min(_NUMBERS_IN_BLOCK // widest, max(_WORK_IN_BLOCK // max(sealed.work, 1), _COSTLY_BLOCK))
+    return min(most, 1 << max(0, fits.bit_length() - 1))
 
 
 def _at_many_points(call: Call, bind: Run, mapped: tuple[bool, ...], operands: list[Any]) -> list[Any]:
