@@ -12,19 +12,29 @@ from rbdo_kernels import dispatch
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 3)
 
-# The tests spend nearly all their time tracing and compiling. These settings halve that.
-gc.set_threshold(50_000, 20, 100)
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
-    + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""),
-)
-# Loops over many samples or designs are still optimised, or they would take longer than they save.
-_options = dispatch._accepted
-dispatch._accepted = lambda wanted: (
-    _options(wanted)
-    | ({"xla_backend_optimization_level": 2} if "xla_cpu_prefer_vector_width" in dict(wanted) else {})
-)
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects and frees few
+
+
+def pytest_addoption(parser):
+    parser.addoption("--xla-defaults", action="store_true", help="compile as users do, which takes longer")
+
+
+def pytest_configure(config):
+    """Without XLA's optimisation, the tests compile in half the time."""
+    if config.getoption("--xla-defaults"):
+        return
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
+        + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""),
+    )
+    # Loops over many samples or designs are still optimised, or they would take longer than they save.
+    accepted = dispatch._accepted
+    dispatch._accepted = lambda wanted: (
+        accepted(wanted)
+        | ({"xla_backend_optimization_level": 2} if "xla_cpu_prefer_vector_width" in dict(wanted) else {})
+    )
+
 
 # pytest.approx reads `.flat` of what is expected, which JAX arrays refuse.
 _approx = pytest.approx

@@ -75,3 +75,19 @@ def test_the_plate_example_runs(capsys, tmp_path):
 def test_the_pareto_example_runs(capsys, tmp_path):
     runpy.run_path(str(ROOT / "examples" / "pareto_fronts.py"))["main"](tmp_path / "fronts.png")
     assert "auto: the optimum jumps from right to left between β = 1.58" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_buffer_example_agrees_with_scipy(tmp_path):
+    best, checks = runpy.run_path(str(ROOT / "examples" / "impact_buffer.py"))["main"](
+        tmp_path / "buffer.png"
+    )
+    assert checks == pytest.approx(dict.fromkeys(best.beta, 3), abs=1e-3)
+    assert (tmp_path / "buffer.png").exists()
+
+
+@pytest.mark.slow
+def test_the_network_example_nears_the_closed_form(tmp_path):
+    sampled, volume = runpy.run_path(str(ROOT / "examples" / "neural_beam.py"))["main"](tmp_path / "beam.png")
+    assert sampled.beta == pytest.approx(3, abs=0.03) and 0.999 < volume < 1.02
+    assert (tmp_path / "beam.png").exists()

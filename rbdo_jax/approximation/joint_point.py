@@ -32,6 +32,8 @@ class CutSet(NamedTuple):
     members: Array
 
     def values(self, u: Array) -> Array:
+        if len(self.model.layout.modes) == 1:  # through the kernel that the search needs anyway
+            return Mode(self.model, None)(u)[None][self.members]
         return jnp.asarray(self.model.modes(u))[self.members]
 
     def smooth_values(self, u: Array) -> Array:

@@ -152,6 +152,8 @@ class _ModeAt(Struct):
     index: Any
 
     def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
+        if alone := getattr(self.whole.function, "_mode_alone", None):
+            return alone(self.index, x, design)
         return pick(lambda at: read_modes(evaluate(self.whole.function, at, design))[1], x, self.index)
 
 

@@ -117,11 +117,10 @@ class Mode(Struct):
 
     def __call__(self, u: Array) -> Array:
         model = self.model
-        if self.index is None:
-            return model.modes(u)[0]
         if model.is_sealed:
-            return compiled.modes_at_point.element(self.index, model._physical, model._limit_state, u)
-        return pick(model.modes, u, self.index)
+            index = 0 if self.index is None else self.index
+            return compiled.modes_at_point.element(index, model._physical, model._limit_state, u)
+        return model.modes(u)[0] if self.index is None else pick(model.modes, u, self.index)
 
 
 class Bound(Struct):

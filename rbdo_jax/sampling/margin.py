@@ -41,8 +41,10 @@ class Margin(Struct):
     def at(self, u: Array) -> Array:
         """The margin of one point, to be differentiated. It is NaN if a NaN mode decides the outcome."""
         model = self.model
-        if not model.is_sealed or len(model.layout.modes) == 1:
+        if not model.is_sealed:
             return self._of_modes(model.modes(u))
+        if len(model.layout.modes) == 1:
+            return Mode(model, None)(u)
         values = jnp.asarray(lax.stop_gradient(model).modes(lax.stop_gradient(u)))
         margin, units = self._of_modes(values), jnp.ones_like(values) if self.units is None else self.units
         governing = jnp.argmax(values * units == margin)

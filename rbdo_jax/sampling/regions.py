@@ -42,8 +42,8 @@ def wide_failures(margin: Margin, key: Array, lanes: int, tries: Array, most: Ar
     """
     widths, keeps_first = _WIDEST ** np.linspace(0.05, 1, lanes), np.arange(lanes) % 2 == 0
 
-    # The interpreter pays for each call of a kernel, so it takes a cheap model's tries several at a time.
-    ahead = _TRIES_AT_ONCE if is_for_host() and margin.model.layout.small else 1
+    # The interpreter pays for each call of a kernel, so it takes several tries at a time if they are small.
+    ahead = _TRIES_AT_ONCE if is_for_host() and margin.dimension <= FULL_RANK else 1
 
     def goes_on(state: tuple[Array, ...]) -> Array:
         return state[2] < jnp.where(jnp.sum(state[1] < jnp.inf) < 8, most, tries)

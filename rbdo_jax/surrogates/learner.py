@@ -3,6 +3,7 @@
 from collections import deque
 from typing import Any
 
+import jax
 import numpy as np
 
 from rbdo_jax.core.callback import Callback
@@ -111,3 +112,16 @@ class _StandIn(Struct):
             mean, std = self.process._at(point, with_std=True)
             row = mean - self.shift * std
         return NamedRow(modes, row) if isinstance(modes, tuple) else as_output(row, modes)
+
+    def _mode_alone(self, index: Any, x: Any, design: Any) -> Any:
+        """Each mode has a process of its own, so one of them costs only its share."""
+        trained = self.process._trained
+        if self.shift is None:  # the mean needs no whitener, whose size would shrink the samplers' blocks
+            trained = trained._replace(posteriors=trained.posteriors._replace(whitener=None))
+        outputs, posteriors = jax.tree.map(
+            lambda leaf: leaf[index][None], (trained.outputs, trained.posteriors)
+        )
+        own = self.process._replace(
+            _trained=trained._replace(outputs=outputs, posteriors=posteriors), _modes=None
+        )
+        return self._replace(process=own)(x, design)

@@ -95,9 +95,9 @@ class TestEachKind:
         assert rb.sensitivities(model, DESIGN).d_mean["limit"] == pytest.approx(
             rb.form(model, DESIGN).alpha[1] / -0.02, rel=1e-6
         )
-        assert rb.partial_factors(model, DESIGN, quantiles={"rate": 0.05}).x["rate"] == pytest.approx(
-            rb.form(model, DESIGN).x["rate"]
-        )
+        assert rb.partial_factors(model, DESIGN, quantiles={"rate": 0.05}).design_values[
+            "rate"
+        ] == pytest.approx(rb.form(model, DESIGN).x["rate"])
 
     @pytest.mark.parametrize("system", ["series", "parallel"])
     def test_systems(self, solver, system):

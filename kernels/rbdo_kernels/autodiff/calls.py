@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from rbdo_kernels.backend.host import Forms, tracing_for
 from rbdo_kernels.program import Program
-from rbdo_kernels.tracing.equations import equations
+from rbdo_kernels.tracing.equations import equations, reached
 from rbdo_kernels.tracing.traits import Traits, traits_of
 
 Places = tuple[int, ...]
@@ -60,10 +60,14 @@ class Sealed:
         self.outputs, self.out_tree = jax.tree.flatten(shapes)
         self.effects, self.traits = closed.effects, traits_of(closed.jaxpr)
         self.size = sum(form.size for form in self.outputs if is_real(form))
-        sizes = [getattr(v.aval, "size", 1) for eqn in equations(closed.jaxpr) for v in eqn.outvars]
-        self.largest_array, self.work = max([1, *sizes]), sum(sizes)
-        self.is_small = self.largest_array <= _SMALL_ARRAY and not self.traits.loops
+        self._jaxpr = closed.jaxpr
+        self.is_small = max(self.sizes([True] * len(forms))) <= _SMALL_ARRAY and not self.traits.loops
         self._gradients: dict[Places, Any] = {}
+
+    def sizes(self, varying: Sequence[bool]) -> list[int]:
+        """Of the values that it computes anew when these operands change."""
+        reached(self._jaxpr, varying, sizes := [1])
+        return sizes
 
     def _tree(self, *operands: Any) -> Any:
         return self._function(*self._structure.unflatten(operands))

@@ -42,8 +42,6 @@ class SealedFunction:
     def __call__(self, *args: Any) -> Any:
         """All its outputs. Their derivative costs one gradient for each number."""
         sealed, leaves = self._at(args)
-        if sealed.size == 1 and len(sealed.outputs) == 1:
-            return sealed.out_tree.unflatten([self.element(0, *args).reshape(sealed.outputs[0].shape)])
         return sealed.out_tree.unflatten(_bind(Call(sealed), *leaves))
 
     def element(self, index: Any, *args: Any) -> Array:

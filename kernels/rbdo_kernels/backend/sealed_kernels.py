@@ -125,16 +125,17 @@ def _at_one_point(call: Call, bind: Run, sharing: bool = True) -> Run:
 
 
 @functools.lru_cache(maxsize=512)
-def _block_size(call: Call) -> int:
+def _block_size(call: Call, mapped: tuple[bool, ...]) -> int:
     sealed = call.sealed
-    widest = max(sealed.largest_array, *(form.size for form in call.outputs))
+    sizes = sealed.sizes(mapped)
+    widest = max(*sizes, *(form.size for form in call.outputs))
     most = _COSTLY_BLOCK if sealed.traits.loops else _LARGEST_BLOCK
-    fits = min(_NUMBERS_IN_BLOCK // widest, max(_WORK_IN_BLOCK // max(sealed.work, 1), _COSTLY_BLOCK))
+    fits = min(_NUMBERS_IN_BLOCK // widest, max(_WORK_IN_BLOCK // sum(sizes), _COSTLY_BLOCK))
     return min(most, 1 << max(0, fits.bit_length() - 1))
 
 
 def _at_many_points(call: Call, bind: Run, mapped: tuple[bool, ...], operands: list[Any]) -> list[Any]:
-    count, size = len(operands[mapped.index(True)]), _block_size(call)
+    count, size = len(operands[mapped.index(True)]), _block_size(call, mapped)
     results = [np.empty((count, *form.shape), form.dtype) for form in call.outputs]
 
     def rows(which: Any) -> list[Any]:

@@ -40,17 +40,23 @@ def alone(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Callable[..., list[Any]]:
     return core.jaxpr_as_fun(core.ClosedJaxpr(single, ()))
 
 
-def reached(jaxpr: core.Jaxpr, moving: Sequence[bool]) -> list[bool]:
-    """Which of its outputs may change with the ``moving`` inputs."""
+def reached(jaxpr: core.Jaxpr, moving: Sequence[bool], sizes: list[int] | None = None) -> list[bool]:
+    """Which outputs may change with the ``moving`` inputs. ``sizes`` gets those of all values that may."""
     known = set(itertools.compress(jaxpr.invars, moving))
 
     def moves(atom: Any) -> bool:
         return not isinstance(atom, core.Literal) and atom in known
 
     for eqn in jaxpr.eqns:
-        if any(inputs := [*map(moves, eqn.invars)]):
-            inner = eqn.params["jaxpr"].jaxpr if eqn.primitive.name == "jit" else None
-            known.update(itertools.compress(eqn.outvars, reached(inner, inputs)) if inner else eqn.outvars)
+        if not any(inputs := [*map(moves, eqn.invars)]):
+            continue
+        if eqn.primitive.name == "jit":
+            known.update(itertools.compress(eqn.outvars, reached(eqn.params["jaxpr"].jaxpr, inputs, sizes)))
+            continue
+        known.update(eqn.outvars)
+        if sizes is not None:
+            within = (own for inner in core.jaxprs_in_params(eqn.params) for own in equations(inner))
+            sizes += (getattr(v.aval, "size", 1) for own in (eqn, *within) for v in own.outvars)
     return [*map(moves, jaxpr.outvars)]
 
 
