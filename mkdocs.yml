@@ -34,6 +34,7 @@ nav:
   - choosing.md
   - Guide:
       - models.md
+      - solvers.md
       - analyses.md
       - sampling.md
       - design.md

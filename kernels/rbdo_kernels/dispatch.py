@@ -53,7 +53,7 @@ def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
 
 
 def compiled_soon(function: Callable[..., R], vectorised: bool, tiny: bool) -> Callable[..., R]:
-    """``jax.jit`` for ordinary code. A ``tiny`` function has too little arithmetic to gain from optimisation."""
+    """``jax.jit`` for ordinary code. A ``tiny`` function gains nothing from optimisation."""
     more = _FOR_THROUGHPUT if vectorised else (("xla_backend_optimization_level", 0),) * tiny
     return jax.jit(function, compiler_options=_accepted(more + _FOR_LATENCY))
 

@@ -82,9 +82,9 @@ def inverse_form(
     require_one_mode(bound.layout, "inverse_form")
     target = finite(scalar(beta, "beta"), "beta")
     limits, start = read_limits(tol, max_iter), read_start(u0, bound.layout)
-    u0 = np.zeros(bound.layout.dimension) if start is None else start
+    first: Any = np.zeros(bound.layout.dimension) if start is None else start
     how = choose("solver", solver, SOLVERS)
-    result = inverse_form_of_mode(opened(bound).mode(), target, u0, start is None, limits, how)
+    result = inverse_form_of_mode(opened(bound).mode(), target, first, start is None, limits, how)
     return deliver(result, "inverse_form", throw, lambda: diagnose(model, design))
 
 

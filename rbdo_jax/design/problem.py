@@ -125,7 +125,7 @@ class TracedProblem(Struct):
 
 def trace_problem(problem: DesignProblem, design: dict[str, Any]) -> TracedProblem:
     """Trace them for designs with the shapes of this one."""
-    model, names = trace_model(problem.model, design), []
+    model, names = trace_model(problem.model, design), list[Any]()
 
     def objective(held: Callback, design: dict[str, Any]) -> Array:
         with explained("The objective", design):
@@ -137,13 +137,16 @@ def trace_problem(problem: DesignProblem, design: dict[str, Any]) -> TracedProbl
         system = _target_at(as_given(held[1]), design, _read_system_target, "The system_beta function")
         return _by_mode(each, model.layout.modes), system
 
-    functions = {
-        objective: problem._objective,
-        _constraints: problem._constraints,
-        targets: (problem._beta, problem._system_beta),
-    }
-    programs = [trace(own, *shapes_of((held, design))).given(held) for own, held in functions.items()]  # type: ignore[arg-type]
-    return TracedProblem(model, *programs, names=_Names(tuple(names)))  # type: ignore[misc]
+    def traced(function: Callable[..., Any], held: Any) -> Program:
+        return trace(function, *shapes_of((held, design))).given(held)
+
+    return TracedProblem(
+        model,
+        traced(objective, problem._objective),
+        traced(_constraints, problem._constraints),
+        traced(targets, (problem._beta, problem._system_beta)),
+        _Names(tuple(names)),
+    )
 
 
 def parts_at(problem: TracedProblem, design: dict[str, Any]) -> Parts:

@@ -31,9 +31,9 @@ def _reason(error: Exception) -> str:
 def _no_gradient(error: Exception) -> ModelError:
     return ModelError(
         "The limit state has no derivative in reverse or forward mode, and this needs its gradient. Give the "
-        "step that lacks one a rule with jax.custom_jvp or jax.custom_vjp; or wrap the solver in rb.external, "
-        "which takes finite differences; or use analyze, monte_carlo or subset_simulation, which need no "
-        f"gradient. {_reason(error)}"
+        "step that lacks one a rule with jax.custom_jvp or jax.custom_vjp; or wrap the solver in "
+        "rb.external, which takes finite differences; or use analyze, monte_carlo or subset_simulation, "
+        f"which need no gradient. {_reason(error)}"
     )
 
 

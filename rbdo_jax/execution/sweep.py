@@ -44,7 +44,7 @@ def sweep(
 ) -> T:
     """Run ``analysis(model, design, **options)`` for every row of ``designs``.
 
-    It compiles once, whatever the number of rows, and uses all cores. Nothing is raised for a row that
+    A long table compiles once, whatever its length, and uses all cores. Nothing is raised for a row that
     fails: it has ``converged`` false, a ``status`` and NaN, and the other rows are untouched. All rows
     share the key, so sampled curves are smooth.
 

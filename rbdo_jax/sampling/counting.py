@@ -43,7 +43,7 @@ class Counter(Struct):
         rows = (philox.single_normal_rows if single else philox.normal_rows)(
             self.key, samples, layout.dimension
         )
-        return self.margin.values(rows, inputs and (lambda own: inputs.at(own, layout)))
+        return self.margin.values(rows, None if inputs is None else lambda own: inputs.at(own, layout))
 
 
 def _block_size(model: StandardModel, devices: Any = None) -> int:
@@ -94,7 +94,7 @@ def count_failures(
     # The exact map lets other methods reuse an outside solver's runs, and a model's compiled kernel.
     if is_short or margin.model.layout.outside or traits_in(jax.tree.structure(margin)).bulky:
         return counted(None, True)
-    inputs: QuickInputs = opened(bound.with_transform(quick_inputs))
+    inputs: Any = opened(bound.with_transform(quick_inputs))
     if inputs.accurate is None:
         return counted(inputs, True)
     accurate = flow.fetch(inputs.accurate)

@@ -87,7 +87,9 @@ def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | N
 
     def weighted(moved: list[Array]) -> Array:
         new = iter(moved)
-        model = structure.unflatten([next(new) if moves and _is_real(old) else old for old, moves in marked])
+        model = jax.tree.unflatten(
+            structure, [next(new) if moves and _is_real(old) else old for old, moves in marked]
+        )
         return jnp.sum(factors * jax.vmap(margin._replace(model=model).at, in_axes=-1)(points))
 
     gradients = gradient(weighted, moving_leaves(margin.model, margin.moving))
@@ -123,7 +125,7 @@ def flux_of_failures(
     return flux._replace(mass=weights.sum())
 
 
-def log_slopes(sampler: Sampler, margin: Margin, n: Array) -> tuple[list[Array], Array, Array]:
+def log_slopes(sampler: Sampler, margin: Margin, n: Any) -> tuple[list[Array], Array, Array]:
     """The gradient of log Pf from the first ``n`` samples, whether any met the surface, and if it jumps."""
     is_short = not is_traced(n) and margin.is_short(int(n) * sampler.typical_calls * _COST_OF_PATHS)
     return _log_slopes.run(is_short, sampler, margin, n)

@@ -27,6 +27,8 @@ DESIGN = {"c": 1.0}
 EVERY_SOLVER = slow_except(SOLVERS, "diffrax", "custom_vjp", "while_loop", "frozen_rule")
 # Reverse mode only, forward mode only, and once differentiable. The rest differ only inside the same kernels.
 EACH_KIND = slow_except(["diffrax", "custom_vjp", "while_loop", "callback"], "custom_vjp")
+SAMPLERS = [f"{kind}_sampling" for kind in ("importance", "line", "directional")]
+SAMPLERS += ["subset_simulation", "cross_entropy", "monte_carlo", "analyze"]
 
 
 def cheapest(model, beta=3.0, objective=lambda d: d["c"]):
@@ -113,11 +115,7 @@ class TestEachKind:
 
     @pytest.mark.parametrize(
         "name",
-        slow_except(
-            ["importance_sampling", "line_sampling", "directional_sampling", "subset_simulation"]
-            + ["cross_entropy", "monte_carlo", "analyze"],
-            "importance_sampling",
-        ),
+        slow_except(SAMPLERS, "importance_sampling"),
     )
     def test_samplers_and_their_gradients(self, solver, name):
         run = lambda c: jnp.log(getattr(rb, name)(decay(solver), {"c": c}, target_cov=0.05).pf)

@@ -57,7 +57,8 @@ class Sealed:
         self.forms = [jax.ShapeDtypeStruct(*form) for form in forms]
         with jax.core.eval_context(), tracing_for(host=False):
             closed, shapes = jax.make_jaxpr(self._tree, return_shape=True)(*self.forms)
-        self.outputs, self.out_tree = jax.tree.flatten(shapes)
+        self.outputs = jax.tree.leaves(shapes)
+        self.out_tree: Any = jax.tree.structure(shapes)
         self.effects, self.traits = closed.effects, traits_of(closed.jaxpr)
         self.size = sum(form.size for form in self.outputs if is_real(form))
         self._jaxpr = closed.jaxpr
@@ -177,8 +178,6 @@ class Call(NamedTuple):
     along: tuple[Places, ...] = ()
     levels: tuple[tuple[bool, ...], ...] = ()
 
-    compares_by_value = True  # type: ignore[misc]
-
     @property
     def traits(self) -> Traits:
         return self.sealed.traits._replace(reverses=True, native=True)
@@ -217,7 +216,7 @@ class Call(NamedTuple):
         rest = iter(operands[len(self.sealed.forms) + 1 :])
         return [[next(rest) for _ in places] for places in self.along]
 
-    def compute(self, lower: Callable[..., list[Any]], *operands: Any) -> list[Any]:
+    def compute(self, lower: Any, *operands: Any) -> list[Any]:
         """For one set of operands. ``lower(call, *operands)`` gives the derivative of one order less."""
         sealed = self.sealed
         if self.wrt is None:

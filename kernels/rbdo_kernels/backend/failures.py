@@ -35,7 +35,8 @@ def unlogged() -> Iterator[None]:
 @contextlib.contextmanager
 def collected() -> Iterator[list[str]]:
     """A list that gets the message of the first error in the block that was turned into NaN."""
-    token = _reports.set(messages := [])
+    messages: list[str] = []
+    token = _reports.set(messages)
     try:
         yield messages
     finally:

@@ -37,6 +37,10 @@ def _divide_integers(a: Any, b: Any) -> Any:
     return np.where(b == 0, ~np.zeros((), a.dtype), (a - np.fmod(a, b)) // b)[()]
 
 
+def _remainder_of_integers(a: Any, b: Any) -> Any:
+    return np.asarray(np.where(b == 0, a, np.fmod(a, b)))[()]
+
+
 def _extreme(pick: np.ufunc, beats: Callable[[Any, Any], Any]) -> Callable[[Any], Rule]:
     return lambda eqn: pick if _out(eqn).shape else lambda a, b: a if beats(a, b) or a != a else b
 
@@ -298,7 +302,7 @@ _FIXED: dict[str, Rule] = {
 RULES: dict[str, Callable[[Any], Rule | None]] = {
     **{name: lambda _, function=function: function for name, function in _FIXED.items()},  # type: ignore[misc]
     "div": lambda eqn: _divide_integers if _is_integer(eqn) else operator.truediv,
-    "rem": lambda eqn: (lambda a, b: np.where(b == 0, a, np.fmod(a, b))[()]) if _is_integer(eqn) else np.fmod,
+    "rem": lambda eqn: _remainder_of_integers if _is_integer(eqn) else np.fmod,
     "max": _extreme(np.maximum, operator.ge),
     "min": _extreme(np.minimum, operator.le),
     "integer_pow": _integer_power,

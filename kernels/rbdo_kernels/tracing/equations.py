@@ -71,7 +71,7 @@ def package_of(path: str) -> str | None:
 
 @functools.lru_cache(maxsize=1024)
 def _publisher(source: str) -> str | None:
-    """The library that gave a rule to the function described as ``name at path:line``, where it defined it."""
+    """The library that defined the function ``name at path:line`` together with its rule."""
     name, _, place = source.partition(" at ")
     path = place.rpartition(":")[0]
     if package_of(path):
@@ -88,7 +88,7 @@ def source_of(eqn: core.JaxprEqn) -> str:
 
 
 def rule_author(eqn: core.JaxprEqn) -> str | None:
-    """The library that wrote the derivative rule of one of ``CUSTOM_CALLS``, or ``None`` if a user may have."""
+    """The library that wrote the rule of one of ``CUSTOM_CALLS``, or ``None`` if a user may have."""
     source = source_of(eqn)
     if publisher := _publisher(source):
         return publisher

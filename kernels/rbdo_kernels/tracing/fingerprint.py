@@ -111,15 +111,17 @@ def _rule(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Hashable:
     try:
         return _Tokens(with_rules=False).of(jax.make_jaxpr(derivative)(*shapes))
     except Exception as error:  # it is reported if a derivative is ever needed
-        return type(error)
+        return type(error).__name__
 
 
 def _limit_cache_of(name: str) -> None:
     """Keep JAX from storing a solver's trace for each new ``lambda``, at up to 2 MB a call."""
-    entries = [vars(sys.modules[package]).get(name) for package in ECOSYSTEM if package in sys.modules]
+    entries: list[Any] = [
+        vars(sys.modules[package]).get(name) for package in ECOSYSTEM if package in sys.modules
+    ]
     if name == "_odeint_wrapper":
         entries = [getattr(sys.modules.get("jax.experimental.ode"), name, None)]
-    for entry in filter(callable, entries):
+    for entry in (entry for entry in entries if entry is not None):
         _wasted[name] += 1
         if _wasted[name] % _WASTED_TRACES == 0:
             with contextlib.suppress(AttributeError):
@@ -195,15 +197,15 @@ class _Tokens:
             self.path.pop()
 
     def _of_compound(self, value: Any) -> Hashable:
-        if hasattr(type(value), "compares_by_value"):
+        if hasattr(type(value), "traits"):  # a call of one of our own primitives, which compares by value
             return value
         if isinstance(value, tuple | list):
             return type(value), *map(self.of, value)
         if isinstance(value, dict):
             return dict, *map(self.of, value.items())
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            form = form_of(getattr(value, "jaxpr", value), self.with_rules)
-            return form, *map(self.of, getattr(value, "consts", ()))
+            jaxpr: Any = getattr(value, "jaxpr", value)
+            return form_of(jaxpr, self.with_rules), *map(self.of, getattr(value, "consts", ()))
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             return value.dtype, self.of(np.asarray(_key_words(value)))
         if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):
@@ -221,7 +223,7 @@ class _Tokens:
             # Equinox keeps the Python stack for its error messages.
             cells = {name: held for name, held in _cells(value).items() if name != "stack"}
             return value.__code__, self.of((cells, value.__defaults__, value.__kwdefaults__))
-        kind = type(value)
+        kind: Any = type(value)
         if kind.__module__.partition(".")[0] in ECOSYSTEM or kind.__name__.endswith("FlatCallback"):
             return kind, self.of(_attributes(value))
         trusted = kind.__module__.partition(".")[0] in ("jax", "jaxlib", "builtins", *OWN_PACKAGES)

@@ -40,8 +40,6 @@ class Call(NamedTuple):
     steps: Steps
     moving: tuple[tuple[int, ...], ...] = ()
 
-    compares_by_value = True  # type: ignore[misc]
-
     @property
     def traits(self) -> Traits:
         # Runs are found again by their exact inputs, so all methods must round alike.
