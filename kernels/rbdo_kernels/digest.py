@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from rbdo_kernels.autodiff.calls import Sealed
 from rbdo_kernels.program import Program
 
 
@@ -25,6 +26,7 @@ def of_array(value: Any) -> str:
 
 
 def _of_parameter(value: Any) -> Any:
+    value = value.closed if isinstance(value, Sealed) else value
     if hasattr(value, "consts") and hasattr(value, "jaxpr"):
         return _of_code(value.jaxpr, value.consts)
     if isinstance(value, core.Jaxpr):

@@ -52,10 +52,10 @@ def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return options
 
 
-def compiled_soon(function: Callable[..., R], vectorised: bool, tiny: bool) -> Callable[..., R]:
-    """``jax.jit`` for ordinary code. A ``tiny`` function gains nothing from optimisation."""
+def compiled_soon(function: Callable[..., R], forms: Sequence[Any], vectorised: bool, tiny: bool) -> Any:
+    """An executable, which no change of JAX's context compiles again. ``tiny`` code is not optimised."""
     more = _FOR_THROUGHPUT if vectorised else (("xla_backend_optimization_level", 0),) * tiny
-    return jax.jit(function, compiler_options=_accepted(more + _FOR_LATENCY))
+    return jax.jit(function).lower(*forms).compile(_accepted(more + _FOR_LATENCY))
 
 
 class Kernel(Generic[R]):

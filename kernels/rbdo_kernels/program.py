@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from rbdo_kernels.backend.host import forms_of, is_for_host, tracing_for
-from rbdo_kernels.dispatch import LOOPS_OVER_SAMPLES
+from rbdo_kernels.dispatch import LOOPS_OVER_SAMPLES, is_ordinary_code
 from rbdo_kernels.pytree import Struct, static
 from rbdo_kernels.tracing.equations import equations, reached
 from rbdo_kernels.tracing.fingerprint import form_of
@@ -35,7 +35,7 @@ class Graph:
 
     @functools.cached_property
     def largest_array(self) -> int:
-        return max([1, *(getattr(v.aval, "size", 1) for eqn in equations(self.jaxpr) for v in eqn.outvars)])
+        return max(map(_largest_array, equations(self.jaxpr)), default=1)
 
     @functools.cached_property
     def traits(self) -> Traits:
@@ -60,6 +60,13 @@ class Graph:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Graph) and self._form == other._form)
+
+
+def _largest_array(eqn: core.JaxprEqn) -> int:
+    sizes = [getattr(variable.aval, "size", 1) for variable in eqn.outvars]
+    if eqn.primitive.name == "sealed":
+        sizes.append(eqn.params["call"].largest_array([atom.aval for atom in eqn.invars]))
+    return max([1, *sizes])
 
 
 def _run(graph: Graph, scalars: Any, arrays: list[Any], leaves: list[Any]) -> list[Any]:
@@ -159,9 +166,10 @@ def shapes_of(tree: Any) -> Any:
 def trace_once(function: Callable[..., Any], *args: Any) -> Program:
     """``trace`` for a function that reads nothing but its arguments, so that their form decides its graph."""
     leaves, structure = jax.tree.flatten(args)
-    return _trace_once(function, structure, forms_of(leaves), is_for_host())
+    return _trace_once(function, structure, forms_of(leaves), is_for_host() or is_ordinary_code())
 
 
 @functools.lru_cache(maxsize=256)
 def _trace_once(function: Callable[..., Any], structure: Any, forms: Any, for_host: bool) -> Program:
-    return trace(function, *structure.unflatten([jax.ShapeDtypeStruct(*form) for form in forms]))
+    with tracing_for(for_host):
+        return trace(function, *structure.unflatten([jax.ShapeDtypeStruct(*form) for form in forms]))

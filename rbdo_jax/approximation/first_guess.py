@@ -27,7 +27,9 @@ def first_order_pf(model: StandardModel, max_calls: Array) -> tuple[Array, Array
     if not model.has_gradient:
         return nothing
     steps = jnp.floor(max_calls / count) - _CHECKS
-    search = Search(np.zeros(layout.dimension), Limits(TOL, steps))
+    search = Search(
+        np.zeros(layout.dimension), Limits(np.float64(TOL), steps)
+    )  # typed as form has it, to share its trace
 
     def estimate() -> tuple[Array, Array, Array]:
         found = lax.map(lambda index: search.run(model.mode(index)), jnp.arange(count))

@@ -21,12 +21,21 @@ def entry_point(analysis: F) -> F:
     """
     name, defaults = analysis.__name__, origin.defaults_of(analysis)
 
-    def solve(args: Any, options: dict[str, Any]) -> Any:
+    def attempt(args: Any, options: dict[str, Any]) -> Any:
         try:
             return analysis(*args, **options)
         except SessionNeeded as error:
             needed = error
         return in_session(analysis, needed, args, options)
+
+    def solve(args: Any, options: dict[str, Any]) -> Any:
+        with failures.collected() as thrown:
+            try:
+                return attempt(args, options)
+            except ConvergenceError as error:
+                if thrown:
+                    error.args = (f"{error}\nA point counted as NaN because of {thrown[0]} {WHEN_THROWN}",)
+                raise
 
     @functools.wraps(analysis)
     def run(*args: Any, **options: Any) -> Any:
@@ -34,11 +43,9 @@ def entry_point(analysis: F) -> F:
             return solve(args, options)
         given = dict(zip(defaults, args, strict=False)) | options
         try:
-            with progress.following(name), failures.collected() as thrown:
+            with progress.following(name):
                 result = solve(args, options)
         except ConvergenceError as error:
-            if thrown:
-                error.args = (f"{error}\nA point counted as NaN because of {thrown[0]} {WHEN_THROWN}",)
             origin.record(error.result, name, defaults, given)
             raise
         origin.record(result, name, defaults, given)

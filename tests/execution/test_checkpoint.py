@@ -112,6 +112,21 @@ def test_another_study_is_refused_and_its_file_is_kept(path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.parametrize("analysis", [rb.form, rb.monte_carlo])
+def test_a_change_inside_a_sealed_limit_state_is_refused(analysis, path):
+    def model(bend):
+        def g(x, d):
+            margin = jax.lax.while_loop(lambda m: m > 99, lambda m: m / 2, d["capacity"] - x["load"])
+            return margin + bend(d["capacity"] - 7.0)  # the first row is the same for both
+
+        return rb.Model(MODEL.inputs, g)
+
+    table = {"capacity": [7.0, 8.0]}
+    rb.sweep(analysis, model(jax.numpy.sin), table, checkpoint=path)
+    with pytest.raises(rb.ModelError, match="another study"):
+        rb.sweep(analysis, model(jax.numpy.tanh), table, checkpoint=path)
+
+
 def test_a_sweep_of_other_rows_is_refused(path):
     rb.sweep(score, MODEL, TABLE, checkpoint=path)
     changed = TABLE["capacity"].copy()

@@ -1,6 +1,7 @@
 """A sealed function and its derivatives, as flat JAX functions. Only here is its own graph differentiated."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -61,13 +62,13 @@ class Sealed:
         self.out_tree: Any = jax.tree.structure(shapes)
         self.effects, self.traits = closed.effects, traits_of(closed.jaxpr)
         self.size = sum(form.size for form in self.outputs if is_real(form))
-        self._jaxpr = closed.jaxpr
+        self.closed = closed
         self.is_small = max(self.sizes([True] * len(forms))) <= _SMALL_ARRAY and not self.traits.loops
         self._gradients: dict[Places, Any] = {}
 
     def sizes(self, varying: Sequence[bool]) -> list[int]:
         """Of the values that it computes anew when these operands change."""
-        reached(self._jaxpr, varying, sizes := [1])
+        reached(self.closed.jaxpr, varying, sizes := [1])
         return sizes
 
     def _tree(self, *operands: Any) -> Any:
@@ -194,6 +195,10 @@ class Call(NamedTuple):
     def by_differences(self) -> bool:
         """A rule that someone wrote may be right only once, and need not fail when it is applied twice."""
         return bool(self.along) and not self.sealed.traits.native
+
+    def largest_array(self, operands: Sequence[Any]) -> int:
+        """The size of the largest value that it computes for such operands."""
+        return max(self.sealed.sizes([True] * len(self.sealed.forms))) * math.prod(self.batch_shape(operands))
 
     def single(self) -> "Call":
         return self._replace(levels=())

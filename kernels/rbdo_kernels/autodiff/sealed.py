@@ -194,7 +194,7 @@ def _with_note(callback: Any, note: str) -> Any:
 
 
 def _eagerly(*operands: Any, call: Call) -> list[Any]:
-    with np.errstate(all="ignore"):
+    with jax.disable_jit(False), np.errstate(all="ignore"):
         values = (
             np.asarray(x)[()] if isinstance(x.dtype, np.dtype) else x for x in map(jnp.asarray, operands)
         )

@@ -90,9 +90,8 @@ class HostFunction:
 
     def run(self, *operands: Any) -> list[Any]:
         """Its outputs as the interpreter computes them."""
-        plan = plan_of(self._traced[0])
-        with np.errstate(all="ignore"):
-            return plan(*map(_to_host, operands))
+        with jax.disable_jit(False), np.errstate(all="ignore"):  # an executable refuses to run without jit
+            return plan_of(self._traced[0])(*map(_to_host, operands))
 
     def moved_by(self, moving: Mask) -> Mask:
         """Which outputs have a tangent."""

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_kernels.backend import indexing
+from rbdo_kernels.backend import indexing, linear_algebra
 from rbdo_kernels.backend.indexing import Rule
 
 # Up to this size a copy is quicker than a view, and a Python loop than importing SciPy.
@@ -137,22 +137,6 @@ def _position(name: str) -> Callable[[Any], Rule]:
     return lambda eqn: lambda x: getattr(x, name)(eqn.params["axes"][0]).astype(_out(eqn).dtype)
 
 
-def _dot(eqn: Any) -> Rule:
-    (left_sum, right_sum), (left_batch, right_batch) = eqn.params["dimension_numbers"]
-    left, right, out = eqn.invars[0].aval, eqn.invars[1].aval, _out(eqn)
-    left_free = [axis for axis in range(left.ndim) if axis not in (*left_sum, *left_batch)]
-    right_free = [axis for axis in range(right.ndim) if axis not in (*right_sum, *right_batch)]
-
-    def as_matrices(form: Any, *groups: Any) -> Rule:
-        order = [axis for group in groups for axis in group]
-        shape = [math.prod(form.shape[axis] for axis in group) for group in groups]
-        return lambda x: x.transpose(order).reshape(shape).astype(out.dtype, copy=False)
-
-    rows = as_matrices(left, left_batch, left_free, left_sum)
-    columns = as_matrices(right, right_batch, right_sum, right_free)
-    return lambda a, b: (rows(a) @ columns(b)).reshape(out.shape)[()]
-
-
 def _sort(eqn: Any) -> Rule:
     axis, keys = eqn.params["dimension"], eqn.params["num_keys"]
 
@@ -215,63 +199,6 @@ def _log_gamma(x: float) -> float:
         return math.lgamma(x)
     except (ValueError, OverflowError):
         return math.inf
-
-
-def _each_matrix(one: Callable[..., Any]) -> Callable[[Any], Rule | None]:
-    """For ``one(eqn, *matrices)``, which gives a list. What it cannot factorise becomes NaN."""
-
-    def rule(eqn: Any) -> Rule | None:
-        forms, batch = [variable.aval for variable in eqn.outvars], eqn.invars[0].aval.shape[:-2]
-        if math.prod(batch) > _TINY or not all(form.size for form in forms):
-            return None
-
-        def run(*arrays: Any) -> Any:
-            results = [
-                np.full(form.shape, np.nan if form.dtype.kind in "fc" else 0, form.dtype) for form in forms
-            ]
-            for at in np.ndindex(batch):
-                try:
-                    parts = one(eqn.params, *(array[at] for array in arrays))
-                except np.linalg.LinAlgError:
-                    continue
-                for result, part in zip(results, parts, strict=True):
-                    result[at] = part
-            return results if eqn.primitive.multiple_results else results[0]
-
-        return run
-
-    return rule
-
-
-def _eigenpairs(parameters: dict[str, Any], matrix: np.ndarray) -> Any:
-    if not np.isfinite(matrix).all():
-        raise np.linalg.LinAlgError
-    return np.linalg.eigh(matrix, "L" if parameters["lower"] else "U")[::-1]
-
-
-def _lapack(name: str, matrix: np.ndarray) -> Any:
-    return importlib.import_module("scipy.linalg").get_lapack_funcs(name, (matrix,))
-
-
-def _lu(parameters: dict[str, Any], matrix: np.ndarray) -> Any:
-    factors, pivots, _ = _lapack("getrf", matrix)(matrix)
-    order = np.arange(len(matrix))
-    for row, other in enumerate(pivots):
-        order[row], order[other] = order[other], order[row]
-    return factors, pivots, order
-
-
-def _solve_triangular(parameters: dict[str, Any], matrix: np.ndarray, right: np.ndarray) -> Any:
-    matrix, lower = matrix.conj() if parameters["conjugate_a"] else matrix, parameters["lower"]
-    on_left = parameters["left_side"]
-    if parameters["transpose_a"] == on_left:
-        matrix, lower = matrix.T, not lower
-    solution = np.array(right if on_left else right.T)
-    for row in range(len(matrix)) if lower else reversed(range(len(matrix))):
-        known = slice(row) if lower else slice(row + 1, None)
-        solution[row] -= matrix[row, known] @ solution[known]
-        solution[row] /= 1 if parameters["unit_diagonal"] else matrix[row, row]
-    return [solution if on_left else solution.T]
 
 
 _OPERATORS = "add", "sub", "mul", "neg", "abs", "eq", "ne", "lt", "le", "gt", "ge", "xor"
@@ -350,9 +277,5 @@ RULES: dict[str, Callable[[Any], Rule | None]] = {
     "argmax": _position("argmax"),
     "argmin": _position("argmin"),
     "sort": _sort,
-    "dot_general": _dot,
-    "cholesky": _each_matrix(lambda _, matrix: [np.linalg.cholesky(matrix)]),
-    "eigh": _each_matrix(_eigenpairs),
-    "lu": _each_matrix(_lu),
-    "triangular_solve": _each_matrix(_solve_triangular),
+    **linear_algebra.RULES,
 }

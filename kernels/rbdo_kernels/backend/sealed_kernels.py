@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.backend import register_backend_cache
 
 from rbdo_kernels.autodiff.calls import Call, is_real
 from rbdo_kernels.backend import failures
@@ -83,7 +84,8 @@ class _Kernel:
                 )
             return jnp.concatenate([*map(jnp.ravel, results)]) if joins else results
 
-        self._compiled = compiled_soon(kernel, vectorised=any(mapped), tiny=call.sealed.is_small)
+        given = [jax.ShapeDtypeStruct((self._length,), np.float64), *(forms[i] for i in self._large)]
+        self._compiled = compiled_soon(kernel, given, vectorised=any(mapped), tiny=call.sealed.is_small)
 
     def _run(self, operands: Sequence[Any]) -> list[Any]:
         vector = np.empty(self._length)
@@ -179,3 +181,7 @@ def host_rule(call: Call, bind: Run) -> Run:
         return [part.reshape(batch + part.shape[1:]) for part in _at_many_points(single, bind, mapped, flat)]
 
     return run
+
+
+for _cache in _kernel, _at_one_point:  # so that jax.clear_caches frees the executables
+    register_backend_cache(_cache, "rbdo_kernels")
