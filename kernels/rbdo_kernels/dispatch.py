@@ -82,11 +82,11 @@ class Kernel(Generic[R]):
 
     def __call__(self, *args: Any, **choices: Any) -> R:
         """Call it for a result that a user will see, which is made of JAX arrays."""
-        result = self.step(*args, **choices)
-        if all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):
-            return result
+        leaves, structure = jax.tree.flatten(self.step(*args, **choices))
+        on_host = {place: leaf for place, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
         with jax.core.eval_context():
-            return jax.device_put(result)
+            moved = jax.device_put(on_host)
+        return structure.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
 
     def step(self, *args: Any, **choices: Any) -> R:
         """Call it for values that may stay in NumPy, since a transfer takes as long as 100 steps."""
