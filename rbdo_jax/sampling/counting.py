@@ -80,9 +80,7 @@ def count_failures(
     """How many of a ``span`` of samples fail, and for how many NaN hides whether they do."""
     (start, stop), devices = span, margin.machine.devices
     block = _block_size(margin.model, devices)
-    is_short = (
-        is_ordinary_code() and margin.is_short(stop - start) and not margin.machine.traits.needs_compiling
-    )
+    is_short = is_ordinary_code() and margin.is_short(stop) and not margin.machine.traits.needs_compiling
 
     def counted(inputs: QuickInputs | None, wanted: Any) -> Any:
         if not flow.may_hold(wanted):

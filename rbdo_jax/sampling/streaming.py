@@ -20,6 +20,8 @@ from rbdo_kernels.pytree import Struct
 DEFAULT_COV = 0.05
 # A run for a target goes on until this holds too, or it would stop just before a heavy term arrives.
 _SETTLED = 0.1
+# A sampler's own work takes the interpreter about 4 µs a call, and the compiler about 4 s.
+_MOST_INTERPRETED = 2**20
 _COST = np.isin(Tally._fields, ["calls", "cut_short"])
 
 
@@ -141,7 +143,8 @@ def tally_spread(
     """``tally_range``, on all cores or devices."""
     block = sampler.block_size(margin)
     shared = sampler, margin, flow.arrays().asarray(allowance, np.float64)
-    is_short = margin.is_short((stop - start) * sampler.typical_calls)
+    calls = stop * sampler.typical_calls  # of the whole run, whose rounds may each be short
+    is_short = margin.is_short(calls) and calls <= _MOST_INTERPRETED
     work = Work(start, stop, block, sampler.blocks_per_task * block, margin.machine.devices, is_short)
     return add_up(_COMPILED[sampler.staged], shared, work, sampler, watch)
 

@@ -11,11 +11,15 @@ from rbdo_kernels.backend.indexing import Rule
 
 # XLA takes a larger batch, which Python would loop over.
 _MOST_MATRICES = 256
+# XLA takes a larger product too. BLAS would start threads, which spin and are ten times slower on busy cores.
+_MOST_PRODUCTS = 2**19
 
 
-def _dot(eqn: Any) -> Rule:
+def _dot(eqn: Any) -> Rule | None:
     (left_sum, right_sum), (left_batch, right_batch) = eqn.params["dimension_numbers"]
     left, right, out = eqn.invars[0].aval, eqn.invars[1].aval, eqn.outvars[0].aval
+    if out.size * math.prod(left.shape[axis] for axis in left_sum) > _MOST_PRODUCTS:
+        return None
     left_free = [axis for axis in range(left.ndim) if axis not in (*left_sum, *left_batch)]
     right_free = [axis for axis in range(right.ndim) if axis not in (*right_sum, *right_batch)]
 

@@ -25,7 +25,7 @@ Run = Callable[..., Sequence[Any]]
 # Each argument costs a transfer, so those up to this size travel as one array.
 _PACKED = 64
 # Fewer values, or derivatives, go one by one through the kernel that a search needs anyway.
-_FEW_VALUES, _FEW_DERIVATIVES = 65, 256
+_FEW_VALUES, _FEW_DERIVATIVES = 65, 128
 _LARGEST_BLOCK, _COSTLY_BLOCK, _NUMBERS_IN_BLOCK = 4096, 256, 2**18
 # Enough arithmetic to hide the cost of a call. More would be wasted on the padding of a last block.
 _WORK_IN_BLOCK = 2**22
@@ -131,7 +131,7 @@ def _block_size(call: Call, mapped: tuple[bool, ...]) -> int:
     sealed = call.sealed
     sizes = sealed.sizes(mapped)
     widest = max(*sizes, *(form.size for form in call.outputs))
-    most = _COSTLY_BLOCK if sealed.traits.loops else _LARGEST_BLOCK
+    most = _COSTLY_BLOCK if sealed.traits.loops or call.wrt else _LARGEST_BLOCK
     fits = min(_NUMBERS_IN_BLOCK // widest, max(_WORK_IN_BLOCK // sum(sizes), _COSTLY_BLOCK))
     return min(most, 1 << max(0, fits.bit_length() - 1))
 
