@@ -93,6 +93,16 @@ def by_while_loop(rate):
     return lax.while_loop(unfinished, functools.partial(_next_term, rate), (1.0, 1.0, 0.0))[2]
 
 
+def by_bisection(rate):
+    def halve(_, bracket):
+        middle = sum(bracket) / 2
+        is_high = middle * jnp.exp(rate) > 1
+        return jnp.where(is_high, bracket[0], middle), jnp.where(is_high, middle, bracket[1])
+
+    # Autodiff sees the top of the bracket move, and nothing else.
+    return sum(lax.fori_loop(0, 60, halve, (0.0, 2 + rate**2))) / 2
+
+
 def by_scan(rate):
     return lax.scan(lambda y, _: (y * jnp.exp(-rate / 20), None), 1.0, length=20)[0]
 

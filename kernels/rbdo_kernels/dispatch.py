@@ -86,7 +86,7 @@ class Kernel(Generic[R]):
         on_host = {place: leaf for place, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
         with jax.core.eval_context():
             moved = jax.device_put(on_host)
-        return structure.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [moved.get(place, leaf) for place, leaf in enumerate(leaves)])
 
     def step(self, *args: Any, **choices: Any) -> R:
         """Call it for values that may stay in NumPy, since a transfer takes as long as 100 steps."""

@@ -11,7 +11,8 @@ from rbdo_kernels.pytree import is_traced
 __all__ = ["ConvergenceError", "ModelError", "SolverError", "deliver"]
 
 WHEN_THROWN = (
-    "To avoid the error, allow the solver more steps, or pass it throw=False and return NaN where it fails."
+    "If a solution exists there, allow the solver more steps. Otherwise pass it throw=False and return NaN "
+    "where it fails."
 )
 
 

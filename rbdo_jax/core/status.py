@@ -50,9 +50,9 @@ _MESSAGES = {
         "(or certain); check with analyze, or give a start u0 near the failure surface"
     ),
     Code.STALLED: (
-        "the search stalled, most likely at a kink, a jump or noise in the limit state; "
-        "return the branches of a min or max as modes for system_form (a max is a parallel system), "
-        "or use analyze"
+        "the search stalled, most likely at a kink, a jump or noise in the limit state; tighten a solver's "
+        "tolerance, give a network a smooth activation, return the branches of a min or max as modes for "
+        "system_form (a max is a parallel system), or use analyze"
     ),
     Code.NOT_A_MINIMUM: (
         "the search ended at a saddle, or at a point that is known not to be the best one; "

@@ -100,7 +100,7 @@ class Sampled(Indices):
         if np.isfinite(beta) and code == Code.CONVERGED:
             own = len(jax.tree.leaves(bound.design))
             moving = bound.moves((False,) * len(jax.tree.leaves(bound.model)) + (True,) * own)
-            slopes, _, jumps = log_slopes(sampler, margin._replace(moving=moving), np.int64(n))
+            slopes, _, jumps = log_slopes(sampler, margin._replace(moving=moving), np.int64(n), estimate.pf)
             self.evaluator.count(estimate.n_calls + n, n)
             if jumps:
                 slope = self._differences(vector, number, beta)

@@ -20,7 +20,8 @@ from rbdo_kernels.program import Program
 SMALL_ARRAY = 64
 _WHEN_COMPILED = (
     "(Under jit or vmap, rbdo_jax cannot step back from a point at which a solver throws, as it does in "
-    f"ordinary code. {WHEN_THROWN})"
+    f"ordinary code. {WHEN_THROWN} The derivatives of Optimistix and Lineax throw even then, unless the "
+    "environment variable EQX_ON_ERROR is nan.)"
 )
 
 
@@ -33,7 +34,8 @@ def _no_gradient(error: Exception) -> ModelError:
         "The limit state has no derivative in reverse or forward mode, and this needs its gradient. Give the "
         "step that lacks one a rule with jax.custom_jvp or jax.custom_vjp; or wrap the solver in "
         "rb.external, which takes finite differences; or use analyze, monte_carlo or subset_simulation, "
-        f"which need no gradient. {_reason(error)}"
+        "which need no gradient. A bare while_loop, which has only forward mode, needs a rule too if it "
+        f"stands beside a step that has only reverse mode, such as a custom_vjp or Diffrax. {_reason(error)}"
     )
 
 

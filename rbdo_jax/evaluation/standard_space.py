@@ -112,8 +112,8 @@ class Mode(Struct):
     @property
     def checks_by_differences(self) -> bool:
         """Whether that check should spare a large, plain model the compiling of a second kernel."""
-        model = self.model
-        return model.is_sealed and not model.layout.small and model._limit_state.graph.traits.native
+        model, traits = self.model, self.model._limit_state.graph.traits
+        return model.is_sealed and not model.layout.small and traits.native and not traits.bisects
 
     def __call__(self, u: Array) -> Array:
         model = self.model
@@ -173,6 +173,11 @@ def read_design(design: Any) -> Any:
     """The design with all its values in float64, and lists of numbers as arrays."""
 
     def read(path: Any, value: Any) -> Any:
+        if callable(value):
+            raise ModelError(
+                f"The design value {jax.tree_util.keystr(path)} must be a real number or an array of them, "
+                "but is a function. Of an Equinox module, pass only the arrays, from eqx.partition."
+            )
         return as_real(value, f"The design value {jax.tree_util.keystr(path)}")
 
     if hasattr(design, "columns"):

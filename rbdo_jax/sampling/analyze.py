@@ -179,8 +179,10 @@ def _answer(verdict: Verdict, target_cov: Any) -> Estimate:
     return best._replace(code=code, ceiling=ceiling)
 
 
-def _slopes(samplers: list[Sampler], margin: Margin, chosen: Array, n: Array) -> Any:
+def _slopes(samplers: list[Sampler], margin: Margin, chosen: Array, n: Array, pf: Array) -> Any:
     if not is_traced(chosen):
-        return log_slopes(samplers[max(int(chosen), 0)], margin, n)
-    each = [log_slopes(sampler, margin, jnp.where(chosen == i, n, 0)) for i, sampler in enumerate(samplers)]
+        return log_slopes(samplers[max(int(chosen), 0)], margin, n, pf)
+    each = [
+        log_slopes(sampler, margin, jnp.where(chosen == i, n, 0), pf) for i, sampler in enumerate(samplers)
+    ]
     return select(chosen == 0, each[0], select(chosen == 1, each[1], each[2]))

@@ -5,7 +5,7 @@ cost and the number of parameters stay small in any dimension. The log density o
 in the same few features of a point, which makes it one matrix product.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,8 @@ class Mixture(Sampler):
     reference: Array
     bound: Array
     learns: bool = static()
+
+    failing_share: ClassVar[float] = 0.5
 
     @property
     def log_unit(self) -> Any:

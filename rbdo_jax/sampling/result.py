@@ -103,7 +103,7 @@ def linearised(slopes: list[Array], bound: Bound, *, moving: tuple[bool, ...]) -
 def differentiable(result: R, bound: Bound, slopes_of: Callable[..., Any], *data: Any) -> R:
     """Give ``pf`` and ``beta`` their derivatives in the model, and refuse those of the other fields.
 
-    ``slopes_of(*data)`` is as ``slopes.log_slopes``, and runs only if a derivative is asked for.
+    ``slopes_of(*data, pf)`` is as ``slopes.log_slopes``, and runs only if a derivative is asked for.
     """
     if is_ordinary_code():
         return result
@@ -114,7 +114,9 @@ def differentiable(result: R, bound: Bound, slopes_of: Callable[..., Any], *data
 def _attach(result: R, bound: Bound, slopes_of: Callable[..., Any], data: tuple[Any, ...]) -> R:
     def rule(result: Any, push: Push, bound: Bound, data: Any) -> Any:
         (sampler, margin, *sizes), moving = lax.stop_gradient(data), bound.moves(push.moving(0))
-        slopes, met, jumps = slopes_of(sampler, margin._replace(moving=moving), *sizes)
+        slopes, met, jumps = slopes_of(
+            sampler, margin._replace(moving=moving), *sizes, lax.stop_gradient(result.pf)
+        )
         if not is_traced((met, result.status)) and result.converged and (jumps or not met):
             raise ModelError((_DISCRETE if bound.layout.discrete else _JUMPS) if jumps else _NO_SURFACE)
         slopes = with_derivative(nan_unless(met & ~jumps, slopes), _no_second_derivative, bound)

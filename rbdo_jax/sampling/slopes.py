@@ -35,6 +35,8 @@ _ENOUGH_POINTS = 2**21
 _PATHS = 128
 # About how much longer the gradient takes than the run itself.
 _COST_OF_PATHS = 2
+# So many take about as long to interpret as their loop takes to compile.
+_FEW_PATHS = 2**15
 _VELOCITIES = 1001
 # The share of the surface on which jumps are ignored.
 _HARMLESS_JUMPS = 1e-3
@@ -125,9 +127,14 @@ def flux_of_failures(
     return flux._replace(mass=weights.sum())
 
 
-def log_slopes(sampler: Sampler, margin: Margin, n: Any) -> tuple[list[Array], Array, Array]:
+def log_slopes(sampler: Sampler, margin: Margin, n: Any, pf: Any) -> tuple[list[Array], Array, Array]:
     """The gradient of log Pf from the first ``n`` samples, whether any met the surface, and if it jumps."""
-    is_short = not is_traced(n) and margin.is_short(int(n) * sampler.typical_calls * _COST_OF_PATHS)
+    is_short = (
+        not is_traced((n, pf))
+        and margin.is_short(int(n) * sampler.typical_calls * _COST_OF_PATHS)
+        # The more of the space fails, the longer a path stays inside it.
+        and int(n) * max(float(pf), sampler.failing_share) < _FEW_PATHS * (1 - float(pf)) ** 2
+    )
     return _log_slopes.run(is_short, sampler, margin, n)
 
 

@@ -74,6 +74,8 @@ class Sampler(Struct):
     blocks_per_flux: ClassVar[int] = 1
     # A first guess of the calls for each sample. Unless it is 1, a round leaves room for a worse case.
     typical_calls: ClassVar[int] = 1
+    # About how many of its samples fail, however small Pf is.
+    failing_share: ClassVar[float] = 0.0
     most_uneven: ClassVar[float] = 0.5
     # Whether it runs as fast with the options that compile sooner.
     staged: ClassVar[bool] = True

@@ -2,7 +2,6 @@
 
 import gc
 import sys
-import tracemalloc
 import types
 
 import jax
@@ -141,12 +140,8 @@ def test_repeated_calls_do_not_grow_memory(solver):
         for c in np.linspace(0.9, 1.1, calls):
             rb.form(decay(solver), {"c": c})
         gc.collect()
-        return tracemalloc.get_traced_memory()[0]
+        return sys.getallocatedblocks()  # bytes would jump whenever one of JAX's hash tables doubles
 
-    held_after(4)
-    tracemalloc.start()
-    try:
-        before, after = held_after(8), held_after(16)
-    finally:
-        tracemalloc.stop()
-    assert (after - before) / 16 < 20_000  # a trace that JAX keeps takes 150 kB or more
+    before, after = held_after(12), held_after(16)
+    # That is 20 kB, for the keys in JAX's bounded caches. A trace that it keeps takes 150 kB or more.
+    assert (after - before) / 16 < 250

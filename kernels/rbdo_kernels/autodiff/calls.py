@@ -96,7 +96,7 @@ class Sealed:
         )
         literals = {part.scalars for part in parts if isinstance(part, Program)}
         usual = tuple(i for i, form in enumerate(self.forms) if is_real(form) and i not in literals)
-        if sum(self.forms[place].size for place in usual) > _FEW_NUMBERS:
+        if sum(self.forms[place].size for place in usual) > _FEW_NUMBERS or self.traits.bisects:
             return ()
         try:
             self._gradients[usual] = self._traced(_in_reverse, usual)
@@ -118,6 +118,9 @@ class Sealed:
         return found
 
     def _gradient(self, wrt: Places) -> Any:
+        if wrt not in self._gradients and self.traits.bisects:
+            has_point = self.has_point and len(self.forms) - 1 in wrt
+            self._gradients[wrt] = self._traced(functools.partial(_by_differences, has_point), wrt)
         if wrt not in self._gradients:
             try:
                 self._gradients[wrt] = self._traced(_in_reverse, wrt)
@@ -159,6 +162,20 @@ def _in_forward(function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
     return values[0, 0], unflatten(slopes.ravel()[: flat.size])
 
 
+def _by_differences(ends_in_point: bool, function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
+    steps = [_STEP_IN_PARAMETER * jnp.where(part == 0, 1, jnp.abs(part)) for part in at]
+    if ends_in_point:
+        steps[-1] = jnp.full_like(at[-1], _STEP_IN_POINT)
+    (flat, unflatten), step = ravel_pytree(at), ravel_pytree(steps)[0]
+
+    def moved(turn: Array) -> Array:  # ahead and behind along each axis, and last not at all
+        move = (jnp.arange(flat.size) == turn // 2) * (1 - 2 * (turn % 2)) * step
+        return function(unflatten((flat + move).astype(flat.dtype)))
+
+    values = lax.map(moved, jnp.arange(2 * flat.size + 1))
+    return values[-1], unflatten(((values[:-1:2] - values[1::2]) / (2 * step)).astype(flat.dtype))
+
+
 def replaced(operands: Sequence[Any], places: Places, values: Sequence[Any]) -> list[Any]:
     """The operands with new values in some places."""
     new = dict(zip(places, values, strict=True))
@@ -181,7 +198,7 @@ class Call(NamedTuple):
 
     @property
     def traits(self) -> Traits:
-        return self.sealed.traits._replace(reverses=True, native=True)
+        return self.sealed.traits._replace(reverses=True, native=True, bisects=False)
 
     @property
     def outputs(self) -> list[Any]:
@@ -194,7 +211,7 @@ class Call(NamedTuple):
     @property
     def by_differences(self) -> bool:
         """A rule that someone wrote may be right only once, and need not fail when it is applied twice."""
-        return bool(self.along) and not self.sealed.traits.native
+        return bool(self.along) and (self.sealed.traits.bisects or not self.sealed.traits.native)
 
     def largest_array(self, operands: Sequence[Any]) -> int:
         """The size of the largest value that it computes for such operands."""

@@ -188,7 +188,8 @@ def _with_note(callback: Any, note: str) -> Any:
         try:
             return callback(*args)
         except Exception as error:
-            raise RuntimeError(f"{' '.join(str(error).strip().splitlines()[:1])} {note}") from error
+            paragraph = str(error).strip().partition("\n\n")[0]
+            raise RuntimeError(f"{' '.join(paragraph.split())} {note}") from error
 
     return run
 

@@ -52,4 +52,7 @@ def report(error: Exception) -> None:
         raise error
     messages = _reports.get()
     if messages == []:
-        messages.append((re.findall(r"^[\w.]*(?:Error|Exception): .*", text, re.MULTILINE) or [text])[-1])
+        paragraphs = re.findall(
+            r"^[\w.]*(?:Error|Exception): .*(?:\n(?![\w.]*Error|Traceback)\S.*)*", text, re.M
+        )
+        messages.append(" ".join((paragraphs or [text])[-1].split()))

@@ -13,7 +13,7 @@ from jax.extend import core
 
 from rbdo_kernels.backend.indexing import Rule
 from rbdo_kernels.backend.numpy_rules import RULES, same
-from rbdo_kernels.tracing.equations import alone
+from rbdo_kernels.tracing.equations import alone, loop_parts
 
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 # Larger constants are worked out at each run, and not kept.
@@ -216,11 +216,7 @@ def _where(wanted: np.ndarray, new: Sequence[Any], old: Sequence[Any]) -> list[A
 
 
 def _scan(eqn: Any) -> Rule | None:
-    parameters = eqn.params
-    if "num_consts" in parameters:
-        fixed, carried = parameters["num_consts"], parameters["num_carry"]
-    else:  # from JAX 0.11
-        fixed, carried, _ = map(len, parameters["ft_in"].unpack())
+    parameters, (_, fixed, carried) = eqn.params, loop_parts(eqn)
     steps = range(parameters["length"])[:: -1 if parameters["reverse"] else 1]
     forms = [variable.aval for variable in eqn.outvars[carried:]]
     if not all(isinstance(atom.aval.dtype, np.dtype) for atom in (*eqn.invars, *eqn.outvars)):

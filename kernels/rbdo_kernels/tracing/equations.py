@@ -40,6 +40,17 @@ def alone(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Callable[..., list[Any]]:
     return core.jaxpr_as_fun(core.ClosedJaxpr(single, ()))
 
 
+def loop_parts(eqn: core.JaxprEqn) -> tuple[core.Jaxpr, int, int]:
+    """The body of a ``scan`` or ``while``, and how many of its inputs are constants, and then state."""
+    parameters = eqn.params
+    if eqn.primitive.name == "while":
+        return parameters["body_jaxpr"].jaxpr, parameters["body_nconsts"], len(eqn.outvars)
+    if "num_consts" in parameters:
+        return parameters["jaxpr"].jaxpr, parameters["num_consts"], parameters["num_carry"]
+    fixed, carried, _ = map(len, parameters["ft_in"].unpack())  # from JAX 0.11
+    return parameters["jaxpr"].jaxpr, fixed, carried
+
+
 def reached(jaxpr: core.Jaxpr, moving: Sequence[bool], sizes: list[int] | None = None) -> list[bool]:
     """Which outputs may change with the ``moving`` inputs. ``sizes`` gets those of all values that may."""
     known = set(itertools.compress(jaxpr.invars, moving))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jax.extend import core
 
+from rbdo_kernels.tracing.brackets import narrows_bracket
 from rbdo_kernels.tracing.equations import CUSTOM_CALLS, OWN_PACKAGES, rule_author
 
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}
@@ -27,11 +28,12 @@ class Traits(NamedTuple):
     native: bool = True  # whether all its derivative rules are known to hold at every order
     may_throw: bool = False
     needs_compiling: bool = False
+    bisects: bool = False  # whether autodiff would miss how the result of a loop moves
 
     @property
     def plain(self) -> bool:
         """Whether it has derivatives in both modes and of any order."""
-        return self.reverses and self.native
+        return self.reverses and self.native and not self.bisects
 
     @property
     def bulky(self) -> bool:
@@ -46,6 +48,7 @@ class Traits(NamedTuple):
             self.native and other.native,
             self.may_throw or other.may_throw,
             self.needs_compiling or other.needs_compiling,
+            self.bisects or other.bisects,
         )
 
 
@@ -70,12 +73,14 @@ def _of_equation(eqn: core.JaxprEqn) -> Traits:
     parts += [value.traits for value in eqn.params.values() if hasattr(type(value), "traits")]
     inner = functools.reduce(Traits.plus, parts, _ONE)
     if name in ("while", "scan"):
-        return inner._replace(loops=True, reverses=inner.reverses and name == "scan")
-    if name == "custom_linear_solve":
-        return inner._replace(reverses=True)
+        bisects = inner.bisects or (not inner.may_throw and narrows_bracket(eqn))
+        return inner._replace(loops=True, reverses=inner.reverses and name == "scan", bisects=bisects)
+    if name not in (*CUSTOM_CALLS, "custom_linear_solve"):
+        return inner
+    inner = inner._replace(reverses=True, bisects=False)  # a rule stands in for its loops
     if name not in CUSTOM_CALLS:
         return inner
     author = rule_author(eqn)
     if author in OWN_PACKAGES:
-        return inner._replace(reverses=True, native=True, may_throw=inner.bulky)
-    return inner._replace(reverses=True, native=inner.native and author == "jax" and name == CUSTOM_CALLS[0])
+        return inner._replace(native=True, may_throw=inner.bulky)
+    return inner._replace(native=inner.native and author == "jax" and name == CUSTOM_CALLS[0])
