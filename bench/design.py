@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.optimize import minimize
 
@@ -120,18 +121,24 @@ def design_speed() -> None:
         solvers = {s: partial(peer.solve, s) for s in ("AbdoRackwitz", "SQP", "Cobyla")}
         solvers = {solver: work for solver, work in solvers.items() if abs(work() / best - 1) < 1e-3}
         if not solvers:
-            rows.append([name, "", "fails with all three solvers", ""])
+            rows.append([name, "", "fails with all three solvers", "", ""])
             continue
         solver, ours = fastest(solvers), partial(rb.optimize, problem, start)
-        assert abs(ours().objective / best - 1) < 1e-3
+        compiled = partial(jax.jit(partial(rb.optimize, problem)), start)
+        compilation = seconds(compiled)
+        assert all(abs(run().objective / best - 1) < 1e-3 for run in (ours, compiled))
         rate = rates(
             {
                 "ours": (lambda ours=ours: [ours() for _ in range(_REPEATS)], _REPEATS),
+                "jit": (lambda run=compiled: [run() for _ in range(_REPEATS)], _REPEATS),
                 "peer": (solvers[solver], 1),
             }
         )
         times = f"{1e3 / rate['ours']:.1f} ms", f"{1e3 / rate['peer']:,.0f} ms ({solver})"
-        rows.append([name, *times, against(rate["ours"] / rate["peer"], 100)])
+        under_jit = f"{against(rate['jit'] / rate['peer'], 100)} after {compilation:.0f} s"
+        rows.append([name, *times, f"{rate['ours'] / rate['peer']:.1f}×", under_jit])
     print_table(
-        "The default method beside SLSQP and OpenTURNS", ["Problem", "`auto`", "Peer", "Faster by"], rows
+        "The default method beside SLSQP and OpenTURNS",
+        ["Problem", "`auto`", "Peer", "Faster by", "Under `jit`"],
+        rows,
     )

@@ -8,6 +8,7 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
+import jax
 import openturns as ot
 
 import rbdo_jax as rb
@@ -91,12 +92,15 @@ _SETTINGS = {
 
 def _compare(name: str, peer: Peer) -> list[str]:
     theirs: Any = getattr(peer, name)
-    runs: dict[str, list[tuple[float, int]]] = {"ours": [], "peer": []}
+    runs: dict[str, list[tuple[float, int]]] = {"ours": [], "peer": [], "jit": []}
 
     estimates: list[float] = []
 
-    def ours(key: int) -> int:
-        result = getattr(rb, name)(MODEL, {"size": 1}, key=key, target_cov=TARGET)
+    def plain(key: Any) -> Any:
+        return getattr(rb, name)(MODEL, {"size": 1}, key=key, target_cov=TARGET)
+
+    def ours(key: int, run: Callable[[Any], Any] = plain) -> int:
+        result = run(key)
         assert abs(result.pf / PF - 1) < 5 * TARGET
         return int(result.n_calls)
 
@@ -106,17 +110,20 @@ def _compare(name: str, peer: Peer) -> list[str]:
         return peer.published.getEvaluationCallsNumber() - before
 
     first_call = seconds(partial(ours, 0))
+    compiled = jax.jit(plain)
+    first_compiled = seconds(partial(ours, 0, compiled))
     rough = TARGET * (4 if name in ("subset_simulation", "directional_sampling") else 1)
     setting = fastest({setting: partial(theirs, rough, setting) for setting in _SETTINGS[name]})
     keys = itertools.count(1)
+    works = lambda: ours(next(keys)), partial(other, setting), lambda: ours(next(keys), compiled)
     for _ in range(_ROUNDS):
-        for who, work in ("ours", lambda: ours(next(keys))), ("peer", partial(other, setting)):
+        for who, work in zip(runs, works, strict=True):
             until = perf_counter() + _TURN
             while (start := perf_counter()) < until:
                 calls = work()
                 runs[who].append((perf_counter() - start, calls))
     assert abs(statistics.median(estimates) / PF - 1) < 8 * TARGET, f"OpenTURNS's {name} is wrong"
-    (time, calls), (peer_time, peer_calls) = (
+    (time, calls), (peer_time, peer_calls), (compiled_time, _) = (
         map(statistics.median, zip(*r, strict=True)) for r in runs.values()
     )
     return [
@@ -126,7 +133,8 @@ def _compare(name: str, peer: Peer) -> list[str]:
         against(peer_time / time, 10),
         f"{calls:,.0f}",
         f"{calls / peer_calls:.2f}× (target 1.25×{'' if calls <= 1.25 * peer_calls else ', MISSED'})",
-        f"{first_call - time:.0f} s",
+        f"{first_call - time:.1f} s",
+        f"{peer_time / compiled_time:.1f}× after {first_compiled:.0f} s",
     ]
 
 
@@ -134,6 +142,6 @@ def rare_events() -> None:
     peer = Peer()
     print_table(
         "Samplers to a cov of 1%",
-        ["", "Time", "OpenTURNS", "Faster by", "Calls", "Of OpenTURNS's", "Compilation"],
+        ["", "Time", "OpenTURNS", "Faster by", "Calls", "Of OpenTURNS's", "Compilation", "Under `jit`"],
         [_compare(name, peer) for name in _SETTINGS],
     )
