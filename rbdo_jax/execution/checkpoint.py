@@ -19,6 +19,7 @@ import os
 import pathlib
 import time
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -61,6 +62,7 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             damaged = archive.zip.testzip()
             members = dict(archive)
+        members.pop("allow_pickle", None)  # np.savez before NumPy 2.2 stored this option as a member
         header = json.loads(members.pop("header").tobytes())
         known = header["format"] == _NAME and header["version"] >= 1
         newer = header["version"] > FORMAT
@@ -133,8 +135,10 @@ class Checkpoint:
             return
         began, members = time.monotonic(), {"probe": self._probe, **self.contents()}
         header = json.dumps(self._header | {"members": sorted(members)}).encode()
-        with replacing(self.path) as file:
-            np.savez(file, allow_pickle=False, header=np.frombuffer(header, np.uint8), **members)
+        with replacing(self.path) as file, zipfile.ZipFile(file, "w") as archive:
+            for name, array in {"header": np.frombuffer(header, np.uint8), **members}.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
         self._changed, now = False, time.monotonic()
         self._due = now + max(_INTERVAL, (now - began) / _MOST_OVERHEAD)
 

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import jax
@@ -149,6 +150,16 @@ def test_damage_and_newer_formats_are_refused(path):
         np.savez(file, **members | {"header": np.frombuffer(header, np.uint8)})
     with pytest.raises(rb.ModelError, match="has format 2"):
         rb.sweep(score, MODEL, TABLE, checkpoint=path)
+
+
+def test_a_file_with_the_stray_member_of_numpy_2_0_resumes(path, finished):
+    first = RUNS["fixed"](checkpoint=path)
+    with zipfile.ZipFile(path, "a") as archive:
+        assert "allow_pickle.npy" not in archive.namelist()
+        with archive.open("allow_pickle.npy", "w") as member:
+            np.save(member, False)
+    finished.tasks = 0
+    assert RUNS["fixed"](checkpoint=path).n_failures == first.n_failures and not finished.tasks
 
 
 def test_bad_places_are_refused_before_the_work(path, finished):
