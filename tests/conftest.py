@@ -26,7 +26,7 @@ def pytest_configure(config):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
-        + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""),
+        + (" --xla_cpu_use_fusion_emitters=false" if dispatch.HAS_OLDER_EMITTERS else ""),
     )
     # Loops over many samples or designs are still optimised, or they would take longer than they save.
     accepted = dispatch._accepted

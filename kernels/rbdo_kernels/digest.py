@@ -11,6 +11,7 @@ from jax.extend import core
 
 from rbdo_kernels.autodiff.calls import Sealed
 from rbdo_kernels.program import Program
+from rbdo_kernels.tracing.versions import bare, constants_of, expansion, is_abbreviation, is_code
 
 
 def _joined(*parts: Any) -> str:
@@ -27,10 +28,8 @@ def of_array(value: Any) -> str:
 
 def _of_parameter(value: Any) -> Any:
     value = value.closed if isinstance(value, Sealed) else value
-    if hasattr(value, "consts") and hasattr(value, "jaxpr"):
-        return _of_code(value.jaxpr, value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _of_code(value, ())
+    if is_code(value):
+        return _of_code(bare(value), constants_of(value))
     if isinstance(value, tuple | list):
         return [*map(_of_parameter, value)]
     # Anything else would show its address.
@@ -47,7 +46,8 @@ def _of_code(jaxpr: core.Jaxpr, constants: Any) -> str:
         return of_array(atom.val) if isinstance(atom, core.Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
-        parameters = {name: _of_parameter(eqn.params[name]) for name in sorted(eqn.params)}
+        own = {"jaxpr": expansion(eqn)} if is_abbreviation(eqn) else eqn.params
+        parameters = {name: _of_parameter(own[name]) for name in sorted(own)}
         step = _joined(eqn.primitive.name, parameters, *map(read, eqn.invars))
         known |= {variable: (step, place) for place, variable in enumerate(eqn.outvars)}
     return _joined(*map(read, jaxpr.outvars))

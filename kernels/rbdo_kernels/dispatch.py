@@ -26,7 +26,9 @@ _FOR_THROUGHPUT = (
         "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     ),  # its reductions are very slow on short vectors
 )
-_FOR_LATENCY = (("xla_cpu_use_fusion_emitters", False),)  # compiles a third faster, but may not vectorise
+# The older emitters compile a third faster, but may not vectorise. Newer versions of XLA do not have them.
+HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
+_FOR_LATENCY = (("xla_cpu_use_fusion_emitters", False),) * HAS_OLDER_EMITTERS
 # The names of the functions that ``throughput_jit`` compiles.
 LOOPS_OVER_SAMPLES: set[str] = set()
 

@@ -19,6 +19,7 @@ from rbdo_kernels.pytree import Struct, static
 from rbdo_kernels.tracing.equations import equations, reached
 from rbdo_kernels.tracing.fingerprint import form_of
 from rbdo_kernels.tracing.traits import Traits, traits_of
+from rbdo_kernels.tracing.versions import bare, evaluate
 
 # Past this many, the literals are a table in an unrolled loop, and lifting them slows compilation.
 _MAX_LIFTED = 256
@@ -70,8 +71,7 @@ def _largest_array(eqn: core.JaxprEqn) -> int:
 
 
 def _run(graph: Graph, scalars: Any, arrays: list[Any], leaves: list[Any]) -> list[Any]:
-    run = core.jaxpr_as_fun(core.ClosedJaxpr(graph.jaxpr, ()))
-    return run(*(scalars[i] for i in range(len(scalars))), *arrays, *leaves)
+    return evaluate(graph.jaxpr, *(scalars[i] for i in range(len(scalars))), *arrays, *leaves)
 
 
 # A search calls its function in many places. As one step, it is traced and differentiated only once.
@@ -113,7 +113,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Program:
     """Trace ``function`` on arguments with the shapes of ``args``."""
     # The wrapper is new each time, which keeps JAX from answering from its own cache.
     closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-    jaxpr = closed.jaxpr
+    jaxpr = bare(closed)
     lifted: dict[core.Var, float] = {}
 
     def lift(atom: Any) -> Any:

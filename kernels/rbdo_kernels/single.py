@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+from rbdo_kernels.tracing.equations import alone
+from rbdo_kernels.tracing.versions import bare, callee, constants_of, is_abbreviation
+
 _STAND_INS = {"quick_exp": jnp.exp}
 _DTYPE_PARAMETERS = "new_dtype", "dtype", "preferred_element_type"
 # With JAX's own loops and solves, which hold code of their own, these stay in float64: an iteration may
@@ -26,7 +28,7 @@ def _reads_bits(jaxpr: core.Jaxpr) -> bool:
 
 
 def _stays_exact(eqn: core.JaxprEqn) -> bool:
-    holds_code = any(True for _ in core.jaxprs_in_params(eqn.params))
+    holds_code = is_abbreviation(eqn) or any(True for _ in core.jaxprs_in_params(eqn.params))
     forms: list[Any] = [variable.aval for variable in (*eqn.invars, *eqn.outvars)]
     is_complex = any(jnp.issubdtype(form.dtype, jnp.complexfloating) for form in forms)
     return holds_code or is_complex or eqn.primitive.name in _EXACT
@@ -36,15 +38,11 @@ def _apply(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, values: list[Any]) -> Any:
     name, parameters = eqn.primitive.name, dict(eqn.params)
     if name == "jit" and parameters["name"] in _STAND_INS:
         return [_STAND_INS[parameters["name"]](*values)]
-    if name in _CALLS and not _reads_bits((called := parameters[_CALLS[name]]).jaxpr):
+    if (called := callee(eqn)) is not None and not _reads_bits(bare(called)):
         return _run(called, values)
     if _stays_exact(eqn):
         forms: list[Any] = [variable.aval for variable in eqn.invars]
-        inputs: list[Any] = [core.Var(form) for form in forms]
-        alone = jaxpr.replace(
-            constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn.replace(invars=inputs)]
-        )
-        return core.jaxpr_as_fun(core.ClosedJaxpr(alone, ()))(*map(_cast, values, (f.dtype for f in forms)))
+        return alone(jaxpr, eqn)(*map(_cast, values, (form.dtype for form in forms)))
     for key in _DTYPE_PARAMETERS:
         if parameters.get(key) == np.float64:
             parameters[key] = np.dtype(np.float32)
@@ -54,9 +52,9 @@ def _apply(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, values: list[Any]) -> Any:
     return results if eqn.primitive.multiple_results else [results]
 
 
-def _run(closed: core.ClosedJaxpr, arguments: list[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+def _run(closed: Any, arguments: list[Any]) -> list[Any]:
+    jaxpr = bare(closed)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants_of(closed), *arguments], strict=True))
 
     def read(atom: Any) -> Any:
         return _cast(atom.val if isinstance(atom, core.Literal) else known[atom], jnp.float32)

@@ -15,6 +15,7 @@ from rbdo_kernels.backend.host import Forms, tracing_for
 from rbdo_kernels.program import Program
 from rbdo_kernels.tracing.equations import equations, reached
 from rbdo_kernels.tracing.traits import Traits, traits_of
+from rbdo_kernels.tracing.versions import bare
 
 Places = tuple[int, ...]
 
@@ -60,7 +61,7 @@ class Sealed:
             closed, shapes = jax.make_jaxpr(self._tree, return_shape=True)(*self.forms)
         self.outputs = jax.tree.leaves(shapes)
         self.out_tree: Any = jax.tree.structure(shapes)
-        self.effects, self.traits = closed.effects, traits_of(closed.jaxpr)
+        self.effects, self.traits = closed.effects, traits_of(bare(closed))
         self.size = sum(form.size for form in self.outputs if is_real(form))
         self.closed = closed
         self.is_small = max(self.sizes([True] * len(forms))) <= _SMALL_ARRAY and not self.traits.loops
@@ -68,7 +69,7 @@ class Sealed:
 
     def sizes(self, varying: Sequence[bool]) -> list[int]:
         """Of the values that it computes anew when these operands change."""
-        reached(self.closed.jaxpr, varying, sizes := [1])
+        reached(bare(self.closed), varying, sizes := [1])
         return sizes
 
     def _tree(self, *operands: Any) -> Any:
@@ -141,7 +142,7 @@ class Sealed:
 
         with jax.core.eval_context(), tracing_for(host=False):
             closed = jax.make_jaxpr(both)(*self.forms, np.int64(0))
-        if not self.traits.native and any(e.primitive.name == "custom_lin" for e in equations(closed.jaxpr)):
+        if not self.traits.native and any(e.primitive.name == "custom_lin" for e in equations(bare(closed))):
             raise TypeError("A custom_vjp has no forward mode.")  # JAX would say so only when it compiles
         return jax.extend.core.jaxpr_as_fun(closed)
 

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from rbdo_kernels.autodiff.calls import Advice, Call, Places, Sealed, is_real
 from rbdo_kernels.backend.host import forms_of, tracing_for
 from rbdo_kernels.backend.interpreter import STAGED_RULES
 from rbdo_kernels.backend.sealed_kernels import host_rule
+from rbdo_kernels.tracing.versions import define_batching
 
 _primitive = core.Primitive("sealed")
 _primitive.multiple_results = True
@@ -205,6 +206,6 @@ def _eagerly(*operands: Any, call: Call) -> list[Any]:
 _primitive.def_impl(_eagerly)
 _primitive.def_effectful_abstract_eval(_forms)
 mlir.register_lowering(_primitive, _lowered, cacheable=False)
-batching.primitive_batchers[_primitive] = _batched
+define_batching(_primitive, _batched)
 ad.primitive_jvps[_primitive], ad.primitive_transposes[_primitive] = _differentiated, _transposed
 STAGED_RULES[_primitive.name] = lambda eqn: host_rule(eqn.params["call"], _bind)

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from rbdo_kernels.backend.interpreter import plan_of
 from rbdo_kernels.tracing.equations import reached
 from rbdo_kernels.tracing.traits import Traits
+from rbdo_kernels.tracing.versions import bare, define_batching
 
 Forms = tuple[tuple[tuple[int, ...], Any], ...]
 Mask = tuple[bool, ...]
@@ -95,7 +96,7 @@ class HostFunction:
 
     def moved_by(self, moving: Mask) -> Mask:
         """Which outputs have a tangent."""
-        moved = reached(self._traced[0].jaxpr, moving)
+        moved = reached(bare(self._traced[0]), moving)
         return tuple(moves and _is_real(form) for moves, form in zip(moved, self.outputs, strict=True))
 
     def restricted(self, operands: Sequence[Any], moving: Mask, wanted: Mask) -> Callable[..., list[Any]]:
@@ -189,7 +190,7 @@ _host_call.def_abstract_eval(
 )
 mlir.register_lowering(_host_call, mlir.lower_fun(lambda *operands, function: function.staged(*operands)))
 ad.primitive_jvps[_host_call], ad.primitive_transposes[_host_call] = _differentiated, _transposed
-batching.primitive_batchers[_host_call] = _batched
+define_batching(_host_call, _batched)
 
 # It does nothing, and gives a tracer only if operations are being recorded for later.
 _probe = core.Primitive("staging_probe")

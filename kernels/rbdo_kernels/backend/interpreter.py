@@ -14,8 +14,8 @@ from jax.extend import core
 from rbdo_kernels.backend.indexing import Rule
 from rbdo_kernels.backend.numpy_rules import RULES, same
 from rbdo_kernels.tracing.equations import alone, loop_parts
+from rbdo_kernels.tracing.versions import bare, callee, constants_of
 
-_CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 # Larger constants are worked out at each run, and not kept.
 _LARGEST_FOLDED = 4096
 _UNARY, _BINARY, _TERNARY, _ANY, _SEVERAL = range(5)
@@ -53,8 +53,8 @@ class _Flattened:
         return number
 
     def add(self, closed: Any, inputs: Sequence[int]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
+        jaxpr = bare(closed)
+        constants = zip(jaxpr.constvars, constants_of(closed), strict=True)
         numbers = {variable: self._constant(value, variable.aval) for variable, value in constants}
         numbers.update(zip(jaxpr.invars, inputs, strict=True))
 
@@ -75,17 +75,12 @@ class _Flattened:
 def _body(eqn: Any, operands: list[int]) -> tuple[Any, list[int]] | None:
     """The jaxpr that an equation only calls, and its arguments."""
     name, parameters = eqn.primitive.name, eqn.params
-    if name in _CALLS:
-        return parameters.get("jaxpr") or parameters["call_jaxpr"], operands
+    if (called := callee(eqn)) is not None:
+        return called, operands
     if name == "custom_linear_solve":
         lengths = parameters["const_lengths"]
         first = lengths.matvec + lengths.vecmat
         return parameters["jaxprs"].solve, operands[first : first + lengths.solve] + operands[sum(lengths) :]
-    if name == "call_hi_primitive" and not eqn.effects:
-        primitive, forms = parameters["_prim"], [atom.aval for atom in eqn.invars]
-        shapes = [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]
-        with jax.core.eval_context():
-            return jax.make_jaxpr(primitive.expand)(*primitive.in_tree.unflatten(shapes)), operands
     return None
 
 
@@ -114,7 +109,7 @@ class Plan:
     """A jaxpr as a list of NumPy calls, without what is unused or constant."""
 
     def __init__(self, closed: Any) -> None:
-        self._count = count = len(closed.jaxpr.invars)
+        self._count = count = len(bare(closed).invars)
         flat = _Flattened(count)
         outputs = flat.add(closed, range(count))
         needed, live = set(outputs), []

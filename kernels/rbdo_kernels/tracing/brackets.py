@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from rbdo_kernels.tracing.equations import OWN_PACKAGES, loop_parts, package_of
+from rbdo_kernels.tracing.versions import bare
 
 _CHOICES = "select_n", "cond"
 
@@ -42,7 +43,7 @@ def _followed(jaxpr: core.Jaxpr, inputs: Sequence[_Sources]) -> list[_Sources]:
     for eqn in jaxpr.eqns:
         operands, name = read(eqn.invars), eqn.primitive.name
         if name == "jit":
-            known.update(zip(eqn.outvars, _followed(eqn.params["jaxpr"].jaxpr, operands), strict=True))
+            known.update(zip(eqn.outvars, _followed(bare(eqn.params["jaxpr"]), operands), strict=True))
             continue
         whole = _joined(operands)
         if name in _CHOICES and sum(bool(case.smoothly) for case in operands[1:]) > 1:

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from rbdo_kernels.tracing.versions import bare, evaluate, ruled_function
+
 CUSTOM_CALLS = "custom_jvp_call", "custom_vjp_call"
 OWN_PACKAGES = "rbdo_jax", "rbdo_kernels"
 ECOSYSTEM = "diffrax", "equinox", "lineax", "optimistix"
@@ -37,18 +39,18 @@ def alone(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Callable[..., list[Any]]:
     outputs: list[Any] = [core.Var(atom.aval) for atom in eqn.outvars]
     only = eqn.replace(invars=inputs, outvars=outputs)
     single = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[only], effects=eqn.effects)
-    return core.jaxpr_as_fun(core.ClosedJaxpr(single, ()))
+    return functools.partial(evaluate, single)
 
 
 def loop_parts(eqn: core.JaxprEqn) -> tuple[core.Jaxpr, int, int]:
     """The body of a ``scan`` or ``while``, and how many of its inputs are constants, and then state."""
     parameters = eqn.params
     if eqn.primitive.name == "while":
-        return parameters["body_jaxpr"].jaxpr, parameters["body_nconsts"], len(eqn.outvars)
+        return bare(parameters["body_jaxpr"]), parameters["body_nconsts"], len(eqn.outvars)
     if "num_consts" in parameters:
-        return parameters["jaxpr"].jaxpr, parameters["num_consts"], parameters["num_carry"]
+        return bare(parameters["jaxpr"]), parameters["num_consts"], parameters["num_carry"]
     fixed, carried, _ = map(len, parameters["ft_in"].unpack())  # from JAX 0.11
-    return parameters["jaxpr"].jaxpr, fixed, carried
+    return bare(parameters["jaxpr"]), fixed, carried
 
 
 def reached(jaxpr: core.Jaxpr, moving: Sequence[bool], sizes: list[int] | None = None) -> list[bool]:
@@ -62,7 +64,7 @@ def reached(jaxpr: core.Jaxpr, moving: Sequence[bool], sizes: list[int] | None =
         if not any(inputs := [*map(moves, eqn.invars)]):
             continue
         if eqn.primitive.name == "jit":
-            known.update(itertools.compress(eqn.outvars, reached(eqn.params["jaxpr"].jaxpr, inputs, sizes)))
+            known.update(itertools.compress(eqn.outvars, reached(bare(eqn.params["jaxpr"]), inputs, sizes)))
             continue
         known.update(eqn.outvars)
         if sizes is not None:
@@ -95,7 +97,7 @@ def _publisher(source: str) -> str | None:
 
 def source_of(eqn: core.JaxprEqn) -> str:
     """The name and place of the function in one of ``CUSTOM_CALLS``."""
-    return str(eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
+    return str(ruled_function(eqn).debug_info.func_src_info)
 
 
 def rule_author(eqn: core.JaxprEqn) -> str | None:

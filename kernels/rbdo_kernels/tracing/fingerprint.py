@@ -31,6 +31,7 @@ from rbdo_kernels.tracing.equations import (
     rule_author,
     source_of,
 )
+from rbdo_kernels.tracing.versions import bare, constants_of, is_code
 
 _ATOMS = (type(None), bool, int, str, bytes, enum.Enum, np.dtype, type)
 _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -78,7 +79,7 @@ def _parameters(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, with_rules: bool) -> Hash
     if not eqn.params:
         return ()
     name, tokens = eqn.primitive.name, _Tokens(with_rules)
-    if name == "jit" and with_rules and eqn.params["jaxpr"].jaxpr not in _seen:
+    if name == "jit" and with_rules and bare(eqn.params["jaxpr"]) not in _seen:
         _limit_cache_of(eqn.params["name"])
     own = tuple((key, tokens.of(value)) for key, value in eqn.params.items() if key not in _RULE_PARAMETERS)
     if name not in CUSTOM_CALLS:
@@ -203,9 +204,8 @@ class _Tokens:
             return type(value), *map(self.of, value)
         if isinstance(value, dict):
             return dict, *map(self.of, value.items())
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            jaxpr: Any = getattr(value, "jaxpr", value)
-            return form_of(jaxpr, self.with_rules), *map(self.of, getattr(value, "consts", ()))
+        if is_code(value):
+            return form_of(bare(value), self.with_rules), *map(self.of, constants_of(value))
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             return value.dtype, self.of(np.asarray(_key_words(value)))
         if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):

@@ -8,6 +8,7 @@ from jax.extend import core
 
 from rbdo_kernels.tracing.brackets import narrows_bracket
 from rbdo_kernels.tracing.equations import CUSTOM_CALLS, OWN_PACKAGES, rule_author
+from rbdo_kernels.tracing.versions import bare, expansion, kind_of
 
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}
 # Equinox's primitives, which Diffrax, Optimistix and Lineax use. Some raise errors, or refuse a mode.
@@ -64,12 +65,14 @@ def traits_of(jaxpr: core.Jaxpr) -> Traits:
 
 
 def _of_equation(eqn: core.JaxprEqn) -> Traits:
-    name = eqn.primitive.name
+    name = kind_of(eqn)
     if name in _CALLBACKS or name in _FOREIGN:
         return Traits(1, native=False, may_throw=True)
     if not eqn.params:
         return _ONE
     parts = [*map(traits_of, core.jaxprs_in_params(eqn.params))]
+    if name != eqn.primitive.name:
+        parts.append(traits_of(bare(expansion(eqn))))
     parts += [value.traits for value in eqn.params.values() if hasattr(type(value), "traits")]
     inner = functools.reduce(Traits.plus, parts, _ONE)
     if name in ("while", "scan"):

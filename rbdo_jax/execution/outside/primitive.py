@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from rbdo_jax.core.modes import Modes, mode_count
 from rbdo_jax.core.sessions import session_of
@@ -25,6 +25,7 @@ from rbdo_jax.execution.outside.runner import Runner
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.program import Program
 from rbdo_kernels.tracing.traits import Traits
+from rbdo_kernels.tracing.versions import define_batching
 
 RUNNERS: weakref.WeakValueDictionary[int, Runner] = weakref.WeakValueDictionary()
 solve = core.Primitive("outside_solver")
@@ -135,5 +136,5 @@ solve.def_abstract_eval(
     ]
 )
 mlir.register_lowering(solve, mlir.lower_fun(_through_callback, multiple_results=True), cacheable=False)
-batching.primitive_batchers[solve] = _batched
+define_batching(solve, _batched)
 ad.primitive_jvps[solve] = _differentiated
