@@ -146,3 +146,4 @@ def _add_table(own: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=("point", "comma"), help="its decimal mark")
     group.add_argument("--encoding", metavar="NAME", help="its encoding, such as cp1250 or cp932")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--all-rows", action="store_true", help="take rows that look like totals as designs")

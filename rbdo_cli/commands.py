@@ -147,7 +147,7 @@ def _sweep(arguments: Namespace, data: BinaryIO) -> int:
         required = [name for name in required if name not in fixed]
         return Wanted(required, [*reads.optional, *fixed], reads.complete or bool(named))
 
-    table = read_designs(sheets, wanted, arguments.decimal, say)
+    table = read_designs(sheets, wanted, arguments.decimal, say, arguments.all_rows)
     for name in fixed.keys() & table.designs.keys():
         raise InputError(f"{name!r} is both a column of the table and in --design. Leave one out.")
     designs = table.designs | {

@@ -4,12 +4,14 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rbdo_cli.errors import InputError
+from rbdo_cli.tables.formulas import Uncalculated
 from rbdo_cli.tables.limits import HEADER_ROWS
 from rbdo_cli.tables.numbers import readings
-from rbdo_cli.tables.sources import Sheet
+from rbdo_cli.tables.sources import Cell, Sheet
+from rbdo_cli.tables.units import is_plainly_units
 
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 
@@ -18,7 +20,17 @@ class Header(NamedTuple):
     sheet: Sheet
     row: int
     cells: list[str]
-    first: list[str | float]  # the row below it
+    first: list[str | float]  # the row below it and its units
+
+    def place(self, row: int, column: int) -> str:
+        """A cell of the table, for a message."""
+        title = self.cells[column] if column < len(self.cells) else ""
+        return f"{self.sheet.name}, row {row:,}, column {column + 1}{f' ({title!r})' if title else ''}"
+
+
+def is_numeric(cell: Cell) -> bool:
+    """Whether it is a number, or may be one once it is calculated."""
+    return isinstance(cell, Uncalculated) or bool(readings(cell))
 
 
 def _spelt(name: str) -> str:
@@ -54,14 +66,15 @@ def _candidates(sheet: Sheet) -> tuple[list[Header], InputError | None]:
             rows.append(row)
     except InputError as met:  # with the wrong delimiter, quotes seem misplaced
         error = met
-    pairs: Any = itertools.zip_longest(rows[:HEADER_ROWS], (cells for _, cells in rows[1:]), fillvalue=[])
-    return [
-        Header(sheet, row[0], [str(cell).strip() for cell in row[1]], below) for row, below in pairs
-    ], error
+    headers = []
+    for index, (number, cells) in enumerate(rows[:HEADER_ROWS], 1):
+        below = itertools.dropwhile(is_plainly_units, (own for _, own in rows[index:]))
+        headers.append(Header(sheet, number, [str(cell).strip() for cell in cells], next(below, [])))
+    return headers, error
 
 
 def _looks_like_one(header: Header) -> bool:
-    numbers = [place for place, cell in enumerate(header.first) if readings(cell)]
+    numbers = [place for place, cell in enumerate(header.first) if is_numeric(cell)]
     named = all(place < len(header.cells) and (header.cells[place] or not place) for place in numbers)
     return bool(numbers) and named and not any(map(readings, header.cells))
 

@@ -7,3 +7,5 @@ MOST_BYTES = 250 * 10**6
 MOST_UNPACKED_BYTES = 8 * MOST_BYTES
 # The header must be among this many rows that are not empty.
 HEADER_ROWS = 100
+# So many rows below it may have units and descriptions.
+UNIT_ROWS = 3

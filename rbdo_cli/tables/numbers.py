@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from rbdo_cli.tables.formulas import formula_of
 from rbdo_cli.tables.sources import Cell
 
 POINT, COMMA = ".", ","
@@ -88,13 +89,23 @@ def read_numbers(
     return np.array([_one(index, cell, marks, stated, is_shown) for index, cell in enumerate(cells)])
 
 
+def _why_not(cell: Cell) -> str:
+    if formula_of(cell):
+        return (
+            f"{cell!r:.60} is a formula that was never calculated. Open the file in a spreadsheet, "
+            "recalculate all of it and save it, or write numbers instead"
+        )
+    if str(cell).strip():
+        return f"{cell!r:.60} is not a number. Correct it, or delete the row if it is no design"
+    return "the cell is empty. Fill it in, or delete the row if it is no design"
+
+
 def _one(index: int, cell: Cell, marks: set[str], stated: str | None, is_shown: bool) -> float:
     values = readings(cell)
     if stated:
         values = {mark: value for mark, value in values.items() if mark == stated}
     if not values:
-        empty = "the cell is empty, or is a formula that was saved without its value"
-        raise BadNumber(index, f"{cell!r:.60} is not a number" if str(cell).strip() else empty)
+        raise BadNumber(index, _why_not(cell))
     if len(set(values.values())) > 1:
         # Only the column itself can show that a mark groups thousands.
         if len(marks) != 1 or not (is_shown or next(iter(marks)) in str(cell)):

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from rbdo_cli.errors import InputError
 from rbdo_cli.tables.decoding import decode
+from rbdo_cli.tables.formulas import Calculated, Calculation, Uncalculated, calculation_of, with_formulas
 from rbdo_cli.tables.limits import HEADER_ROWS, MOST_BYTES, MOST_COLUMNS, MOST_ROWS, MOST_UNPACKED_BYTES
 
 # A cell is text, or a number that a workbook holds as one.
@@ -23,6 +24,7 @@ class Sheet(NamedTuple):
     name: str
     delimiter: str | None
     rows: Callable[[], Rows]
+    calculation: Calculation | None = None  # of a workbook that has formulas
 
 
 def open_table(
@@ -73,12 +75,18 @@ def _text_rows(text: str, name: str, delimiter: str) -> Rows:
 def _workbook(raw: bytes, name: str, wanted: str | None) -> list[Sheet]:
     import openpyxl
 
-    try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-        if unpacked > MOST_UNPACKED_BYTES:
-            raise InputError(f"{name} unpacks to more than the limit of {MOST_UNPACKED_BYTES // 10**6:,} MB.")
+    def load(data_only: bool) -> Any:
         with warnings.catch_warnings(action="ignore"):  # about styles and charts
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
+            return openpyxl.load_workbook(
+                io.BytesIO(raw), read_only=True, data_only=data_only, keep_links=False
+            )
+
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
+            raise InputError(f"{name} unpacks to more than the limit of {MOST_UNPACKED_BYTES // 10**6:,} MB.")
+        book, calculation = load(data_only=True), calculation_of(archive)
+        written = load(data_only=False) if calculation else book
     except InputError:
         raise
     except Exception as error:  # a damaged archive can make its readers raise almost anything
@@ -89,19 +97,26 @@ def _workbook(raw: bytes, name: str, wanted: str | None) -> list[Sheet]:
             f"{name} has no sheet named {wanted!r}. It has: {', '.join(map(repr, book.sheetnames))}."
         )
     labels = (f"{name}, sheet {sheet.title!r}" for sheet in chosen)
-    return [Sheet(n, None, functools.partial(_sheet_rows, s, n)) for n, s in zip(labels, chosen, strict=True)]
+    return [
+        Sheet(n, None, functools.partial(_sheet_rows, s, written[s.title], calculation, n), calculation)
+        for n, s in zip(labels, chosen, strict=True)
+    ]
 
 
 def _cell(value: Any) -> Cell:
-    if type(value) in (int, float):
+    if type(value) in (int, float, Calculated, Uncalculated):
         return value
     return "" if value is None else str(value).removesuffix("" if isinstance(value, str) else " 00:00:00")
 
 
-def _sheet_rows(sheet: Any, name: str) -> Rows:
-    sheet.reset_dimensions()  # some programs state them wrongly
+def _sheet_rows(saved: Any, written: Any, calculation: Calculation | None, name: str) -> Rows:
+    for sheet in saved, written:
+        sheet.reset_dimensions()  # some programs state them wrongly
     try:
-        for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        rows = saved.iter_rows(values_only=not calculation)
+        if calculation:
+            rows = with_formulas(rows, written.iter_rows(), calculation.is_due)
+        for number, values in enumerate(rows, 1):
             if number > MOST_ROWS + HEADER_ROWS:
                 raise too_many_rows(name)
             cells = [*map(_cell, values)]
