@@ -1,6 +1,7 @@
 """The second-order reliability method."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from rbdo_jax.approximation.form import FormResult, form_of_mode
 from rbdo_jax.approximation.iteration import Point
 from rbdo_jax.approximation.options import MAX_ITER, TOL
+from rbdo_jax.approximation.paraboloid import Paraboloid, log_probability
 from rbdo_jax.approximation.search import read_search
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
@@ -23,10 +25,14 @@ from rbdo_jax.probability.checks import ModelError, choose
 from rbdo_kernels import normal
 from rbdo_kernels.derivatives import hessian_operator
 from rbdo_kernels.dispatch import interpreted
+from rbdo_kernels.pytree import first_match
 
 _MAX_INPUTS = 2000
 # Below this a factor 1 + βκ is zero to the accuracy of the design point.
 _SINGULAR = 1e-6
+# How far Pf may be from that of the paraboloid, from the rougher one of the probed surface, and from the one
+# that an outside solver's curvatures give over longer steps.
+_FORMULA_ERROR, _SURFACE_ERROR, _NOISE_ERROR = math.log(1.3), math.log(1.4), math.log(1.1)
 
 # From β >= 0 and the curvature matrix: Pf over Φ(-β), and the largest multiple of κ that it uses.
 Formula = Callable[[Array, Array], tuple[Array, Array]]
@@ -50,6 +56,19 @@ class SormResult(Result):
     beta: Array
     curvatures: Array
     form: FormResult
+
+    def _failure_details(self) -> str:
+        if self.status != "sorm_inaccurate" and self.status != "sorm_undefined":
+            return ""
+        exact = float(_paraboloid_pf(self.form.beta, self.curvatures))
+        return f" (FORM gives pf = {float(self.form.pf):.3g}, and the fitted paraboloid {exact:.3g})"
+
+
+@interpreted
+def _paraboloid_pf(beta: Array, curvatures: Array) -> Array:
+    side = jnp.where(beta < 0, -1.0, 1.0)
+    tail = jnp.exp(log_probability(side * beta, side * curvatures)[0])
+    return jnp.where(beta < 0, 1 - tail, tail)
 
 
 def _factor(multiple: Array, curvature: Array) -> Array:
@@ -104,9 +123,12 @@ def sorm(
     - ``"hohenbichler"`` (Hohenbichler and Rackwitz, 1988): ``B(ψ)``;
     - ``"tvedt"`` (Tvedt, 1983): ``B(β) + (β - ψ) [B(β) - B(β + 1) + (β + 1) (B(β) - Re B(β + i))]``.
 
-    For a negative ``β`` they are applied to the safe side. All are asymptotic in ``β``, see one design
-    point only, and lose accuracy as a factor ``1 + c κ`` nears 0. Where one is not positive, or the
-    result is no probability, the status is ``sorm_undefined``. The limit is 2,000 random elements.
+    For a negative ``β`` they are applied to the safe side. All are asymptotic in ``β`` and see one design
+    point only. Where a factor ``1 + c κ`` is not positive, or the result is no probability, the status is
+    ``sorm_undefined``. It is ``sorm_inaccurate`` if the result is over a factor of 1.3 from the exact
+    probability of the fitted paraboloid, or over 1.4 from what up to 32 more calls show of the true surface.
+    It is ``noisy_curvatures`` if an outside solver's curvatures, measured again over longer steps, move Pf by
+    over 10%. The limit is 2,000 random elements.
 
     Args:
         formula: One of the three above. The other arguments are those of ``form``.
@@ -131,26 +153,48 @@ def sorm(
     return deliver(result, "sorm", throw, lambda: diagnose(model, design))
 
 
-def _curvature_matrix(g: Mode, u: Array) -> Array:
-    """The Hessian over the slope, in an orthonormal basis of the tangent plane."""
-    point = Point.of(g, u)
+def _curvature_matrix(g: Mode, point: Point) -> tuple[Array, Array]:
+    """The Hessian over the slope in an orthonormal basis of the tangent plane, and that basis."""
     mirror = point.normal.at[0].add(jnp.where(point.normal[0] < 0, -1.0, 1.0))
-    basis = (jnp.eye(u.size) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
-    matrix = jax.vmap(hessian_operator(g, u))(basis) @ basis.T / point.slope
-    return (matrix + matrix.T) / 2
+    basis = (jnp.eye(point.u.size) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
+    matrix = jax.vmap(hessian_operator(g, point.u))(basis) @ basis.T / point.slope
+    return (matrix + matrix.T) / 2, basis
+
+
+def _verdict(
+    g: Mode, point: Point, beta: Array, curvatures: Array, axes: Array, log_tail: Array
+) -> tuple[Array, int]:
+    """Whether a formula's probability of the far side can be trusted, and the calls that this took."""
+    if not curvatures.size:
+        return jnp.array(Code.CONVERGED), 0
+    side = jnp.where(beta < 0, -1.0, 1.0)
+    exact, saddle = log_probability(side * beta, side * curvatures)
+    paraboloid = Paraboloid(point, side, side * curvatures, axes, saddle)
+    misfit, calls = paraboloid.misfit(g)
+    noise = paraboloid.curvature_error(g) if g.model.layout.outside else jnp.zeros(())
+    # Strong curvature can make the near side the smaller one.
+    error = jnp.maximum(abs(log_tail - exact), abs(normal.log1mexp(log_tail) - normal.log1mexp(exact)))
+    close = (error <= _FORMULA_ERROR) & (abs(log_tail - exact - misfit) <= _SURFACE_ERROR)
+    codes = [Code.NOISY_CURVATURES, Code.SORM_INACCURATE]
+    return first_match([abs(noise) > _NOISE_ERROR, ~close], codes, Code.CONVERGED), calls
 
 
 @functools.partial(interpreted, static_argnames=("formula",))
 def _corrected(g: Mode, first: FormResult, *, formula: Formula) -> SormResult:
-    curvature = _curvature_matrix(g, first.u)
-    curvatures = jnp.linalg.eigvalsh(curvature)
+    point = Point.of(g, first.u)
+    curvature, basis = _curvature_matrix(g, point)
+    curvatures, turn = jnp.linalg.eigh(curvature)
 
     side = jnp.where(first.beta < 0, -1.0, 1.0)
     ratio, multiple = formula(side * first.beta, side * curvature)
     log_tail = normal.log_ndtr(-side * first.beta) + jnp.log(ratio)
     defined = jnp.all(1 + multiple * side * curvatures > _SINGULAR) & (ratio > 0) & (log_tail < 0)
-    code = jnp.where(first.converged & ~defined, Code.SORM_UNDEFINED, first.status.code)
+    verdict, probes = _verdict(
+        *lax.stop_gradient((g, point, first.beta, curvatures, lax.stop_gradient(turn).T @ basis, log_tail))
+    )
+    code = first_match([~first.converged, ~defined], [first.status.code, Code.SORM_UNDEFINED], verdict)
     beta = -side * normal.normal_score(log_tail, normal.log1mexp(log_tail))
     pf, beta = nan_unless(code == Code.CONVERGED, (normal.ndtr(-beta), beta))
     extra = g.model.layout.dimension
-    return SormResult(Status(code), first.n_calls + extra, first.n_grads + extra, pf, beta, curvatures, first)
+    counts = first.n_calls + extra + probes, first.n_grads + extra
+    return SormResult(Status(code.astype(int)), *counts, pf, beta, curvatures, first)

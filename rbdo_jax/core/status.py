@@ -36,6 +36,8 @@ class Code(enum.IntEnum):
     INCOMPLETE_FRONT = 22
     SOLVER_FAILED = 23
     FLOAT32_TOO_COARSE = 24
+    SORM_INACCURATE = 25
+    NOISY_CURVATURES = 26
 
 
 _MESSAGES = {
@@ -60,7 +62,9 @@ _MESSAGES = {
     ),
     Code.NAN_LIMIT_STATE: (
         "the limit state or its gradient is NaN or infinite where the search needs it; "
-        "truncate the inputs to the range where it is defined, or guard the expression"
+        "truncate the inputs to the range where it is defined, or guard the expression. "
+        "An outside solver also has no gradient if its noise is over 1% of the scatter of g: make it print "
+        "more digits, or use active_learning"
     ),
     Code.FLAT: (
         "the gradient of the limit state is zero wherever it was tried; "
@@ -76,6 +80,14 @@ _MESSAGES = {
     Code.SORM_UNDEFINED: (
         "the surface bends so strongly towards the origin that this second-order formula is undefined; "
         "use analyze"
+    ),
+    Code.SORM_INACCURATE: (
+        "this second-order formula is out of its range: the curvatures are too strong or too many for this "
+        'beta, or the surface is no paraboloid; try formula="tvedt", or use analyze'
+    ),
+    Code.NOISY_CURVATURES: (
+        "the outside solver's curvatures change with the step, so they are noise, or the surface is not "
+        "smooth; make the solver print more digits or converge further, or use form or line_sampling"
     ),
     Code.INTEGRAL_INACCURATE: (
         "the multivariate normal integral did not reach a relative accuracy of 1e-3; "

@@ -12,7 +12,7 @@ from rbdo_jax.core import progress
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.status import Code
-from rbdo_jax.design import host_methods, single_loop
+from rbdo_jax.design import host_methods, outer_loop, single_loop
 from rbdo_jax.design.decoupled import SafetyFactor, Sora
 from rbdo_jax.design.double_loop import PerformanceMeasure, ReliabilityIndex
 from rbdo_jax.design.evaluator import Evaluator
@@ -167,6 +167,10 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
     outcome = host_methods.from_any_start(
         evaluator, lambda: [branches(evaluator), *fixed] if branches else fixed, int(max_iter)
     )
+    if each_mode and outcome.code in (Code.SORM_INACCURATE, Code.SORM_UNDEFINED):
+        # SORM may be out of its range at every start, and yet hold near the first-order optimum.
+        rough = host_methods.from_any_start(evaluator, lambda: [_METHODS["pma"](evaluator)], int(max_iter))
+        outcome = outer_loop.solve(evaluator, fixed, rough.iterates[-1], int(max_iter), cautious=True)
     return host_methods.checked(evaluator, outcome, host_methods.achieved(evaluator, outcome))
 
 

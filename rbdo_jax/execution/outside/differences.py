@@ -13,28 +13,12 @@ import numpy as np
 from rbdo_jax.core.modes import mode_count
 from rbdo_jax.core.sessions import Session
 from rbdo_jax.execution.outside.form import Signature, keys_of
+from rbdo_jax.execution.outside.noise import Noise, Plane, Steps
 from rbdo_jax.execution.outside.runner import Runner
 
-_SHORTEST_STEP, _SMALLEST_PATCH = 1e-5, 1e-4
 _PATCHES = 16
 # Points that a method asks for and that agree to about ten digits share their runs.
 _SAME_BITS = 32
-
-
-class Steps(NamedTuple):
-    """For slopes, for curvatures, and the reach of a tangent plane."""
-
-    slope: float
-    curvature: float
-    patch: float
-    central: bool
-
-    @classmethod
-    def for_noise(cls, noise: float) -> "Steps":
-        """Noise moves a design point by about ``β noise / step``, which must stay within the patch."""
-        step = max(3 * noise**0.5, _SHORTEST_STEP)
-        curvature = float(np.clip(2 * noise**0.25, 1e-3, 0.4))
-        return cls(step, curvature, max(2 * step, _SMALLEST_PATCH), noise > 1e-8)
 
 
 class _Patch(NamedTuple):
@@ -47,10 +31,19 @@ class Differences:
     """One request from compiled code. Rows of NaN stand for runs that failed or were not made."""
 
     def __init__(self, runner: Runner, session: Session, signature: Signature, steps: Steps) -> None:
-        self.runner, self.session, self.signature, self.steps = runner, session, signature, steps
+        self.runner, self.session, self.signature = runner, session, signature
         self.patches: deque[_Patch] = session.notes.setdefault((runner, signature), deque(maxlen=_PATCHES))
         self.asked: dict[bytes, np.ndarray] = session.notes.setdefault((runner, signature, "asked"), {})
         self.modes = runner.modes
+        fresh = Noise(steps, mode_count(self.modes), sum(map(len, signature.places)))
+        self.noise: Noise = session.notes.setdefault((runner, signature, self.modes, "noise"), fresh)
+
+    @property
+    def steps(self) -> Steps:
+        return self.noise.steps
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        return self._run(points)[0]
 
     def _run(self, points: np.ndarray, gradients: bool = False) -> tuple[np.ndarray, np.ndarray]:
         rows = self.runner.run(self.session, self.signature, points, gradients)
@@ -130,8 +123,13 @@ class Differences:
         self, points: np.ndarray, scales: np.ndarray, moving: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values, and rows × modes × moving elements."""
-        values, slopes = self._planes(points, *self._patched(points, scales, moving), moving)
-        return values, slopes[..., moving]
+        centres, own_scales = self._patched(points, scales, moving)
+        values, slopes = self._planes(points, centres, own_scales, moving)
+        known = moving | (points != centres)
+        for plane in map(Plane, centres, own_scales, known, self._values(centres), slopes):
+            if self.noise.review(self._values, plane):
+                return self.slopes(points, scales, moving)
+        return values, np.where(self.noise.drowned[:, None], np.nan, slopes[..., moving])
 
     def curvatures(
         self, points: np.ndarray, scales: np.ndarray, first: np.ndarray, second: np.ndarray
@@ -145,4 +143,27 @@ class Differences:
         )
         slopes = self._linearise(moved.reshape(-1, size), lengths_each, wanted, False)[1][..., first]
         slopes = slopes.reshape(*moved.shape[:2], *slopes.shape[1:])
-        return np.moveaxis((slopes[:, 1:] - slopes[:, :1]) / lengths[:, second, None, None], 1, -1)
+        bends = np.moveaxis((slopes[:, 1:] - slopes[:, :1]) / lengths[:, second, None, None], 1, -1)
+        if not self.runner.job.gradient and self._finds_noise(centres, scales, first, second, slopes, bends):
+            return self.curvatures(points, scales, first, second)
+        return bends
+
+    def _finds_noise(
+        self,
+        centres: np.ndarray,
+        scales: np.ndarray,
+        first: np.ndarray,
+        second: np.ndarray,
+        slopes: np.ndarray,
+        bends: np.ndarray,
+    ) -> bool:
+        """Compare the slopes over the long steps, less their curvature, with those over the short ones."""
+        both, steps = first & second, self.steps
+        if not both.any():
+            return False
+        values, short = self._planes(centres, centres, scales, both)
+        lag = (steps.curvature - steps.slope * (not steps.central)) / 2 * scales[:, None, both]
+        wider = np.zeros_like(short)
+        wider[..., both] = slopes[:, 0][..., both[first]] - lag * bends[..., both[first], both[second]]
+        planes = map(Plane, centres, scales, [both] * len(centres), values, short)
+        return any(map(self.noise.review_slopes, [self._values] * len(centres), planes, wider))

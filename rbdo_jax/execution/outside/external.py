@@ -12,9 +12,9 @@ from rbdo_jax.core.callback import takes_design
 from rbdo_jax.core.errors import SolverError
 from rbdo_jax.core.modes import Modes, as_output
 from rbdo_jax.core.sessions import Session, SessionNeeded, SolverFailure, current_tracing, session_of
-from rbdo_jax.execution.outside.differences import Steps
 from rbdo_jax.execution.outside.form import Signature
 from rbdo_jax.execution.outside.journal import Journal
+from rbdo_jax.execution.outside.noise import Steps
 from rbdo_jax.execution.outside.primitive import RUNNERS, Call, solve
 from rbdo_jax.execution.outside.runner import Job, Runner
 from rbdo_jax.probability.checks import ModelError, count, positive, require, scalar
@@ -124,7 +124,7 @@ def external(
             modes, a dict of those. Whatever it leaves out comes from finite differences.
         noise: The solver's scatter from rounding, meshing or tolerances, as a share of the standard deviation
             of g, up to 0.01. It sets the steps of the differences: ``3 √noise`` standard deviations, and at
-            least 1e-5. Above 1e-8 they are central.
+            least 1e-5. Above 1e-8 they are central. An analysis that meets more noise than this measures it.
         modes: The modes' names, or their number. It is needed only if there are several and the first run is
             under ``jit``, ``vmap`` or ``grad``.
         executor: A ``concurrent.futures`` executor or a Dask ``Client``. Without one, runs take turns.

@@ -19,8 +19,9 @@ from jax.interpreters import ad, mlir
 from rbdo_jax.core.modes import Modes, mode_count
 from rbdo_jax.core.sessions import session_of
 from rbdo_jax.core.status import Code
-from rbdo_jax.execution.outside.differences import Differences, Steps
+from rbdo_jax.execution.outside.differences import Differences
 from rbdo_jax.execution.outside.form import Signature
+from rbdo_jax.execution.outside.noise import Steps
 from rbdo_jax.execution.outside.runner import Runner
 from rbdo_jax.probability.checks import ModelError
 from rbdo_kernels.program import Program
