@@ -3,13 +3,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 NEWEST_VENV ?= .venv-newest
+OLDEST_VENV ?= .venv-oldest
 
-.PHONY: demo test test-slow test-newest test-all lint docs bench wheel-check
+.PHONY: demo test test-slow test-newest test-oldest test-all lint docs bench wheel-check
 
 demo: $(VENV)/.installed-test
 	$(BIN)/python examples/quickstart.py
 
-PYTEST := $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile
+SPREAD := --numprocesses=auto --maxprocesses=8 --dist=loadfile
+PYTEST := $(BIN)/python -m pytest $(SPREAD)
 
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow" $(TEST_OPTIONS)
@@ -23,6 +25,18 @@ test-all: test test-slow
 test-newest:
 	bash .ci/make-newest-venv $(NEWEST_VENV)
 	$(MAKE) test VENV=$(NEWEST_VENV) TEST_OPTIONS=--xla-defaults
+
+# What leans most on NumPy, SciPy and the optional packages, on the lowest versions that we declare.
+OLDEST_TESTS := tests/cli tests/report/test_files.py tests/report/test_plots.py tests/report/test_tables.py \
+	tests/execution/test_checkpoint.py tests/execution/test_journal.py tests/kernels/test_interpreter.py \
+	tests/probability/test_distributions.py tests/surrogates/test_gaussian_process.py \
+	tests/design/test_optimize.py
+# The oldest Matplotlib calls pyparsing by names that it has since deprecated.
+OLDEST_OPTIONS := -m "not slow" -k "not dask" -W ignore::pyparsing.warnings.PyparsingDeprecationWarning
+
+test-oldest:
+	PYTHON=$(PYTHON) bash .ci/make-oldest-venv $(OLDEST_VENV)
+	$(OLDEST_VENV)/bin/python -m pytest $(SPREAD) $(OLDEST_OPTIONS) $(OLDEST_TESTS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -15,6 +15,8 @@ from rbdo_cli.tables.limits import HEADER_ROWS, MOST_BYTES, MOST_COLUMNS, MOST_R
 
 # A cell is text, or a number that a workbook holds as one.
 Cell = str | float
+# With the fences around a table that was copied from Markdown.
+_NO_CONTENT = {"", "```", "```csv", "```tsv", "```text"}
 Rows = Iterator[tuple[int, list[Any]]]
 
 
@@ -64,7 +66,7 @@ def _text_rows(text: str, name: str, delimiter: str) -> Rows:
     )
     try:
         for number, cells in enumerate(reader, 1):
-            if "".join(cells).strip():
+            if "".join(cells).strip() not in _NO_CONTENT:
                 yield number, cells
     except csv.Error as error:
         raise InputError(

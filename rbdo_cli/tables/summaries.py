@@ -43,6 +43,7 @@ _STATISTICS = (
 )
 _LABELS = [re.compile(rf"\b(?:{statistic.words})\b|^(?:{statistic.words})$") for statistic in _STATISTICS]
 _ANY_LABEL = re.compile("|".join(statistic.words for statistic in _STATISTICS))
+_NO_DIGITS = str.maketrans("0123456789.,", " " * 12)
 _OVER_A_COLUMN = re.compile(
     r"=\+?(?:ROUND\()?(?:_xlfn\.)?(?:SUM|SUBTOTAL|AVERAGE|MEDIAN|MIN|MAX|COUNTA?|STDEV\.?[SP]?)\((?:\d+,)?"
     r"(?:\$?([A-Z]+)\$?\d+:\$?\1\$?\d+|\w*\[[^\]@\[]+\])\)(?:,\d+\))?",
@@ -71,8 +72,9 @@ def suspects(columns: Sequence[Sequence[Cell]], variables: Sequence[int]) -> dic
     found: dict[int, Suspect] = {}
     for place, cells in enumerate(columns):
         with contextlib.suppress(TypeError):  # a column of text is ruled out in bulk
-            text = "\n".join(cells).casefold()  # type: ignore[arg-type]
-            if not re.search(r"[^-+\d.,e\s]", text) or ("=" not in text and not _ANY_LABEL.search(text)):
+            words = " ".join(cells).translate(_NO_DIGITS).split()  # type: ignore[arg-type]
+            text = " ".join({*words}).casefold()
+            if "=" not in text and not _ANY_LABEL.search(text):
                 continue
         for index, cell in enumerate(cells):
             if place in variables and _is_over_its_column(cell, place):

@@ -153,3 +153,11 @@ def test_a_million_rows(run):
     Path("in.csv").write_text("r;id\n" + "".join(f"{v};n{i}\n" for i, v in enumerate(r)).replace(".", ","))
     assert run("sweep beam.py in.csv -o out.csv")[0] == 0
     np.testing.assert_allclose(np.loadtxt("out.csv", delimiter=",", skiprows=1, usecols=2), r - 7, atol=1e-8)
+
+
+def test_totals_and_units_are_named_and_not_analysed(run):
+    Path("designs.csv").write_text("name,r\n,kN\nlight,9\nheavy,10\nTotal,19\n")
+    status, out, err = run("sweep beam.py designs.csv")
+    assert status == 0 and [float(row["beta"]) for row in rows(out)] == pytest.approx([2, 3])
+    assert "row 2 ('kN')" in err and "row 5 ('Total')" in err
+    assert len(rows(run("sweep beam.py designs.csv --all-rows")[1])) == 3

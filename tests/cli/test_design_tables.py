@@ -50,6 +50,7 @@ SAME = {
     "a title": 'sep=;\nBeams, w and t, "draft" 2;;\n\n' + COMMAS,
     "names": CLEAN.replace("w,t", " W , T "),
     "units": CLEAN.replace("w,t", "w (mm),T [mm]"),
+    "fenced": f"```csv\n{CLEAN}```\n",
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "workbook": workbook(notes=[["nothing"]], beams=ROWS),
 } | {
