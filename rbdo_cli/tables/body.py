@@ -28,8 +28,8 @@ class Body(NamedTuple):
             return self
         kept = np.ones(len(self.rows), bool)
         kept[[*indices]] = False
-        rows, *columns = ([*itertools.compress(own, kept)] for own in (self.rows, *self.columns))
-        return Body(rows, columns)  # type: ignore[arg-type]
+        columns = [[*itertools.compress(own, kept)] for own in self.columns]
+        return Body([*itertools.compress(self.rows, kept)], columns)
 
 
 def _listed(rows: Sequence[tuple[int, object]]) -> str:

@@ -85,8 +85,8 @@ def suspects(columns: Sequence[Sequence[Cell]], variables: Sequence[int]) -> dic
             elif (
                 isinstance(cell, str) and not formula_of(cell) and _ANY_LABEL.search(text := cell.casefold())
             ):
-                for statistic, label in zip(_STATISTICS, _LABELS, strict=True):
-                    if label.search(text.replace("_", " ").strip()):
+                for statistic, pattern in zip(_STATISTICS, _LABELS, strict=True):
+                    if pattern.search(text.replace("_", " ").strip()):
                         found.setdefault(index, Suspect(cell.strip(), statistic))
     # Only totals stand between the designs. There, "max" is a name or a load case.
     end = len(columns[0])
