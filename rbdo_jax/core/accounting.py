@@ -10,17 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
+from jax.experimental import io_callback
+from jax.extend import core
+from jax.interpreters import mlir
 
-from rbdo_jax.core import progress
+from rbdo_jax.core import interrupts, progress
 from rbdo_jax.core.errors import ConvergenceError, SolverError, deliver
 from rbdo_jax.core.result import Result, nan_unless
 from rbdo_jax.core.sessions import Session, SessionNeeded, Tracing, session_of, tracing
 from rbdo_jax.core.status import Code, Status
 from rbdo_jax.probability.checks import ModelError
+from rbdo_kernels.backend.interpreter import STAGED_RULES, plan_of
 from rbdo_kernels.derivatives import push_forward
 from rbdo_kernels.dispatch import is_ordinary_code
-from rbdo_kernels.program import Program, trace
+from rbdo_kernels.program import trace
 from rbdo_kernels.pytree import is_traced
+from rbdo_kernels.tracing.versions import define_batching
 
 # The headline fields of all results, which mean nothing once the runs have stopped.
 _ANSWERS = {"pf", "beta", "cov", "ci", "value", "mean", "std", "cornell_beta", "objective", "objectives"}
@@ -40,13 +45,15 @@ def in_session(
         return analysis(*arguments.args, **arguments.kwargs)
 
     most = options.get("max_calls")
-    limits = np.inf if most is None or is_traced(most) else most, options.get("nan") == "safe"
+    budget, nan_is_safe = np.inf if most is None else most, options.get("nan") == "safe"
     if not is_ordinary_code():
-        return _one_by_one(trace(lambda: _in_trace(with_ticket, (model, needed.design), *limits)))
-    session = Session(limits[0], nan_is_safe=limits[1], bar=progress.current_bar())
+        program = trace(with_ticket, jax.ShapeDtypeStruct((), np.int64))
+        return _one_by_one((program, jnp.array([budget, nan_is_safe], np.float64)))
+    session = Session(budget, nan_is_safe=nan_is_safe, bar=progress.current_bar())
     session.show_runs()
     probe = None if needed.knows_modes else functools.partial(_run_at_medians, model, needed.design)
-    outcome = _on_host(with_ticket, session, probe)
+    with interrupts.watching():
+        outcome = _on_host(with_ticket, session, probe)
     return _account(outcome, session, analysis.__name__, options.get("throw", True))
 
 
@@ -88,11 +95,12 @@ def _account(outcome: Any, session: Session, name: str, throw: bool) -> Any:
     error = outcome if isinstance(outcome, ConvergenceError) else None
     result, session.warns = error.result if error else outcome, True
     if isinstance(result, Result):
-        result = _amended(result, *_closed(session.ticket))
+        result = _amended(result, *_counts(session))
     failed = error or session.stop or (isinstance(result, Result) and not result.converged)
     if failures := session.failures:
         first = next((failure for failure in failures if failure.error), failures[0])
         message = f"{name}: {first}" + f" ({len(failures):,} runs failed in all)" * (len(failures) > 1)
+        message += f". {session.advice}" * bool(session.advice)
         if failed and (throw or result is None):
             raise SolverError(f"{message}. The finished runs are kept.", result, failures) from first.error
         warnings.warn(message, RuntimeWarning, stacklevel=5)
@@ -101,12 +109,10 @@ def _account(outcome: Any, session: Session, name: str, throw: bool) -> Any:
     return deliver(result, name, throw, lambda: None) if session.stop else result
 
 
-def _closed(ticket: Any, *_: Any) -> np.ndarray:
-    """The runs and derivatives since this was last asked, and the code that stopped them."""
-    session = session_of(ticket)
+def _counts(session: Session) -> np.ndarray:
+    """The runs, the derivatives, and the code that stopped them."""
     with session.lock:
-        counts, session.runs, session.grads = (session.runs, session.grads), 0, 0
-    return np.array([*counts, session.stop or 0], np.int64)
+        return np.array([session.runs, session.grads, session.stop or 0], np.int64)
 
 
 def _amended(result: Any, runs: Any, grads: Any, stop: Any) -> Any:
@@ -118,38 +124,63 @@ def _amended(result: Any, runs: Any, grads: Any, stop: Any) -> Any:
     return result._replace(status=Status(code), **nan_unless(stop == 0, answers))
 
 
-def _opened(limits: Any, *_: Any) -> np.int64:
-    return Session(float(limits[0]), warns=True, nan_is_safe=bool(limits[1])).ticket
-
-
-def _in_trace(with_ticket: Callable[[Any], Any], data: Any, *limits: Any) -> Any:
-    # The extra arguments tie each callback to its place: after the data is known, and after the last run.
-    data = jax.lax.stop_gradient([leaf for leaf in jax.tree.leaves(data) if is_traced(leaf)])
-    ticket = jax.pure_callback(
-        _opened,
-        jax.ShapeDtypeStruct((), np.int64),
-        np.array(limits, np.float64),
-        data,
-        vmap_method="sequential",
-    )
-    result = with_ticket(ticket)
+def _call(work: Any) -> Any:
+    program, limits = jax.lax.stop_gradient(work)
+    # The further operands tie each step to its place: once for each member of a batch or pass of a loop, and
+    # the count after the last run.
+    (ticket,) = _bookkeeping.bind(limits, *jax.tree.leaves(program), opens=True, members=1)
+    result = work[0](ticket)
     if not isinstance(result, Result):
         return result
     done = jax.lax.stop_gradient(jax.tree.leaves(result))
-    counts = jax.pure_callback(
-        _closed, jax.ShapeDtypeStruct((3,), np.int64), ticket, done, vmap_method="sequential"
-    )
+    (counts,) = _bookkeeping.bind(ticket, *done, opens=False, members=1)
     return _amended(result, *counts)
 
 
-def _call(program: Program) -> Any:
-    return program()
-
-
 @jax.custom_jvp
-def _one_by_one(program: Program) -> Any:
+def _one_by_one(work: Any) -> Any:
     """A batched loop would go on calling the solver for members that have finished."""
-    return sequential_vmap(_call)(program)
+    return sequential_vmap(_call)(work)
 
 
 _one_by_one.defjvp(lambda primals, tangents: push_forward(_call, *primals, *tangents), symbolic_zeros=True)
+
+
+def _keep_books(first: Any, *_: Any, opens: bool, members: int) -> list[Any]:
+    """Open a session from its limits, or give the counts of a ticket."""
+    if not opens:
+        return [_counts(session_of(first))]
+    budget, nan_is_safe = np.asarray(first)
+    return [Session(budget, warns=True, nan_is_safe=bool(nan_is_safe), members=members).ticket]
+
+
+def _through_callback(first: Any, *ties: Any, opens: bool, members: int) -> list[Any]:
+    host = functools.partial(_keep_books, opens=opens, members=members)
+    numbers = [tie for tie in ties if not opens and isinstance(tie.dtype, np.dtype)]
+    return io_callback(host, [jax.ShapeDtypeStruct(() if opens else (3,), np.int64)], first, *numbers)
+
+
+def _batched(operands: Any, axes: Any, *, opens: bool, members: int) -> tuple[list[Any], list[int]]:
+    pairs = list(enumerate(zip(operands, axes, strict=True)))
+    rows = {place: jnp.moveaxis(operand, axis, 0) for place, (operand, axis) in pairs if axis is not None}
+    members *= len(next(iter(rows.values())))
+
+    def of_member(own: dict[int, Any]) -> list[Any]:
+        given = (own.get(place, operand) for place, operand in enumerate(operands))
+        return _bookkeeping.bind(*given, opens=opens, members=members)
+
+    return jax.lax.map(of_member, rows), [0]
+
+
+# XLA merges equal pure callbacks and lifts them out of loops, so that analyses would share a session. JAX
+# refuses an impure one in `checkpoint` and in a batched `cond` or `while_loop`. This is impure only for XLA.
+_bookkeeping = core.Primitive("solver_session")
+_bookkeeping.multiple_results = True
+_bookkeeping.def_impl(lambda *operands, **choices: jax.device_put(_keep_books(*operands, **choices)))
+_bookkeeping.def_abstract_eval(
+    lambda *_, opens, **__: [jax.core.ShapedArray(() if opens else (3,), np.int64)]
+)
+mlir.register_lowering(_bookkeeping, mlir.lower_fun(_through_callback), cacheable=False)
+define_batching(_bookkeeping, _batched)
+STAGED_RULES[_bookkeeping.name] = lambda eqn: functools.partial(_keep_books, **eqn.params)
+STAGED_RULES["custom_vmap_call"] = lambda eqn: plan_of(eqn.params["call"])

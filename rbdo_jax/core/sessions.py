@@ -8,6 +8,7 @@ compiles again or mixes up the counts.
 import contextlib
 import itertools
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbdo_jax.core.interrupts import was_interrupted
 from rbdo_jax.core.progress import RUNS, Bar
 from rbdo_jax.core.status import Code
 
@@ -39,8 +41,14 @@ class Session:
     """The account of one analysis. Once it has a ``stop`` code, nothing more is run for it."""
 
     def __init__(
-        self, budget: float = np.inf, warns: bool = False, nan_is_safe: bool = False, bar: Bar | None = None
+        self,
+        budget: float = np.inf,
+        warns: bool = False,
+        nan_is_safe: bool = False,
+        bar: Bar | None = None,
+        members: int = 1,
     ) -> None:
+        """``members`` is the size of a batch whose sessions are all open at once."""
         self._bar = bar  # held here, since compiled code calls back from other threads
         self.budget, self.warns, self.nan_is_safe = budget, warns, nan_is_safe
         self.runs = self.grads = 0
@@ -48,20 +56,26 @@ class Session:
         self.stop: Code | None = None
         self.escaped: BaseException | None = None  # compiled code cannot carry an exception
         self.learnt_modes = False
+        self.advice = ""  # for the error, if the first failure does not explain the stop
         self.notes: dict[Any, Any] = {}  # the solvers' own, which last as long as the analysis
         self.lock = threading.RLock()
         with _lock:
             self.ticket = np.int64(next(_tickets))
-            _sessions[int(self.ticket)] = self
-            if len(_sessions) > _KEPT:
-                _sessions.popitem(last=False)
+            _sessions[int(self.ticket)] = _recent[int(self.ticket)] = self
+            if len(_recent) > _KEPT + members:
+                _recent.popitem(last=False)
+
+    def notice_interrupt(self) -> None:
+        if not self.escaped and was_interrupted():
+            self.escaped, self.stop, self.learnt_modes = KeyboardInterrupt(), Code.SOLVER_FAILED, False
 
     def show_runs(self) -> None:
         if self._bar:
             self._bar.show(RUNS, self.runs)
 
 
-_sessions: OrderedDict[int, Session] = OrderedDict()
+_sessions: weakref.WeakValueDictionary[int, Session] = weakref.WeakValueDictionary()
+_recent: OrderedDict[int, Session] = OrderedDict()
 _tickets, _lock = itertools.count(1), threading.Lock()
 
 
@@ -69,8 +83,8 @@ def session_of(ticket: Any) -> Session:
     """The session of a ticket, or a new one if it has none."""
     with _lock:
         known = _sessions.get(int(ticket))
-        if known:
-            _sessions.move_to_end(int(ticket))
+        if int(ticket) in _recent:
+            _recent.move_to_end(int(ticket))
     return known or Session(warns=True)
 
 

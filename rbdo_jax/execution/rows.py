@@ -12,7 +12,8 @@ from jax import Array, lax
 from rbdo_jax.core import progress
 from rbdo_jax.execution.checkpoint import Checkpoint
 from rbdo_jax.execution.tasks import Work, run_tasks
-from rbdo_kernels.dispatch import throughput_jit
+from rbdo_kernels.backend import host
+from rbdo_kernels.dispatch import threaded_map, throughput_jit
 from rbdo_kernels.program import Program
 from rbdo_kernels.sharding import Devices, on_each
 
@@ -76,11 +77,12 @@ class Rows:
         devices: Devices | None,
         workers: int | None,
         is_short: bool,
+        is_outside: bool,
     ) -> None:
         self.program, self.table, self.rows = jax.device_put(program), table, rows
         self.batch, self.devices, self.workers = batch, devices, workers
-        self.is_short = is_short and not program.graph.traits.needs_compiling
-        self.capacity = _BATCHES_PER_TASK if batch > 1 or self.is_short else 1
+        self.is_short, self.is_outside = is_short, is_outside
+        self.capacity = _BATCHES_PER_TASK if (batch > 1 or is_short) and not is_outside else 1
 
     def _parts(self, start: int, stop: int) -> Iterator[list[np.ndarray]]:
         """The results' leaves, for one task's rows after another."""
@@ -93,12 +95,25 @@ class Rows:
             used = np.int64(-(-(last - first) // batch))
             return _padded(self.table, first, last, (self.capacity, batch)), used
 
-        parts = run_tasks(
-            _run_task, (self.program,), map(task, firsts), self.devices, self.is_short, workers=self.workers
-        )
+        tasks, shared = map(task, firsts), (self.program,)
+        if self.is_outside:
+            parts = self._together(tasks)
+        else:
+            parts = run_tasks(_run_task, shared, tasks, self.devices, self.is_short, workers=self.workers)
         for first, part in zip(firsts, parts, strict=True):
             size = min(step, stop - first)
             yield [leaf.reshape(work.step, *leaf.shape[2:])[:size] for leaf in jax.tree.leaves(part)]
+
+    def _together(self, tasks: Iterator[Any]) -> Iterator[Any]:
+        """A row of an outside solver takes long, so the first does not run alone. An empty task compiles."""
+
+        def run(task: Any) -> Any:
+            if self.is_short:
+                return host.call(_run_task.function, *jax.tree.flatten((self.program, *task)), {})
+            return jax.tree.map(np.asarray, _run_task.step(self.program, *task))
+
+        run((_padded(self.table, 0, 1, (1, 1)), np.int64(0)))
+        return threaded_map(run, tasks, compiled=True, workers=self.workers)
 
     def probe(self) -> np.ndarray:
         """The real numbers of the first row, each leaf as its sum. Counts may change with the version."""

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from rbdo_jax.core import origin, progress
+from rbdo_jax.core import interrupts, origin, progress
 from rbdo_jax.core.files import Path
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.plain import plain
@@ -26,6 +26,7 @@ from rbdo_kernels.sharding import Devices
 
 T = TypeVar("T")
 
+# So many compiled programs can run at once on one device. The interpreter has no such limit.
 _ROWS_AT_ONCE = 32
 # So many searches take less time to interpret than one takes to compile for a batch.
 _FEW_ROWS = 256
@@ -107,11 +108,15 @@ def _run(
         is_short and not program.graph.traits.bulky and program.largest_array() <= _CHEAP_ROW
     ):  # threads would only queue for Python
         workers = 1
-    if runners:  # each row runs alone, and several at once if that can keep an executor busy
-        batch, workers = 1, _ROWS_AT_ONCE if any(runner.executor for runner in runners) else 1
+    if runners:  # each row runs alone, and as many at once as keep all the solver's workers busy
+        sizes = [runner.workers.size() for runner in runners if runner.workers]
+        batch, workers = 1, min(rows, max(_ROWS_AT_ONCE, sum(sizes))) if sizes else 1
+        is_short = workers > _ROWS_AT_ONCE and not loops_over_samples(program)
+    else:
+        is_short = is_short and not program.graph.traits.needs_compiling
     if not is_ordinary_code():
         return in_trace(program, table, batch=min(batch, rows), devices=spread)
-    run = Rows(program, jax.device_get(table), rows, batch, spread, workers, is_short)
+    run = Rows(program, jax.device_get(table), rows, batch, spread, workers, is_short, bool(runners))
     if path is not None:
         study = {
             "the analysis": plain(analysis),
@@ -121,7 +126,7 @@ def _run(
         study["the table's digest"] = jax.tree.leaves(jax.tree.map(digest.of_array, run.table))
         with opened(path, Identity(study, digest.of_program(program), run.probe), spread) as kept:
             return run.results(kept)
-    with guessing_modes(runners) as guessed_wrong:
+    with guessing_modes(runners) as guessed_wrong, interrupts.watching():
         results = run.results()
     if not guessed_wrong():
         return results

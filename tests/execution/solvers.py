@@ -20,3 +20,18 @@ def logged(folder, x):
     with open(Path(folder) / "log", "a") as log:
         log.write(f"{os.getpid()} {x['R']!r} {x['S']!r}\n")
     return beam(x)
+
+
+def slow_unless_first(folder, x):
+    """The first run raises once a second has started, so that one is in flight."""
+    folder = Path(folder)
+    try:
+        (folder / "first").touch(exist_ok=False)
+    except FileExistsError:
+        (folder / "second").touch()
+        time.sleep(0.5)
+        return logged(folder, x)
+    deadline = time.monotonic() + 20
+    while not (folder / "second").exists() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    raise OSError("no licence")

@@ -13,7 +13,7 @@ import pytest
 
 import rbdo_jax as rb
 import solvers
-from problems import lognormal
+from problems import lognormal, normal
 
 HERE = Path(__file__).parent
 INPUTS = {"R": lognormal(6, 1.5), "S": lognormal(4, 1)}
@@ -110,3 +110,39 @@ def test_a_dask_cluster_survives_a_worker_that_dies(tmp_path, monkeypatch):
     assert result.n_calls == len(set(logged_points(tmp_path))) == len(logged_points(tmp_path)) == 60
     assert result.n_failures == expected_failures(60)
     assert str(os.getpid()) not in (tmp_path / "log").read_text().split()
+
+
+def test_points_that_another_version_rounded_differently_cost_no_run(tmp_path):
+    path, inputs = tmp_path / "runs.db", INPUTS | {"error": normal(0, 0.1), "unit": 1.0}
+
+    def study():
+        solver = rb.external(lambda x: x["unit"] * solvers.beam(x) + x["error"], journal=path, name="beam")
+        return rb.form(rb.Model(inputs, solver))
+
+    first, random = study(), np.random.default_rng(0)
+    with closing(sqlite3.connect(path)) as journal, journal:
+        for row, blob in journal.execute("SELECT rowid, point FROM runs").fetchall():
+            point = np.frombuffer(blob)
+            moved = point + 1e-13 * np.maximum(abs(point), 0.3) * random.choice([-1, 1], len(point))
+            journal.execute("UPDATE runs SET point = ? WHERE rowid = ?", (moved.tobytes(), row))
+    second = study()
+    assert first.n_calls > 10 and second.n_calls == 0
+    assert second.beta == pytest.approx(first.beta, abs=1e-7)
+
+
+@pytest.mark.parametrize("is_input", [True, False])
+def test_close_points_far_from_zero_are_not_confused(is_input):
+    solver = rb.external(lambda x: 1e10 + 1 - x["t"])
+    shifted = rb.Model({"t": normal(0, 1)}, lambda x: solver({"t": x["t"] + 1e10}))
+    result = rb.monte_carlo(rb.Model({"t": normal(1e10, 1)}, solver) if is_input else shifted, n=60)
+    assert (
+        result.n_failures
+        == rb.monte_carlo(rb.Model({"t": normal(0, 1)}, lambda x: 1 - x["t"]), n=60).n_failures
+    )
+    assert result.n_calls >= (60 if is_input else 40)
+
+
+def test_the_steps_of_a_difference_are_told_apart_however_small_the_scatter():
+    inputs = {"a": normal(1e8, 1), "b": normal(0, 1e-12)}
+    solver = rb.external(lambda x: 5 - 0.6 * (x["a"] - 1e8) - 0.8e12 * x["b"])
+    assert rb.form(rb.Model(inputs, solver)).beta == pytest.approx(5, abs=1e-5)

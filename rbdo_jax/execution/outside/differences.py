@@ -12,13 +12,11 @@ import numpy as np
 
 from rbdo_jax.core.modes import mode_count
 from rbdo_jax.core.sessions import Session
-from rbdo_jax.execution.outside.form import Signature, keys_of
+from rbdo_jax.execution.outside.form import Signature
 from rbdo_jax.execution.outside.noise import Noise, Plane, Steps
 from rbdo_jax.execution.outside.runner import Runner
 
 _PATCHES = 16
-# Points that a method asks for and that agree to about ten digits share their runs.
-_SAME_BITS = 32
 
 
 class _Patch(NamedTuple):
@@ -30,11 +28,12 @@ class _Patch(NamedTuple):
 class Differences:
     """One request from compiled code. Rows of NaN stand for runs that failed or were not made."""
 
-    def __init__(self, runner: Runner, session: Session, signature: Signature, steps: Steps) -> None:
+    def __init__(
+        self, runner: Runner, session: Session, signature: Signature, steps: Steps, deviations: np.ndarray
+    ) -> None:
         self.runner, self.session, self.signature = runner, session, signature
         self.patches: deque[_Patch] = session.notes.setdefault((runner, signature), deque(maxlen=_PATCHES))
-        self.asked: dict[bytes, np.ndarray] = session.notes.setdefault((runner, signature, "asked"), {})
-        self.modes = runner.modes
+        self.modes, self.deviations = runner.modes, deviations
         fresh = Noise(steps, mode_count(self.modes), sum(map(len, signature.places)))
         self.noise: Noise = session.notes.setdefault((runner, signature, self.modes, "noise"), fresh)
 
@@ -45,8 +44,12 @@ class Differences:
     def _values(self, points: np.ndarray) -> np.ndarray:
         return self._run(points)[0]
 
+    def _known(self, points: np.ndarray) -> np.ndarray:
+        """Points that a method asks for and that differ only by rounding share their runs."""
+        return self.runner.nearest(self.signature, points, self.deviations, drifted=True)
+
     def _run(self, points: np.ndarray, gradients: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        rows = self.runner.run(self.session, self.signature, points, gradients)
+        rows = self.runner.run(self.session, self.signature, points, gradients, self.deviations)
         values = np.full((len(points), mode_count(self.modes)), np.nan)
         slopes = np.full((*values.shape, points.shape[1] * gradients), np.nan)
         for index, row in enumerate(rows if self.runner.modes == self.modes else ()):
@@ -59,6 +62,7 @@ class Differences:
         self, centres: np.ndarray, lengths: np.ndarray, wanted: np.ndarray, central: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Values, and slopes in the wanted elements of each row. All differences run as one batch."""
+        centres = self._known(centres)
         slopes, missing = np.zeros((len(centres), mode_count(self.modes), centres.shape[1])), wanted
         if self.runner.job.gradient:
             values, given = self._run(centres, gradients=True)
@@ -84,10 +88,8 @@ class Differences:
             for patch in self.patches:  # the latest comes last, and wins
                 inside = self._within(patch, points) & ((points == patch.centre) | patch.known).all(axis=1)
                 centres[inside], scales[inside] = patch.centre, patch.scales
-            moved, asked = (centres != points).any(axis=1), centres.copy()
-            for row, key in enumerate(keys_of(centres, _SAME_BITS)):
-                asked[row] = centres[row] if moved[row] else self.asked.setdefault(key, centres[row])
-        values = self._run(asked)[0]
+        moved = (centres != points).any(axis=1)
+        values = self._run(self._known(centres))[0]
         if moved.any():
             values[moved] = self._planes(points[moved], centres[moved], scales[moved], False)[0]
         return values
@@ -108,8 +110,7 @@ class Differences:
         found = []
         with self.session.lock:
             for point, scale in zip(points, scales, strict=True):
-                centre = self.asked.setdefault(keys_of(point[None], _SAME_BITS)[0], point.copy())
-                patch = _Patch(centre, scale.copy(), moving)
+                patch = _Patch(point.copy(), scale.copy(), moving)
                 for index in reversed(range(len(self.patches))):
                     if self._within(self.patches[index], point):
                         patch = self.patches[index]

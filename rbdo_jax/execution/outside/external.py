@@ -13,10 +13,12 @@ from rbdo_jax.core.errors import SolverError
 from rbdo_jax.core.modes import Modes, as_output
 from rbdo_jax.core.sessions import Session, SessionNeeded, SolverFailure, current_tracing, session_of
 from rbdo_jax.execution.outside.form import Signature
+from rbdo_jax.execution.outside.job import Job
 from rbdo_jax.execution.outside.journal import Journal
 from rbdo_jax.execution.outside.noise import Steps
 from rbdo_jax.execution.outside.primitive import RUNNERS, Call, solve
-from rbdo_jax.execution.outside.runner import Job, Runner
+from rbdo_jax.execution.outside.runner import Runner
+from rbdo_jax.execution.outside.workers import read_workers
 from rbdo_jax.probability.checks import ModelError, count, positive, require, scalar
 from rbdo_kernels.pytree import is_traced
 
@@ -26,7 +28,7 @@ _numbers = itertools.count()
 
 
 class External:
-    """What ``external`` returns. Call it as the function that it wraps, alone or inside a JAX function.
+    """What ``external`` and ``command`` return. Call it with the inputs, alone or inside a JAX function.
 
     Attributes:
         n_runs: How often the function has been run in this process.
@@ -69,7 +71,7 @@ class External:
         scales = []
         for leaf in leaves:
             own = context.scale_of(leaf) if context else None
-            nominal = jnp.where(leaf == 0, 1.0, _NOMINAL_COV * abs(leaf))
+            nominal = -jnp.where(leaf == 0, 1.0, _NOMINAL_COV * abs(leaf))
             scales.append(jnp.ravel(nominal if own is None else jnp.where(own > 0, own, nominal)))
         if context:
             context.solvers.append(self)
@@ -104,6 +106,7 @@ def external(
     gradient: Callable[..., Any] | bool | None = None,
     noise: float = 0.0,
     modes: Sequence[str] | int | None = None,
+    workers: int | None = None,
     executor: Any = None,
     timeout: float | None = None,
     max_failures: int = 0,
@@ -127,9 +130,11 @@ def external(
             least 1e-5. Above 1e-8 they are central. An analysis that meets more noise than this measures it.
         modes: The modes' names, or their number. It is needed only if there are several and the first run is
             under ``jit``, ``vmap`` or ``grad``.
-        executor: A ``concurrent.futures`` executor or a Dask ``Client``. Without one, runs take turns.
-        timeout: The seconds after which a run counts as failed. Python cannot stop it, so give a program
-            that you start a timeout of its own.
+        workers: How many runs go at once, on threads. With ``executor``, how many workers that has, where
+            it does not tell.
+        executor: A ``concurrent.futures`` executor or a Dask ``Client``. With neither, runs take turns.
+        timeout: The seconds after which a run counts as failed. Python cannot stop it, so its worker stays
+            taken until it ends. ``command`` kills a program.
         max_failures: The runs of one analysis that may raise or time out, and are then treated as NaN.
             None may if NaN is to count as safe.
         journal: The path of an SQLite file that keeps every finished run, so that a study can resume.
@@ -146,18 +151,16 @@ def external(
         raise ModelError(f"external takes a function of (x) or (x, design), but was given {function!r}.")
     if not (callable(gradient) or isinstance(gradient, bool | None)):
         raise ModelError(f"gradient must be a function or True, but is {gradient!r}.")
-    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-        raise ModelError(f"executor must be a concurrent.futures executor, but is {executor!r}.")
     level = scalar(noise, "noise")
     level = require(
         level, 0 <= level <= 0.01, "noise must be from 0 to 0.01; beyond that use active_learning"
     )
-    seconds = None if timeout is None else float(positive(scalar(timeout, "timeout"), "timeout"))
     allowed = int(count(max_failures, "max_failures")) if max_failures != 0 else 0
     declared = None if modes is None else _read_modes(modes)
-    book = None if journal is None else Journal(journal, _read_name(name, function))
-    runner = Runner(Job(function, gradient or None, seconds), executor, book, allowed)
+    job = Job(function, gradient or None, read_timeout(timeout))
+    pool = read_workers(executor, workers, job)
+    book = None if journal is None else Journal(journal, read_name(name, function))
+    runner = Runner(job, pool, book, allowed)
     if declared is not None:
         runner.set_modes(declared)
     return External(runner, Steps.for_noise(float(level)))
@@ -171,7 +174,13 @@ def _read_modes(modes: Any) -> Modes:
     raise ModelError(f"modes must be a list of names or a number, but is {modes!r}.")
 
 
-def _read_name(name: Any, function: Callable[..., Any]) -> str:
+def read_timeout(timeout: Any) -> float | None:
+    """The checked ``timeout`` option."""
+    return None if timeout is None else float(positive(scalar(timeout, "timeout"), "timeout"))
+
+
+def read_name(name: Any, function: Callable[..., Any]) -> str:
+    """What a journal calls the solver."""
     name = getattr(function, "__name__", None) if name is None else name
     if not isinstance(name, str) or name == "<lambda>":
         raise ModelError(

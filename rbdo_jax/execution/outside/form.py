@@ -77,12 +77,6 @@ class Signature(NamedTuple):
         return rows
 
 
-def keys_of(points: np.ndarray, bits: int = 42) -> list[bytes]:
-    """What identifies each row. The last bits go, since two kernels may round a point differently."""
-    words, dropped = np.ascontiguousarray(points + 0.0).view(np.uint64), 52 - bits
-    return [row.tobytes() for row in (words + (1 << (dropped - 1))) >> dropped]
-
-
 def read_output(output: Any, expected: Modes) -> tuple[Modes, np.ndarray]:
     """The modes and their values. A dict is put in the ``expected`` order if it has those keys."""
     named = isinstance(output, Mapping)

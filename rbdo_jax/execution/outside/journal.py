@@ -1,9 +1,10 @@
 """An SQLite file that keeps every finished run.
 
 Format 1 has ``PRAGMA application_id`` 0x5242444F and ``PRAGMA user_version`` 1. The table ``about`` holds
-JSON under ``name``, ``elements`` (a label for each number of a point) and ``modes``. The table ``runs`` holds
-each ``point``, its ``modes`` and, if there is one, its ``gradient`` (modes × elements), all as little-endian
-float64. A later row for the same point replaces an earlier one.
+JSON under ``name``, ``elements`` (a label for each number of a point) and ``modes``, and for a ``command``
+a digest under ``input files``. The table ``runs`` holds each ``point``, its ``modes`` and, if there is one,
+its ``gradient`` (modes × elements), all as little-endian float64. A later row for the same point replaces an
+earlier one.
 """
 
 import contextlib
@@ -76,8 +77,9 @@ class Journal:
         """Record a fact, or refuse the journal if it holds another."""
         with self._explained():
             self._file.execute("INSERT OR IGNORE INTO about VALUES (?, ?)", (topic, json.dumps(value)))
-        if (known := self.about()[topic]) != json.loads(json.dumps(value)):
-            what = {"name": "the solver name", "elements": "the inputs", "modes": "the modes"}[topic]
+        known = self.about()[topic]
+        if (known or 1) != (json.loads(json.dumps(value)) or 1):  # a plain number is one mode
+            what = {"name": "the solver name", "elements": "the inputs"}.get(topic, f"the {topic}")
             raise ModelError(
                 f"The journal {self.path!r} was written for {what} {known!r}, not {value!r}. "
                 "Give this solver a journal of its own."

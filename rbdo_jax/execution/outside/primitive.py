@@ -2,6 +2,9 @@
 
 Its parameters compare by value, so a function that calls a solver is recognised when it is traced again. They
 name the leaves that move, so no run is spent on a derivative that nothing needs.
+
+To JAX it has no effect, since a run is remembered and so has the same answer each time. That lets it stand in
+any loop or branch under ``vmap``. XLA gets an impure callback, which it neither copies nor moves.
 """
 
 import functools
@@ -13,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import io_callback
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
@@ -24,6 +28,7 @@ from rbdo_jax.execution.outside.form import Signature
 from rbdo_jax.execution.outside.noise import Steps
 from rbdo_jax.execution.outside.runner import Runner
 from rbdo_jax.probability.checks import ModelError
+from rbdo_kernels.backend.interpreter import STAGED_RULES
 from rbdo_kernels.program import Program
 from rbdo_kernels.tracing.traits import Traits
 from rbdo_kernels.tracing.versions import define_batching
@@ -44,7 +49,7 @@ class Call(NamedTuple):
 
     @property
     def traits(self) -> Traits:
-        # Runs are found again by their exact inputs, so all methods must round alike.
+        # Methods share runs most surely if all round alike.
         return Traits(needs_compiling=True)
 
     def masks(self) -> list[np.ndarray]:
@@ -62,16 +67,21 @@ def runners_in(program: Program) -> list[Runner]:
     return [RUNNERS[own["call"].runner] for own in program.graph.parameters_of(solve)] if RUNNERS else []
 
 
-def answer(call: Call, tickets: Any, scales: Any, points: Any) -> list[np.ndarray]:
-    """The host's side. It never raises: a session keeps what went wrong."""
+def answer(call: Call, tickets: Any, scales: Any, *leaves: Any) -> list[np.ndarray]:
+    """The host's side. It never raises: a session keeps what went wrong.
+
+    A scale is a standard deviation, or else negative and only stands for one.
+    """
+    points = np.concatenate(leaves, axis=-1)
     tickets, masks = np.asarray(tickets), call.masks()
     scales, points = (np.asarray(array).reshape(tickets.size, -1) for array in (scales, points))
     results = [np.full(shape, np.nan) for shape in call.shapes((tickets.size,))]
     for ticket in np.unique(tickets):
         session, rows = session_of(ticket), tickets.ravel() == ticket
         try:
-            runner = RUNNERS[call.runner]
-            host, own = Differences(runner, session, call.signature, call.steps), (points[rows], scales[rows])
+            runner, own = RUNNERS[call.runner], (points[rows], abs(scales[rows]))
+            least = scales[rows].min(axis=0, where=scales[rows] > 0, initial=np.inf)
+            host = Differences(runner, session, call.signature, call.steps, np.nan_to_num(least, posinf=0.0))
             with np.errstate(all="ignore"):
                 parts = [*host.slopes(*own, masks[0])] if masks else [host.values(own[0])]
                 parts += [host.curvatures(*own, *masks)] if len(masks) > 1 else []
@@ -95,9 +105,8 @@ def _refuse_modes(session: Any, runner: Runner) -> None:
 
 def _through_callback(tickets: Array, scales: Array, *leaves: Array, call: Call) -> list[Array]:
     shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in call.shapes(tickets.shape)]
-    return jax.pure_callback(
-        functools.partial(answer, call), shapes, tickets, scales, jnp.concatenate(leaves, axis=-1)
-    )
+    points = jnp.concatenate(leaves, axis=-1)
+    return io_callback(functools.partial(answer, call), shapes, tickets, scales, points)
 
 
 def _batched(operands: Any, axes: Any, *, call: Call) -> tuple[list[Array], list[int]]:
@@ -130,7 +139,8 @@ def _differentiated(operands: Any, tangents: Any, *, call: Call) -> tuple[list[A
     return results[:2], [jnp.sum(slopes * dot, axis=-1), jnp.sum(results[2] * dot[..., None, :], axis=-1)]
 
 
-solve.def_impl(_through_callback)
+solve.def_impl(lambda *operands, call: jax.device_put(answer(call, *operands)))
+STAGED_RULES[solve.name] = lambda eqn: functools.partial(answer, eqn.params["call"])
 solve.def_abstract_eval(
     lambda tickets, *_, call: [
         jax.core.ShapedArray(shape, np.float64) for shape in call.shapes(tickets.shape)
