@@ -41,6 +41,7 @@ nav:
       - loops.md
       - pareto.md
       - costly.md
+      - programs.md
       - laminate.md
       - results.md
       - command-line.md

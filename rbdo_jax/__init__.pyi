@@ -33,6 +33,7 @@ from .design.problem import DesignProblem as DesignProblem
 from .design.result import OptimizeResult as OptimizeResult
 from .design.verify import VerifyResult as VerifyResult, verify as verify
 from .execution.grid import grid as grid
+from .execution.outside.command import command as command
 from .execution.outside.external import External as External, external as external
 from .execution.sweep import sweep as sweep
 from .probability.basic import (
