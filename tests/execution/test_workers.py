@@ -140,14 +140,14 @@ def test_a_sweep_fills_more_workers_than_xla_runs_programs():
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal to one thread")
 @pytest.mark.parametrize("workers", [None, 2])
 def test_ctrl_c_stops_a_compiled_sample_and_keeps_the_runs_in_flight(workers):
-    points = []
+    points, calls = [], itertools.count()
 
     def function(x):
-        points.append(x["s"])
-        if x["s"] == points[0]:
+        if (call := next(calls)) == 0:
             time.sleep(0.1)
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        time.sleep(0.3 * (len(points) < 10 and not resumed))
+        time.sleep(0.3 * (call < 10 and not resumed))
+        points.append(x["s"])  # a run on the main thread is broken off, and does not get here
         return 1 - x["s"]
 
     model, resumed = rb.Model(LOAD, rb.external(function, workers=workers)), False

@@ -126,7 +126,7 @@ class Differences:
         """The values, and rows × modes × moving elements."""
         centres, own_scales = self._patched(points, scales, moving)
         values, slopes = self._planes(points, centres, own_scales, moving)
-        known = moving | (points != centres)
+        known, centres = moving | (points != centres), self._known(centres)
         for plane in map(Plane, centres, own_scales, known, self._values(centres), slopes):
             if self.noise.review(self._values, plane):
                 return self.slopes(points, scales, moving)
@@ -166,5 +166,5 @@ class Differences:
         lag = (steps.curvature - steps.slope * (not steps.central)) / 2 * scales[:, None, both]
         wider = np.zeros_like(short)
         wider[..., both] = slopes[:, 0][..., both[first]] - lag * bends[..., both[first], both[second]]
-        planes = map(Plane, centres, scales, [both] * len(centres), values, short)
+        planes = map(Plane, self._known(centres), scales, [both] * len(centres), values, short)
         return any(map(self.noise.review_slopes, [self._values] * len(centres), planes, wider))

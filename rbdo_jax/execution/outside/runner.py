@@ -174,7 +174,7 @@ class Runner:
                 if workers.cancel(future):
                     del flying[future]
 
-        try:
+        def work_off() -> None:
             while waiting or flying:
                 session.notice_interrupt()
                 if session.stop == Code.SOLVER_FAILED and not session.learnt_modes:
@@ -195,6 +195,9 @@ class Runner:
                 elif not session.stop:
                     self._give_up(session, flying[future], StillRunning("it could not start"))
                 del flying[future]
+
+        try:
+            work_off()  # Python 3.11 can skip `finally` if Ctrl-C hits a loop that opens the block
         finally:  # after Ctrl-C, the runs that have started are still kept
             withdraw()
             for future, order in flying.items():
