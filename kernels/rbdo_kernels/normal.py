@@ -73,7 +73,7 @@ def _lower_quantile(log_p: Array) -> Array:
     u = -jnp.sqrt(-2 * log_p)
     for _ in range(5):  # fixed point of the asymptotic series; it gains three digits a pass
         u = -jnp.sqrt(-2 * (log_p + LOG_SQRT_2PI - jnp.log(horner(_MILLS_SERIES, 1 / (u * u)) / -u)))
-    return jnp.where(far & jnp.isfinite(log_p), u, ndtri(jnp.exp(log_p)))
+    return jnp.where(far & (log_p > -1e307), u, ndtri(jnp.exp(log_p)))
 
 
 _lower_quantile.defjvps(lambda dot, out, log_p: dot * jnp.exp(log_p - log_density(_lower_quantile(log_p))))

@@ -5,25 +5,34 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from rbdo_jax.approximation.form import FormResult, form
 from rbdo_jax.approximation.inverse_form import InverseFormResult
+from rbdo_jax.approximation.iteration import Point
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result, blank_if_failed
+from rbdo_jax.core.result import Result, blank_if_failed, nan_unless
+from rbdo_jax.core.status import Code, Status
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode
 from rbdo_jax.probability.checks import ModelError, as_real, require, unknown_name
 from rbdo_kernels.dispatch import interpreted
+from rbdo_kernels.pytree import is_traced
+
+# A greater ratio comes from a value that is 0 but for rounding.
+_MOST_FACTOR = 1e12
+# How far a given point may be from fitting the model, in standard deviations.
+_MISMATCH = 0.05
 
 
 class PartialFactorsResult(Result):
     """What ``partial_factors`` returns: dicts by input name. It prints as a table.
 
     Attributes:
-        factors: ``characteristic / design_values`` for a resistance, and the inverse for a load.
+        factors: ``characteristic / design_values`` for a resistance, and the inverse for a load. It is NaN
+            if either value is 0 or their signs differ.
         characteristic: The inputs' values at the given quantiles.
         design_values: Their values at the design point.
         is_resistance: Whether a larger magnitude of the input is safer there.
@@ -37,6 +46,15 @@ class PartialFactorsResult(Result):
     characteristic: dict[str, Array]
     design_values: dict[str, Array]
     is_resistance: dict[str, Array]
+
+    def _table(self) -> list[str]:
+        names = [
+            name
+            for name, factor in self.factors.items()
+            if np.isnan(np.asarray(factor)[self.converged]).any()
+        ]
+        remark = "a value is 0 or the signs differ, so use the design value itself"
+        return [f"  no factor for {', '.join(names)}: {remark}"] * bool(names)
 
 
 @entry_point
@@ -79,9 +97,17 @@ def partial_factors(
         _read_quantile(name, quantiles.get(name, 0.5), shape)
         for name, shape in zip(layout.random, layout.shapes, strict=True)
     ]
-    point = form(model, design, throw=False) if point is None else point
+    is_given, point = point is not None, form(model, design, throw=False) if point is None else point
+    wrong = "point must be the result of form or inverse_form for this model and design."
     if not isinstance(point, FormResult | InverseFormResult) or point.u.shape != (layout.dimension,):
-        raise ModelError("point must be the result of form or inverse_form for this model and design.")
+        raise ModelError(wrong)
+    if set(point.x) != set(layout.inputs):
+        raise ModelError(wrong)
+    if is_given:
+        foreign = _is_foreign(bound, point)
+        if not is_traced(foreign) and foreign:
+            raise ModelError(wrong)
+        point = point._replace(status=Status(jnp.where(foreign, Code.INVALID_MODEL, point.status.code)))
     result = _factors(bound, bind(model._replace(_correlation=None), design), levels, point)
     chosen = {
         field: {name: values[name] for name in quantiles}
@@ -101,10 +127,26 @@ def _read_quantile(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 
 @interpreted
+def _is_foreign(bound: Bound, point: Any) -> Array:
+    """Whether the model gives other inputs, or another g, at the point's scores."""
+    model, point = lax.stop_gradient((bound.open(), point))
+    found, x = Point.of(model.mode(), point.u), model.physical(point.u)
+    beside = model.physical(point.u + 1)
+    off = [abs(found.value - getattr(point, "value", 0.0)) > _MISMATCH * found.slope]
+    off += [abs(x[n] - point.x[n]) > _MISMATCH * abs(beside[n] - x[n]) + 1e-6 * abs(x[n]) for n in x]
+    return jnp.stack([part.any() for part in off]).any()
+
+
+def _factor(design_value: Array, characteristic: Array, resists: Array) -> Array:
+    ratio = design_value / characteristic
+    return nan_unless((ratio > 1 / _MOST_FACTOR) & (ratio < _MOST_FACTOR), ratio ** jnp.where(resists, -1, 1))
+
+
+@interpreted
 def _factors(bound: Bound, uncorrelated: Bound, levels: list[Array], point: Any) -> PartialFactorsResult:
     characteristic = uncorrelated.open().physical(ndtri(jnp.concatenate([level.ravel() for level in levels])))
     x, slopes = point.x, bound.open().physical_slopes(point.x)
     resists = {name: slopes[name] * characteristic[name] > 0 for name in x}
-    factors = {name: (x[name] / characteristic[name]) ** jnp.where(resists[name], -1, 1) for name in x}
+    factors = {name: _factor(x[name], characteristic[name], resists[name]) for name in x}
     counts = point.n_calls + 1, point.n_grads + 1
     return blank_if_failed(PartialFactorsResult(point.status, *counts, factors, characteristic, x, resists))

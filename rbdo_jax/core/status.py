@@ -105,7 +105,7 @@ _MESSAGES = {
         "the model has more separate failure regions than this method keeps; use subset_simulation or analyze"
     ),
     Code.GRID_TOO_COARSE: (
-        "the grid is too coarse or too short to support a probability, though it gives the moments; "
+        "the grid is too coarse or too short to support a probability, though it may give the moments; "
         "raise points or span, or use analyze"
     ),
     Code.METHODS_DISAGREE: (

@@ -23,7 +23,7 @@ from rbdo_kernels.pytree import Struct, is_traced, static
 
 # For each rule: how to place nodes, the most on one axis, and the most that the default takes.
 _RULES = {"equal": (nodes.equal_steps, 10**6, 1001), "gauss": (nodes.gauss, 100, 31)}
-_DEFAULT_SIZE = 2**20
+_DEFAULT_SIZE, _FINE_POINTS = 2**20, 40
 
 
 class GridModel(Struct):
@@ -32,6 +32,7 @@ class GridModel(Struct):
     model: StandardModel
     physical: Program
     axes: list[nodes.Nodes]
+    finer: list[nodes.Nodes]  # to check the moments against
 
     @property
     def layout(self) -> Layout:
@@ -116,20 +117,22 @@ def _sizes(joint: Joint, options: _Options) -> dict[str, int]:
 
 def _gridded(model: TracedModel, design: Any, options: _Options) -> GridModel:
     joint, _ = model.at(design)
-    sizes, axes = _sizes(joint, options), []
+    sizes, axes, finer = _sizes(joint, options), [], []
     # Inputs that depend on others are gridded in their independent standard normal scores.
     alone = {name: value for name, value in joint.marginals.items() if name not in joint.correlated}
     for name, shape in joint.shapes.items():
         marginal = alone.get(name) or Normal(mean=np.zeros(shape), std=1)
         if isinstance(marginal, Discrete):
-            placed = nodes.own_values(marginal)
+            placed = fine = nodes.own_values(marginal)
         else:
             span = options.spans.get(name, np.clip((sizes[name] - 1) / 2, 3, 8))
             placed = _RULES[options.rule][0](marginal, sizes[name], span)
+            fine = nodes.gauss(jax.lax.stop_gradient(marginal), _FINE_POINTS, span)
         axes += [nodes.Nodes(*(leaf[(slice(None), *at)] for leaf in placed)) for at in np.ndindex(shape)]
+        finer += [nodes.Nodes(*(leaf[(slice(None), *at)] for leaf in fine)) for at in np.ndindex(shape)]
     maps = [(names, _AsGiven() if names[0] in alone else own) for names, own in joint.maps(by_family=False)]
     physical = trace(
         lambda blocks: joint.to_physical(maps, blocks),
         [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in joint.shapes.values()],
     )
-    return GridModel(standardize(model, design), physical, axes)
+    return GridModel(standardize(model, design), physical, axes, finer)

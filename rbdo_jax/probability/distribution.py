@@ -1,7 +1,7 @@
 """What every distribution offers, built from a few formulas of its own."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,9 @@ class Distribution(Quantiles):
     against the parameters.
     """
 
+    # Whether single values, the least among them, have a probability.
+    _has_atoms: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls.__init__ = naming_its_keywords(cls.__init__)  # type: ignore[method-assign]
@@ -95,7 +98,7 @@ class Distribution(Quantiles):
         return jnp.exp(self.logpdf(x))
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The probability of a value below ``x``."""
+        """The probability of a value of at most ``x``."""
         return jnp.exp(log_tails(self, _argument(x))[0])
 
     def sf(self, x: ArrayLike) -> Array:
@@ -127,6 +130,11 @@ class Distribution(Quantiles):
 
     def _to_normal(self, x: Array) -> Array:
         return normal_score(*log_tails(self, x))
+
+    def _ppf(self, p: Array) -> Array:
+        lower, upper = self.support
+        inner = self._from_normal(ndtri(jnp.where((p == 0) | (p == 1), 0.5, p)))
+        return jnp.where(p == 0, lower, jnp.where(p == 1, upper, inner))
 
     def _quantiles(self) -> Quantiles:
         """``from_normal``, with any costly work on the parameters already done."""
@@ -176,7 +184,7 @@ def _logpdf(distribution: Distribution, x: Array) -> Array:
 def log_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
     """The logs of ``cdf`` and ``sf``."""
     lower, upper = distribution.support
-    below, above = x <= lower, x >= upper
+    below, above = x < lower if distribution._has_atoms else x <= lower, x >= upper
     log_cdf, log_sf = distribution._log_tails(jnp.where(below | above, distribution._typical(), x))
     return (
         jnp.where(below, -jnp.inf, jnp.where(above, 0.0, log_cdf)),
@@ -186,9 +194,7 @@ def log_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _ppf(distribution: Distribution, p: Array) -> Array:
-    lower, upper = distribution.support
-    inner = distribution._from_normal(ndtri(jnp.where((p == 0) | (p == 1), 0.5, p)))
-    return jnp.where(p == 0, lower, jnp.where(p == 1, upper, inner))
+    return distribution._ppf(p)
 
 
 def exponential_of(y: Array, slope: Any, intercept: Any, shift: Any = None) -> Array:

@@ -65,7 +65,8 @@ class Gamma(Distribution):
         return self.mean
 
     def _from_normal(self, u: Array) -> Array:
-        return self.scale * jnp.exp(gamma_beta.gamma_log_quantile(u, self.shape))
+        value = self.scale * jnp.exp(gamma_beta.gamma_log_quantile(u, self.shape))
+        return jnp.where(u == jnp.inf, jnp.inf, value)
 
     def _quick(self) -> Quick:
         series = fit(gamma_beta.gamma_log_quantile, self.shape)

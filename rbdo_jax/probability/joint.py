@@ -32,7 +32,7 @@ def read_inputs(inputs: Any) -> dict[str, Any]:
     for name, value in inputs.items():
         if not isinstance(name, str):
             raise ModelError(f"Input names must be strings, but one is {name!r}.")
-        if hasattr(value, "rvs"):
+        if hasattr(value, "rvs") or hasattr(value, "iccdf"):
             raise ModelError(f"Input {name!r} is a SciPy distribution. Wrap it: rb.from_scipy(...).")
         if isinstance(value, type):
             raise ModelError(f"Input {name!r} is the class {value.__name__}. Call it with its parameters.")

@@ -103,8 +103,9 @@ def _diagnose(solution: _Solution, pairs: Pairs, labels: list[str]) -> str:
         for index in (i, j):
             if value != 0 and not solution.resolved[index]:
                 return (
-                    f"The variance of {labels[index]} is infinite, or lies too far out in its tail, so its "
-                    "Pearson correlation cannot be matched. Truncate it, or leave it uncorrelated."
+                    f"The variance of {labels[index]} is infinite, lies too far out in its tail, or comes "
+                    "from modes that are far apart, so its Pearson correlation cannot be matched. Truncate "
+                    "it, or leave it uncorrelated."
                 )
         if value != 0 and not least < value < greatest:
             return (

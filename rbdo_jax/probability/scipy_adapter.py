@@ -17,7 +17,10 @@ from rbdo_kernels.pytree import is_traced, static
 
 
 def from_scipy(frozen: Any) -> Distribution:
-    """Use a frozen continuous SciPy distribution, such as ``scipy.stats.t(5, loc=2)``, as an input.
+    """Use a continuous SciPy distribution as an input.
+
+    It may be frozen, as ``stats.t(5, loc=2)`` is, or one of the objects of SciPy 1.15 and later: ``Normal``,
+    ``Mixture``, an instance of what ``make_distribution`` gives, or any of those truncated or transformed.
 
     It works under ``jit``, ``vmap`` and ``grad`` and is as accurate as SciPy. Its values come from
     calls back to SciPy on the host, so it is slower than a built-in family, and its parameters must be
@@ -28,10 +31,13 @@ def from_scipy(frozen: Any) -> Distribution:
     require_x64()
     if isinstance(frozen, stats.rv_continuous) and frozen.numargs == 0:
         frozen = frozen()
-    if not isinstance(getattr(frozen, "dist", None), stats.rv_continuous):
+    if _is_random_variable(frozen):
+        frozen = _as_frozen(frozen)
+    elif not isinstance(getattr(frozen, "dist", None), stats.rv_continuous):
         raise ModelError(
             "from_scipy needs a frozen continuous SciPy distribution, that is, one called with its "
-            f"parameters, such as scipy.stats.t(5, loc=2); it was given {frozen!r}."
+            "parameters, such as scipy.stats.t(5, loc=2) or scipy.stats.Normal(mu=0, sigma=1); it was given "
+            f"{frozen!r}. For a discrete one, use rb.Discrete."
         )
     if is_traced((frozen.args, frozen.kwds)):
         raise ModelError("from_scipy: SciPy's parameters cannot be traced. Use a built-in distribution.")
@@ -40,7 +46,47 @@ def from_scipy(frozen: Any) -> Distribution:
     return ScipyDistribution(_Host(frozen))
 
 
+def _is_random_variable(value: Any) -> bool:
+    """Whether it is one of SciPy's newer continuous objects, whose base classes are not public."""
+    kinds = {kind.__name__ for kind in type(value).__mro__ if kind.__module__.startswith("scipy.")}
+    if "Mixture" in kinds:
+        return all(map(_is_random_variable, value.components))
+    return "ContinuousDistribution" in kinds
+
+
+class RandomVariable:
+    """One of those objects, with the methods of a frozen distribution."""
+
+    args: tuple[Any, ...] = ()
+    dist = None
+
+    def __init__(self, variable: Any) -> None:
+        self.variable = variable
+        self.kwds: dict[str, Any] = {}
+        self.support, self.median, self.logpdf = variable.support, variable.median, variable.logpdf
+        self.ppf, self.isf = variable.icdf, variable.iccdf
+        self.logcdf, self.logsf = variable.logcdf, variable.logccdf
+        self.mean, self.std = variable.mean, variable.standard_deviation
+
+
+def _as_frozen(variable: Any) -> Any:
+    """The same family in its frozen form if there is one, since that can be saved and compared."""
+    from scipy import stats
+
+    kind = type(variable)
+    if kind.__module__.startswith("scipy.") and not np.isnan(variable.support()).any():
+        if isinstance(variable, stats.Normal):
+            return stats.norm(variable.mu, variable.sigma)
+        if kind is stats.Uniform:
+            return stats.uniform(variable.a, variable.b - variable.a)
+        if kind is getattr(stats, "Logistic", None):
+            return stats.logistic()
+    return RandomVariable(variable)
+
+
 def _describe(frozen: Any) -> str:
+    if isinstance(frozen, RandomVariable):
+        return " ".join(str(frozen.variable).split())
     arguments = [*map(repr, frozen.args), *(f"{name}={value!r}" for name, value in frozen.kwds.items())]
     return f"{frozen.dist.name}({', '.join(arguments)})"
 
@@ -59,8 +105,10 @@ class _Host:
         values = [
             (np.shape(v), np.asarray(v, float).tobytes()) for v in (*frozen.args, *frozen.kwds.values())
         ]
-        standard = type(getattr(stats, frozen.dist.name, None)) is family
-        self._identity = (family, *frozen.kwds, *values) if standard else id(frozen)
+        standard = frozen.dist is not None and type(getattr(stats, frozen.dist.name, None)) is family
+        self._identity = (
+            (family, *frozen.kwds, *values) if standard else id(getattr(frozen, "variable", frozen))
+        )
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -74,7 +122,9 @@ class _Host:
         # Each side gets NaN for the other's points, which SciPy skips.
         tail = ndtr(-np.abs(u))
         lower = self.frozen.ppf(np.where(u < 0, tail, np.nan))
-        return np.where(u < 0, lower, self.frozen.isf(np.where(u < 0, np.nan, tail)))
+        upper = self.frozen.isf(np.where(u < 0, np.nan, tail))
+        ends = np.where(u < 0, *self.support)  # SciPy's search for a mixture's quantile stops short of them
+        return np.clip(np.where(tail == 0, ends, np.where(u < 0, lower, upper)), *self.support)
 
     def log_density(self, order: int, x: np.ndarray) -> np.ndarray:
         if order == 0:

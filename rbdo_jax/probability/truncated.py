@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
+from rbdo_jax.probability.discrete import Discrete
 from rbdo_jax.probability.distribution import Distribution, Given, Quantiles, log_tails, same_shape
 from rbdo_kernels import normal
 from rbdo_kernels.derivatives import tangent_of
@@ -23,6 +24,8 @@ _LOG_THIN = math.log(1e-4)
 _GAUSS_NODES = 0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)
 # Moments are integrals over u; the trapezoid rule converges geometrically for them.
 _SCORES = np.linspace(-36.0, 36.0, 577)
+# The most that the last usable node may add to a moment, as a share of it.
+_LAST_SHARE = 1e-5
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 
@@ -30,6 +33,7 @@ class Truncated(Distribution):
     """``base`` on the condition that it lies between ``lower`` and ``upper``. Either may be left out.
 
     The parameters of ``base`` describe it before the cut; ``mean`` and ``std`` are those after it.
+    A ``Discrete`` gives a ``Discrete``, which keeps the values at both ends.
 
     Examples:
         >>> from rbdo_jax import Normal
@@ -41,14 +45,18 @@ class Truncated(Distribution):
     lower: Array
     upper: Array
 
+    def __new__(cls, base: Any = None, *, lower: Given = None, upper: Given = None) -> Any:
+        if not isinstance(base, Discrete):
+            return super().__new__(cls)
+        return base._between(*_read_ends(lower, upper))
+
     def __init__(self, base: Distribution, *, lower: Given = None, upper: Given = None) -> None:
         require_x64()
         if not isinstance(base, Distribution):
             raise ModelError(
                 f"Truncated needs a distribution, such as rb.Normal(...), but was given {base!r}."
             )
-        low = as_real(-np.inf if lower is None else lower, "Truncated: lower")
-        high = as_real(np.inf if upper is None else upper, "Truncated: upper")
+        low, high = _read_ends(lower, upper)
         same_shape("Truncated", base=np.broadcast_to(0, base.shape_of_input), lower=low, upper=high)
         least, greatest = base.support
         high = require(high, high > low, "Truncated: upper must be above lower")
@@ -100,6 +108,13 @@ class Truncated(Distribution):
         return self.base._is_valid() & jnp.all(jnp.less(lower, upper))
 
 
+def _read_ends(lower: Given, upper: Given) -> tuple[Any, Any]:
+    return (
+        as_real(-np.inf if lower is None else lower, "Truncated: lower"),
+        as_real(np.inf if upper is None else upper, "Truncated: upper"),
+    )
+
+
 def _log_mean_density(base: Distribution, start: Array, length: Array) -> Array:
     first, second = base._logpdf(jnp.stack([start + node * length for node in _GAUSS_NODES]))
     return jnp.logaddexp(first, second) - math.log(2)
@@ -109,10 +124,11 @@ def _log_between(base: Distribution, points: Array, log_cdf: Array, log_sf: Arra
     """The log probability from each point to the next, along the first axis."""
     use_cdf = log_cdf[1:] < log_sf[:-1]
     whole, part = jnp.where(use_cdf, log_cdf[1:], log_sf[:-1]), jnp.where(use_cdf, log_cdf[:-1], log_sf[1:])
-    thin = part - whole > -math.exp(_LOG_THIN)
+    gap = jnp.where(whole == -jnp.inf, -1.0, part - whole)
+    thin = gap > -math.exp(_LOG_THIN)
     length = jnp.where(thin, points[1:] - points[:-1], 0.0)
     sliver = _log_mean_density(base, jnp.where(thin, points[:-1], base._typical()), length)
-    wide = whole + normal.log1mexp(jnp.where(thin, -1.0, part - whole))
+    wide = whole + normal.log1mexp(jnp.where(thin, -1.0, gap))
     return jnp.where(thin, sliver + jnp.log(jnp.where(thin, length, 1.0)), wide)
 
 
@@ -171,8 +187,22 @@ def _quantile_jvp(primals: tuple[_Quantiles, Array], tangents: tuple[Any, Any]) 
 @interpreted
 def _moments(distribution: Truncated) -> tuple[Array, Array]:
     x = jax.vmap(distribution.from_normal)(_SCORES)
-    mean = jnp.tensordot(_WEIGHTS, x, 1)
-    std = jnp.sqrt(jnp.sum(jax.vmap(jnp.multiply)(np.sqrt(_WEIGHTS), x - mean) ** 2, axis=0))
+    scores, weights = (column.reshape(-1, *[1] * (x.ndim - 1)) for column in (_SCORES, _WEIGHTS))
+    # Far out, SciPy's quantiles may overflow or turn back.
+    middle = x[len(x) // 2]
+    lost = (abs(scores) > 6) & ~(jnp.isfinite(x) & ((x - middle) * scores >= 0))
+    x = jnp.where(lost, middle, x)
+    mean = jnp.sum(weights * x, axis=0)
+    squares = (np.sqrt(weights) * (x - mean)) ** 2
+    std = jnp.sqrt(squares.sum(axis=0))
+    padded = jnp.concatenate([jnp.ones_like(lost[:1]), lost, jnp.ones_like(lost[:1])])
+    last = padded[:-2] | padded[2:]
+
+    def unless_cut_short(moment: Array, terms: Array) -> Array:
+        short = jnp.where(last, terms, 0.0).sum(axis=0) > _LAST_SHARE * terms.sum(axis=0)
+        return jnp.where(short, jnp.nan, moment)
+
+    mean, std = unless_cut_short(mean, weights * abs(x - mean)), unless_cut_short(std, squares)
     # A heavy tail that was not cut keeps its infinite moments.
     open_ended = jnp.isinf(jnp.subtract(*distribution.support))
     base = distribution.base

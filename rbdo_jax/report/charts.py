@@ -28,7 +28,9 @@ def importance(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     names = [*next(iter(groups.values()))]
     shares = 100 * np.array([[np.sum(group[name]) for name in names] for group in groups.values()])
     if np.isnan(shares).all():
-        raise ModelError("The result did not converge, so it has no importance factors.")
+        raise ModelError(
+            "The result did not converge, or the surrogate does not fit, so it has no importance factors."
+        )
     order, ax, height = np.argsort(-np.nanmax(shares, axis=0))[:_MOST_BARS], axes(ax), 0.8 / len(groups)
     for place, (mode, row) in enumerate(zip(groups, shares, strict=True)):
         bars = ax.barh(

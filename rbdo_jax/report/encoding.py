@@ -22,7 +22,7 @@ import numpy as np
 import rbdo_jax
 from rbdo_jax.core.result import Result
 from rbdo_jax.probability.checks import ModelError
-from rbdo_jax.probability.scipy_adapter import ScipyDistribution, from_scipy
+from rbdo_jax.probability.scipy_adapter import RandomVariable, ScipyDistribution, from_scipy
 from rbdo_jax.sampling.analyze import Evidence
 from rbdo_jax.surrogates.polynomials import Basis
 from rbdo_jax.surrogates.tables import Column
@@ -106,6 +106,11 @@ def _scipy_family(name: str) -> Any:
 
 
 def _encode_scipy(frozen: Any) -> tuple[Any, Any]:
+    if isinstance(frozen, RandomVariable):
+        raise ModelError(
+            f"The input distribution {frozen.variable} cannot be saved: SciPy gives no way to build it again "
+            "from its parameters. Use a frozen family such as scipy.stats.t(5), or save the runs instead."
+        )
     if type(_scipy_family(frozen.dist.name)) is not type(frozen.dist):
         raise ModelError(
             f"The input distribution {frozen.dist.name!r} is not SciPy's own, so it cannot be saved."

@@ -22,6 +22,7 @@ from rbdo_jax.execution.machine import read_machine
 from rbdo_jax.execution.resuming import resumable
 from rbdo_jax.probability.checks import ModelError, as_real, require
 from rbdo_jax.probability.nodes import Nodes
+from rbdo_jax.sampling.grid_moments import resolved_moments
 from rbdo_jax.sampling.grid_sums import GridSums, centre_value, sum_grid
 from rbdo_jax.sampling.margin import read_nan_rule
 from rbdo_jax.sampling.slopes import real_leaves
@@ -32,7 +33,7 @@ from rbdo_kernels.refusal import refused
 
 _MOST_THRESHOLDS = 1000
 # A grid supports its Pf while the bracket stays within this factor. The paper's coarsest grid just does.
-_WIDEST_BRACKET = 5.0
+_WIDEST_BRACKET, _ROUGH_BRACKET = 5.0, 1.5
 _HARMLESS_NAN = 1e-4
 _NO_DERIVATIVE = (
     "A probability from discretize is a count of grid points, and has no useful derivative. "
@@ -48,8 +49,9 @@ class DiscretizeResult(Result):
         beta: ``-Φ⁻¹(pf)``.
         pf_lower: What ``pf`` could fall to if the surface lay anywhere between the nodes of any one axis.
         pf_upper: What it could rise to, counting the tails that the grid leaves out as well.
-        mean: The mean of g. For a system, g is the least over the cut sets of their greatest mode.
-        std: Its standard deviation.
+        mean: The mean of g; NaN if the grid does not resolve it. For a system, g is the least over the cut
+            sets of their greatest mode.
+        std: Its standard deviation; NaN likewise.
         cornell_beta: ``mean / std``.
         exceedance: The weight of the points with ``g > t``, for each ``t`` in ``thresholds``.
     """
@@ -65,6 +67,27 @@ class DiscretizeResult(Result):
     std: Array
     cornell_beta: Array
     exceedance: Array
+
+    @property
+    def bracket_factor(self) -> Array:
+        """``pf_upper / pf_lower``: 1 where ``pf`` is exact, and infinite where it could be 0."""
+        return jnp.where(self.pf_upper == self.pf_lower, 1.0, jnp.divide(self.pf_upper, self.pf_lower))
+
+    def _table(self) -> list[str]:
+        lower, upper, converged = np.asarray([self.pf_lower, self.pf_upper, self.converged])
+        remarks = []
+        if (spread := (converged > 0) & (upper > lower)).any():
+            with np.errstate(divide="ignore"):
+                factor = np.max(upper[spread] / lower[spread])
+            which = "the widest bracket" if lower.ndim else "the bracket"
+            advice = "; pf is rough, so raise points or span, or use analyze" * bool(factor > _ROUGH_BRACKET)
+            remarks.append(f"  {which} from pf_lower to pf_upper spans a factor of {factor:.3g}{advice}")
+        if np.any(np.isnan(self.cornell_beta) & (np.asarray(self.std) != 0) & ~np.isnan(upper)):
+            remarks.append(
+                "  a moment is NaN because g is, or because the grid does not resolve it; raise points and "
+                'span, or use rule="gauss"'
+            )
+        return remarks
 
     def _failure_details(self) -> str:
         return f" (on this grid pf could be anything from {self.pf_lower:.3g} to {self.pf_upper:.3g})"
@@ -90,7 +113,9 @@ def discretize(
 
     The moments converge fast and are differentiable. The probabilities converge slowly: read ``pf`` with
     ``pf_lower`` and ``pf_upper``. If either is over a factor of 5 from it, or from ``1 - pf``, the result is
-    not converged, and ``pf`` is NaN while the moments remain. A ``Discrete`` input keeps its own values.
+    not converged, and ``pf`` is NaN while the moments remain. Those are checked against a finer rule along
+    each axis, and are NaN if the mean is off by 0.1 std or the std by 15%. That check is not counted in
+    ``n_calls``, and is left out for an outside solver. A ``Discrete`` input keeps its own values.
     Correlated and conditional inputs are gridded in their independent standard normal scores.
 
     Args:
@@ -186,7 +211,10 @@ def _summarise(
 
     first, second = sums.moments
     mean, std = centre + first, jnp.sqrt(jnp.maximum(second - first**2, 0.0))
-    mean, std = nan_unless(valid & (nan <= 1e-8), (mean, std))
+    mean, std = (
+        nan_unless(valid & (nan <= 1e-8) & holds, moment)
+        for moment, holds in zip((mean, std), resolved_moments(grid, std), strict=True)
+    )
     lower, upper = nan_unless(valid, (lower, upper))
     calls = jnp.stack([jnp.sum(axis.weights > 0) for axis in axes]).prod()
     return DiscretizeResult(

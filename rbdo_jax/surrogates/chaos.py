@@ -15,7 +15,15 @@ from rbdo_jax.core.origin import HasOrigin, record
 from rbdo_jax.evaluation.standard_space import read_design
 from rbdo_jax.probability.checks import ModelError, count, require
 from rbdo_jax.surrogates.polynomials import MOST_DEGREE, Basis, basis_of, candidate_degrees
-from rbdo_jax.surrogates.tables import by_column, centre_and_spread, gathered, read_runs
+from rbdo_jax.surrogates.tables import (
+    MOST_ERROR,
+    by_column,
+    centre_and_spread,
+    gathered,
+    misfit_remark,
+    read_runs,
+    warn_of_misfit,
+)
 from rbdo_kernels import sparse_fit
 from rbdo_kernels.dispatch import staged_jit
 from rbdo_kernels.pytree import Struct, is_traced, static
@@ -24,6 +32,10 @@ _MOST_RUNS, _MOST_CANDIDATES, _MOST_NUMBERS, _MOST_TERMS = 100_000, 5000, 10**7,
 # Degrees in a row that may bring nothing. An even or odd function gains only from every other one.
 _PATIENCE = 3
 _CHUNK_NUMBERS = 2**17
+# Values that scatter less than this, relative to their size, are a constant and its rounding.
+_CONSTANT = 1e-14
+# With a greater cv_error the std is over 13% too low.
+_MOST_STD_ERROR = 0.5
 
 
 class PolynomialChaos(Struct, HasOrigin):
@@ -56,7 +68,7 @@ class PolynomialChaos(Struct, HasOrigin):
         """Learn from a table of up to 100,000 runs.
 
         Orthogonal matching pursuit picks up to 300 terms. Their degree and number are chosen by five-fold
-        cross-validation.
+        cross-validation. It warns if the result does not fit.
 
         Args:
             inputs: A model, whose limit state is not used, or a dict of distributions.
@@ -82,17 +94,25 @@ class PolynomialChaos(Struct, HasOrigin):
                 given, np.isfinite(column), f"The column {name!r} must lie within its distribution's range"
             )
         polynomials, (offset, unit) = basis.table(arguments, int(highest)), centre_and_spread(table.values)
-        fits = [_sparse(polynomials, column) for column in ((table.values - offset) / unit).T]
+        scaled = (table.values - offset) / unit
+        fits = [_sparse(polynomials, column * (column.std() > _CONSTANT)) for column in scaled.T]
         degrees, rows = np.unique(np.vstack([fit.degrees for fit in fits]), axis=0, return_inverse=True)
         coefficients = np.zeros((len(degrees), len(fits)))
         modes = np.repeat(np.arange(len(fits)), [len(fit.degrees) for fit in fits])
         coefficients[rows.ravel(), modes] = np.concatenate([fit.coefficients for fit in fits]) * unit[modes]
         coefficients[0] += offset
-        numbers = jax.device_put((degrees, coefficients, np.sqrt([fit.errors for fit in fits]).T))
+        errors = np.sqrt([fit.errors for fit in fits]).T
+        errors[1] = _extrapolated(errors[1], polynomials[..., 1].std(axis=0)[np.isfinite(basis.norms[0])])
+        numbers = jax.device_put((degrees, coefficients, errors))
         chaos = cls(jax.device_put(basis), table.modes, int(degrees.max()), *numbers)
         options = {"runs": len(table.points), "design": design, "max_degree": max_degree}
         record(chaos, "PolynomialChaos.fit", {}, options)
+        warn_of_misfit("PolynomialChaos", chaos._remark())
         return chaos
+
+    def _remark(self) -> str:
+        remark = misfit_remark(self._errors[1], "cv_error")
+        return remark and f"{remark}, so its Sobol' indices are NaN"
 
     @property
     def mean(self) -> Any:
@@ -100,8 +120,9 @@ class PolynomialChaos(Struct, HasOrigin):
 
     @property
     def std(self) -> Any:
-        size = self._size()
-        return as_output(size * jnp.linalg.norm(self._coefficients[1:] / size, axis=0), self._modes)
+        """NaN if ``cv_error`` is over 0.5."""
+        size = self._size() * jnp.where(self._errors[1] <= _MOST_STD_ERROR, 1.0, jnp.nan)
+        return as_output(size * jnp.linalg.norm(self._coefficients[1:] / self._size(), axis=0), self._modes)
 
     @property
     def loo_error(self) -> Any:
@@ -110,12 +131,15 @@ class PolynomialChaos(Struct, HasOrigin):
 
     @property
     def cv_error(self) -> Any:
-        """The same over five folds, each of which chooses its own terms. It is the more cautious figure."""
+        """The same over five folds, each of which chooses its own terms. It is the more cautious figure.
+
+        It is raised where the runs cover too little of the inputs' range to fix the coefficients.
+        """
         return as_output(self._errors[1], self._modes)
 
     @property
     def sobol_first(self) -> dict[str, Any]:
-        """Each input's share of the variance on its own."""
+        """Each input's share of the variance alone: 0 for a constant, NaN if ``cv_error`` is over 0.3."""
         involved = self._degrees > 0
         return self._shares(involved & (involved.sum(axis=1, keepdims=True) == 1))
 
@@ -132,7 +156,10 @@ class PolynomialChaos(Struct, HasOrigin):
         if self._basis.correlated:
             raise ModelError("Sobol' indices need independent inputs, and these are correlated.")
         squares = (self._coefficients[1:] / self._size()).T ** 2
-        shares = by_column(self._basis.columns, squares @ counted[1:] / squares.sum(axis=1, keepdims=True))
+        variance = squares.sum(axis=1, keepdims=True)
+        variance = jnp.where(variance > _CONSTANT**2, variance, jnp.inf)
+        variance = jnp.where(self._errors[1][:, None] <= MOST_ERROR, variance, jnp.nan)
+        shares = by_column(self._basis.columns, squares @ counted[1:] / variance)
         return {name: as_output(jnp.moveaxis(share, 0, -1), self._modes) for name, share in shares.items()}
 
     def __call__(self, x: Any, design: Any = None) -> Any:
@@ -143,7 +170,8 @@ class PolynomialChaos(Struct, HasOrigin):
         names = ", ".join(column.name for column in self._basis.columns)
         if is_traced(self) or not isinstance(self._errors, jax.Array):
             return f"PolynomialChaos({names})"
-        return f"PolynomialChaos({names}; {len(self._degrees)} terms, loo_error {show(self.loo_error)})"
+        parts = names, f"{len(self._degrees)} terms, loo_error {show(self.loo_error)}", self._remark()
+        return f"PolynomialChaos({'; '.join(filter(None, parts))})"
 
 
 @staged_jit
@@ -157,6 +185,12 @@ def _evaluate(chaos: PolynomialChaos, points: Array) -> Array:
     chunk = max(_CHUNK_NUMBERS // chaos._degrees.size, 16)
     rows = lax.map(one, points.reshape(-1, points.shape[-1]), batch_size=chunk)
     return rows.reshape(*points.shape[:-1], rows.shape[-1])
+
+
+def _extrapolated(errors: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Errors grown as a cubic would, if the runs have under half of some input's standard deviation."""
+    stretch = 0.5 / max(spreads.min(initial=1.0), 1e-6)
+    return errors if stretch <= 1 else np.maximum(errors, _CONSTANT) * stretch**3
 
 
 class _Fit(NamedTuple):
@@ -183,4 +217,7 @@ def _sparse(polynomials: np.ndarray, values: np.ndarray) -> _Fit:
             least, terms, best = errors.min(), int(np.argmax(errors <= 1.02 * errors.min())) + 1, degrees
     path = sparse_fit.pursue(matrix_of(best), values, terms)
     coefficients, left_out = sparse_fit.solved(path, values)
-    return _Fit(best[path.chosen], coefficients, (left_out, least))
+    # The basis is orthonormal, so the coefficients' variances add up to that of a prediction over the
+    # inputs' whole range (Chapelle et al., 2002). Where the runs cover that range, this factor is below 1.
+    reach = np.sum(np.linalg.inv(path.r) ** 2) / max(coefficients[1:] @ coefficients[1:], 1.0)
+    return _Fit(best[path.chosen], coefficients, (left_out, least * max(reach, 1.0)))

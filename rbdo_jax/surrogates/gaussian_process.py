@@ -15,8 +15,10 @@ from rbdo_jax.surrogates.tables import (
     Columns,
     by_column,
     gathered,
+    misfit_remark,
     read_gradients,
     read_runs,
+    warn_of_misfit,
 )
 from rbdo_jax.surrogates.training import Trained, train
 from rbdo_kernels import kriging
@@ -48,7 +50,7 @@ class GaussianProcess(Struct, HasOrigin):
 
     @classmethod
     def fit(cls, runs: Any, values: Any, *, gradients: Any = None) -> "GaussianProcess":
-        """Learn from a table of runs, by maximum likelihood with optax.
+        """Learn from a table of runs, by maximum likelihood with optax. It warns if the result does not fit.
 
         Args:
             runs: A dict of columns, or a DataFrame, with a row for each run. Columns are named after
@@ -63,7 +65,11 @@ class GaussianProcess(Struct, HasOrigin):
         record(
             process, "GaussianProcess.fit", {}, {"runs": len(table.points), "gradients": slopes is not None}
         )
+        warn_of_misfit("GaussianProcess", process._remark())
         return process
+
+    def _remark(self) -> str:
+        return misfit_remark(self._trained.loo_error, "loo_error")
 
     @property
     def loo_error(self) -> Any:
@@ -106,8 +112,10 @@ class GaussianProcess(Struct, HasOrigin):
 
     def __repr__(self) -> str:
         names = ", ".join(column.name for column in self._columns)
-        known = not is_traced(self) and isinstance(self._trained.loo_error, jax.Array)
-        return f"GaussianProcess({names}{f'; loo_error {show(self.loo_error)}' if known else ''})"
+        if is_traced(self) or not isinstance(self._trained.loo_error, jax.Array):
+            return f"GaussianProcess({names})"
+        parts = names, f"loo_error {show(self.loo_error)}", self._remark()
+        return f"GaussianProcess({'; '.join(filter(None, parts))})"
 
 
 @functools.partial(staged_jit, static_argnames=("with_std",))

@@ -1,6 +1,7 @@
 """Tables of runs, and the flat vectors that a surrogate makes of their rows."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +12,9 @@ from jax import Array
 from rbdo_jax.core.modes import Modes
 from rbdo_jax.probability.checks import ModelError, as_real, finite, namespace, require_x64, unknown_name
 from rbdo_kernels.pytree import is_traced
+
+# A surrogate with a greater error leaves about a tenth of the variance unexplained.
+MOST_ERROR = 0.3
 
 
 class Column(NamedTuple):
@@ -146,3 +150,20 @@ def centre_and_spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = np.where(size > 0, size, 1.0)
     spread = (values / size).std(axis=0)
     return (values / size).mean(axis=0) * size, np.where(spread > 1e-14, spread, 1.0) * size
+
+
+def misfit_remark(errors: Any, name: str) -> str:
+    """What to say of a surrogate with these errors, relative to the values' scatter; nothing if it fits."""
+    worst = float(np.max(errors))
+    if worst <= MOST_ERROR:
+        return ""
+    return f"it does not fit: its {name} is {worst:.2g}, and should be below {MOST_ERROR}"
+
+
+def warn_of_misfit(kind: str, remark: str) -> None:
+    """For a surrogate's ``fit``, since an analysis of the surrogate cannot know its error."""
+    if remark:
+        advice = (
+            "Add runs over the inputs' whole range, and check that the table has every input that matters"
+        )
+        warnings.warn(f"{kind}: {remark}. {advice}.", RuntimeWarning, stacklevel=3)

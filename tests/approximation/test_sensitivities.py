@@ -66,6 +66,26 @@ def test_partial_factors_closed_form():
     assert at_target.factors == pytest.approx({"R": 1 / (1 - 0.8 * 3.8 * 0.08)})
 
 
+def test_no_factor_carries_a_value_from_or_across_zero():
+    inputs = {"R": normal(10, 1), "wind": normal(0, 2), "tilt": normal(-0.1, 1)}
+    model = rb.Model(inputs, lambda x: x["R"] - x["wind"] - x["tilt"])
+    result = rb.partial_factors(model, quantiles=dict.fromkeys(inputs, 0.5))
+    assert result.factors["R"] == pytest.approx(10 / (10 - 10.1 / 6))
+    assert np.isnan([result.factors["wind"], result.factors["tilt"]]).all()
+    assert "no factor for wind, tilt" in str(result)
+
+
+def test_a_point_of_another_design_is_refused():
+    model = rb.Model(lambda d: {"R": normal(d[0], 1), "S": normal(4, 1)}, lambda x, d: d[1] * x["R"] - x["S"])
+    factors = lambda d, point: rb.partial_factors(model, d, quantiles={"R": 0.5}, point=point)
+    point = rb.form(model, [10, 1])
+    assert factors([10, 1], point).factors["R"] == pytest.approx(10 / 7)
+    for design in [10, 1.2], [14, 7 / 11]:
+        with pytest.raises(rb.ModelError, match="for this model and design"):
+            factors(design, point)
+    assert quick_jit(factors)(np.array([10, 1.2]), point).status == "invalid_model"
+
+
 def test_characteristic_values_are_marginal_under_correlation():
     model = rb.Model(MARGIN.inputs, MARGIN.limit_state, correlation={("R", "S"): 0.5})
     result = rb.partial_factors(model, quantiles={"R": 0.05, "S": 0.02})

@@ -80,6 +80,23 @@ def test_a_coarse_grid_says_so_and_keeps_its_moments():
     assert rb.discretize(uniform, points=11, throw=False).status == "grid_too_coarse"
 
 
+def test_a_printed_result_says_how_wide_its_bracket_is():
+    result = rb.discretize(BEAM, points=7, span=3)
+    factor = result.pf_upper / result.pf_lower
+    assert result.bracket_factor == factor > 5
+    assert f"spans a factor of {factor:.3g}; pf is rough" in str(result)
+
+
+def test_moments_that_the_grid_does_not_resolve_are_nan():
+    """Three Gauss points give 11.3 for a std of 54.1."""
+    model = standard(lambda u: jnp.exp(2 * u), 1)
+    coarse, fine = (rb.discretize(model, rule="gauss", points=points) for points in (3, 14))
+    assert np.isnan([coarse.std, coarse.cornell_beta]).all() and "does not resolve" in str(coarse)
+    assert fine.std == pytest.approx(stats.lognorm(2).std(), rel=0.01) and "resolve" not in str(fine)
+    ratio = positional(lambda a: 1 / a, normal(1, 0.18))
+    assert rb.discretize(ratio, rule="gauss", points=3).std == pytest.approx(0.2, rel=0.05)
+
+
 def test_nan_is_never_read_as_safe():
     model = standard(lambda u: jnp.sqrt(2 - u) - 0.5, 1)
     assert rb.discretize(model, throw=False).status == "nan_samples"

@@ -85,3 +85,36 @@ def test_a_run_outside_the_inputs_range_is_named():
         rb.ModelError, match="'R' must lie within its distribution's range, but is -1 at index 2"
     ):
         rb.PolynomialChaos.fit({"R": lognormal(1, 1)}, {"R": [1, 2, -1, 3]}, [1, 2, 3, 4])
+
+
+SHARES = {name: rb.Uniform(lower=0, upper=1) for name in "ab"}
+
+
+def test_no_input_matters_to_a_constant():
+    a, b = np.random.default_rng(0).random((2, 60))
+    values = {"one": np.sin(a) ** 2 + np.cos(a) ** 2, "zero": 0 * a, "small": 1 + 1e-9 * (a + 2 * b)}
+    chaos = rb.PolynomialChaos.fit(SHARES, {"a": a, "b": b}, values)
+    assert chaos.sobol_total["b"] == pytest.approx({"one": 0, "zero": 0, "small": 0.8}, abs=1e-5)
+    assert chaos.std["one"] == 0 and "does not fit" not in repr(chaos)
+
+
+def test_a_chaos_that_does_not_fit_says_so_and_has_no_indices():
+    a, b, noise = np.random.default_rng(0).random((3, 60))
+    cases = (
+        ({"a": a, "b": b}, np.sin(a) ** 2 + np.cos(a) ** 2 - 1),
+        ({"a": a, "b": b}, a + 2 * noise),  # an input is missing from the table
+        ({"a": a / 10, "b": b}, np.sin(3 * a) + b + noise / 30),  # the runs cover a tenth of a's range
+        ({"a": 0 * a + 0.5, "b": b}, b),
+    )
+    for runs, values in cases:
+        with pytest.warns(RuntimeWarning, match="does not fit"):
+            chaos = rb.PolynomialChaos.fit(SHARES, runs, values)
+        assert np.isnan([*chaos.sobol_first.values(), *chaos.sobol_total.values()]).all()
+        assert "does not fit" in repr(chaos)
+
+
+def test_a_kink_does_not_cost_the_indices():
+    """Sobol's g-function, whose indices have a closed form."""
+    parts = 1 / 3 / np.array([1, 2]) ** 2
+    chaos = fitted(rb.Model(SHARES, lambda x: abs(4 * x["a"] - 2) * (abs(4 * x["b"] - 2) + 1)), 100)
+    np.testing.assert_allclose([*chaos.sobol_first.values()], parts / (np.prod(1 + parts) - 1), atol=0.04)

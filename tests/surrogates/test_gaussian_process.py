@@ -140,3 +140,11 @@ def test_a_bad_table_is_named(runs, values, message):
 def test_a_missing_input_is_named(process):
     with pytest.raises(rb.ModelError, match="no input named 'idle'"):
         rb.form(rb.Model({"a": normal(0, 1), "b": normal(0, 1)}, process))
+
+
+@pytest.mark.slow
+def test_a_process_that_does_not_fit_says_so():
+    load, unrelated = np.random.default_rng(0).normal(size=(2, 12))
+    with pytest.warns(RuntimeWarning, match="does not fit"):
+        assert "does not fit" in repr(rb.GaussianProcess.fit({"load": load}, unrelated))
+    assert "does not fit" not in repr(rb.GaussianProcess.fit({"load": load}, load**2))

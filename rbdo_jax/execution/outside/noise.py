@@ -51,16 +51,14 @@ class Plane(NamedTuple):
     slopes: np.ndarray
 
     def direction(self, elements: np.ndarray) -> np.ndarray:
-        """A move of about one standard deviation in each element, away from zero, where solvers break."""
-        weights = 1 - 0.5 * (np.arange(len(elements)) * 0.618034 % 1)
-        return np.where(self.centre < 0, -1, 1) * weights * self.scales * elements
+        """Less than one scale in each element, which keeps an input within its range."""
+        weights = 0.9 - 0.4 * (np.arange(len(elements)) * 0.618034 % 1)
+        return weights * self.scales * elements
 
 
 def _scatter(run: Run, plane: Plane) -> np.ndarray:
     """Each mode's scatter about a cubic along a short line (after Moré and Wild, 2011)."""
     move = plane.direction(plane.known)
-    room = np.where(plane.centre == 0, np.inf, abs(plane.centre) / (2 * _LINE[-1]))
-    move = np.sign(move) * np.minimum(abs(move), room)
     values = run(plane.centre + np.concatenate([_LINE, -_LINE])[:, None] * move) - plane.values
     rough = np.linalg.svd(np.vander(_LINE / _LINE[-1], 4))[0][:, 4:].T
     sides = np.sqrt(np.mean((rough @ values.reshape(2, len(_LINE), -1)) ** 2, axis=1))
@@ -85,7 +83,7 @@ def _rounding(run: Run, plane: Plane, flat: np.ndarray, modes: np.ndarray, step:
         step = min(3 * step, 1.0)
         first = np.where(first == 0, rise(step), first)
     if (stairs & (first == far)).any():  # one stair alone is a jump
-        stairs &= (first != far) | (rise(3.0) != far)
+        stairs &= (first != far) | (rise(-1.0) != 0)
     return np.where(stairs, abs(first) / 12**0.5, 0.0)
 
 
