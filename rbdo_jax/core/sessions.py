@@ -58,7 +58,7 @@ class Session:
         self.learnt_modes = False
         self.advice = ""  # for the error, if the first failure does not explain the stop
         self.notes: dict[Any, Any] = {}  # the solvers' own, which last as long as the analysis
-        self.lock = threading.RLock()
+        self.lock, self.turn = threading.RLock(), threading.RLock()
         with _lock:
             self.ticket = np.int64(next(_tickets))
             _sessions[int(self.ticket)] = _recent[int(self.ticket)] = self

@@ -26,7 +26,7 @@ from rbdo_kernels.sharding import Devices
 
 T = TypeVar("T")
 
-# So many compiled programs can run at once on one device. The interpreter has no such limit.
+# For an executor that is small or does not tell its size.
 _ROWS_AT_ONCE = 32
 # So many searches take less time to interpret than one takes to compile for a batch.
 _FEW_ROWS = 256
@@ -111,7 +111,9 @@ def _run(
     if runners:  # each row runs alone, and as many at once as keep all the solver's workers busy
         sizes = [runner.workers.size() for runner in runners if runner.workers]
         batch, workers = 1, min(rows, max(_ROWS_AT_ONCE, sum(sizes))) if sizes else 1
-        is_short = workers > _ROWS_AT_ONCE and not loops_over_samples(program)
+        # XLA lets at most 32 programs wait for a solver, and some only one for each core. The interpreter has
+        # no such limit, but is slow on a large JAX solver.
+        is_short = workers > 1 and not program.graph.traits.may_throw
     else:
         is_short = is_short and not program.graph.traits.needs_compiling
     if not is_ordinary_code():

@@ -121,7 +121,8 @@ def test_one_declared_mode_may_be_a_plain_number(modes, output):
         rb.external(lambda x: output, modes=2)({"s": 0.0})
 
 
-def test_a_sweep_fills_more_workers_than_xla_runs_programs():
+@pytest.mark.parametrize("is_sampled", [False, True])
+def test_a_sweep_fills_more_workers_than_xla_runs_programs(is_sampled):
     everyone, calls = threading.Barrier(48, timeout=60), itertools.count()
 
     def waiting(x, d):
@@ -129,11 +130,15 @@ def test_a_sweep_fills_more_workers_than_xla_runs_programs():
             everyone.wait()
         return d - x["s"]
 
-    capacities = np.linspace(1, 3, 48)
+    capacities = np.linspace(-3, 3, 48)
     # Each row's first request is one run, so they meet only if all rows are under way.
     solver = rb.external(waiting, gradient=lambda x, d: {"s": -1.0}, workers=48)
-    results = rb.sweep(rb.form, rb.Model(LOAD, solver), capacities)
-    np.testing.assert_allclose(results.beta, capacities, atol=1e-6)
+    analysis = partial(rb.monte_carlo, n=1) if is_sampled else rb.form
+    results = rb.sweep(analysis, rb.Model(LOAD, solver), capacities)
+    if is_sampled:
+        assert results.n_failures.tolist() == (capacities <= solver.table()[0]["s"][0]).tolist()
+    else:
+        np.testing.assert_allclose(results.beta, capacities, atol=1e-6)
     assert results.n_calls.sum() == solver.n_runs
 
 

@@ -77,13 +77,13 @@ class Deck:
         return self.read(*(found, x, design)[: self.reads]) if self.read else _numbers(str(found))
 
     def digest(self) -> str:
-        """Of all that the program is given, but not of where anything lies."""
+        """Of the templates, files and arguments, but not of where anything lies."""
         parts: list[Any] = [(name, own.text) for name, own in sorted(self.templates.items())]
         for path in sorted(self.files, key=lambda path: path.name):
             inside = sorted(path.rglob("*")) if path.is_dir() else [path]
             parts += [(p.relative_to(path.parent).as_posix(), _digest_of(p)) for p in inside if p.is_file()]
-        for text in (argument.text for argument in self.arguments[1:]):  # a script is often an argument
-            parts.append(_digest_of(Path(text)) if os.path.isabs(text) and os.path.isfile(text) else text)
+        words = [argument.text for argument in self.arguments[1:]]
+        parts += [os.path.basename(word) if os.path.isabs(word) else word for word in words]
         return hashlib.sha256(ascii(parts).encode()).hexdigest()[:16]
 
     def check(self, x: Mapping[str, Any], design: Any) -> set[str]:

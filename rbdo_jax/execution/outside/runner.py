@@ -142,7 +142,7 @@ class Runner:
             self._in_parallel(session, affordable, self.workers)
         else:
             for order in affordable:
-                with self._place.lock:  # the solver need not be safe for threads
+                with session.turn, self._place.lock:  # solvers may share files and global state
                     self._in_turn(session, order)
         if len(affordable) < len(orders):
             session.stop = session.stop or Code.MAX_CALLS
