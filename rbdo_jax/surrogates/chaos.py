@@ -36,6 +36,8 @@ _CHUNK_NUMBERS = 2**17
 _CONSTANT = 1e-14
 # With a greater cv_error the std is over 13% too low.
 _MOST_STD_ERROR = 0.5
+# With an error above the first, a chaos may have at most the second times the variance of the runs.
+_ROUGH, _MOST_UNSEEN = 0.03, 1.5
 
 
 class PolynomialChaos(Struct, HasOrigin):
@@ -133,7 +135,8 @@ class PolynomialChaos(Struct, HasOrigin):
     def cv_error(self) -> Any:
         """The same over five folds, each of which chooses its own terms. It is the more cautious figure.
 
-        It is raised where the runs cover too little of the inputs' range to fix the coefficients.
+        It is raised where the runs cover too little of the inputs' range to fix the coefficients, and
+        where a rough fit has much of its variance beyond them.
         """
         return as_output(self._errors[1], self._modes)
 
@@ -219,5 +222,9 @@ def _sparse(polynomials: np.ndarray, values: np.ndarray) -> _Fit:
     coefficients, left_out = sparse_fit.solved(path, values)
     # The basis is orthonormal, so the coefficients' variances add up to that of a prediction over the
     # inputs' whole range (Chapelle et al., 2002). Where the runs cover that range, this factor is below 1.
-    reach = np.sum(np.linalg.inv(path.r) ** 2) / max(coefficients[1:] @ coefficients[1:], 1.0)
-    return _Fit(best[path.chosen], coefficients, (left_out, least * max(reach, 1.0)))
+    variance = coefficients[1:] @ coefficients[1:]
+    error = least * max(np.sum(np.linalg.inv(path.r) ** 2) / max(variance, 1.0), 1.0)
+    # A rough fit of high degree swings beyond the last runs, which adds a variance that they do not show.
+    if least > _ROUGH**2 and best[path.chosen].max() > 2 and variance > _MOST_UNSEEN:
+        error = max(error, 1 - 1 / variance)
+    return _Fit(best[path.chosen], coefficients, (left_out, error))

@@ -78,3 +78,11 @@ def test_an_unused_input_or_a_far_branch_is_not_noise(run):
     exact = rb.sorm(rb.Model(INPUTS, plain))
     for function in plain, lambda x: plain(x) - max(x["s"] - 0.83, 0):
         assert run(function)[0].form.beta == pytest.approx(exact.form.beta, abs=1e-7)
+
+
+def test_a_printed_bowl_is_not_one_great_stair(run):
+    def bowl(x, spoil=lambda value: value):
+        return 103 - spoil(100 + (x["q"] - 10) / 3 - 10 * (x["s"] - 0.8) ** 2)
+
+    result = run(lambda x: bowl(x, lambda value: round(value, 4)))[0]
+    assert result.pf == pytest.approx(rb.sorm(rb.Model(INPUTS, bowl)).pf, rel=0.02)

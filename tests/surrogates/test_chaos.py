@@ -118,3 +118,14 @@ def test_a_kink_does_not_cost_the_indices():
     parts = 1 / 3 / np.array([1, 2]) ** 2
     chaos = fitted(rb.Model(SHARES, lambda x: abs(4 * x["a"] - 2) * (abs(4 * x["b"] - 2) + 1)), 100)
     np.testing.assert_allclose([*chaos.sobol_first.values()], parts / (np.prod(1 + parts) - 1), atol=0.04)
+
+
+def test_a_variance_that_lies_beyond_the_runs_is_not_believed():
+    """The polynomial follows the sine at the runs, and has nearly twice its variance."""
+    a, b, _ = stats.norm.ppf(stats.qmc.LatinHypercube(3, seed=200).random(200)).T
+    inputs, runs = dict.fromkeys("ab", normal(0, 1)), {"a": a, "b": b}
+    with pytest.warns(RuntimeWarning, match="does not fit"):
+        chaos = rb.PolynomialChaos.fit(inputs, runs, np.sin(2 * a) + b / 2, max_degree=5)
+    assert chaos.loo_error < 0.3 and np.isnan([chaos.std, chaos.sobol_total["a"]]).all()
+    skewed = rb.PolynomialChaos.fit(inputs, runs, np.exp(a) + b)
+    assert skewed.std**2 == pytest.approx(stats.lognorm(1).var() + 1, rel=0.03)

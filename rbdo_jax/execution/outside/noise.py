@@ -78,6 +78,8 @@ def _rounding(run: Run, plane: Plane, flat: np.ndarray, modes: np.ndarray, step:
     # An input that is unused changes nothing. One that only starts to matter farther on has a slope there.
     stairs = modes & (abs(far) > 1e-9 * abs(plane.values))
     stairs = stairs & (rise(1 + _HAIR) == far) if stairs.any() else stairs
+    # A central difference is also zero at the bottom of a bowl.
+    stairs = stairs & (rise(step) == 0) if stairs.any() else stairs
     first = np.zeros_like(far)
     while (stairs & (first == 0)).any():
         step = min(3 * step, 1.0)
