@@ -169,7 +169,8 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
     )
     if each_mode and outcome.code in (Code.SORM_INACCURATE, Code.SORM_UNDEFINED):
         # SORM may be out of its range at every start, and yet hold near the first-order optimum.
-        rough = host_methods.from_any_start(evaluator, lambda: [_METHODS["pma"](evaluator)], int(max_iter))
+        first_order: Any = _METHODS["pma"]
+        rough = host_methods.from_any_start(evaluator, lambda: [first_order(evaluator)], int(max_iter))
         outcome = outer_loop.solve(evaluator, fixed, rough.iterates[-1], int(max_iter), cautious=True)
     return host_methods.checked(evaluator, outcome, host_methods.achieved(evaluator, outcome))
 

@@ -198,7 +198,7 @@ def _moments(distribution: Truncated) -> tuple[Array, Array]:
     padded = jnp.concatenate([jnp.ones_like(lost[:1]), lost, jnp.ones_like(lost[:1])])
     last = padded[:-2] | padded[2:]
 
-    def unless_cut_short(moment: Array, terms: Array) -> Array:
+    def unless_cut_short(moment: Array, terms: Any) -> Array:
         short = jnp.where(last, terms, 0.0).sum(axis=0) > _LAST_SHARE * terms.sum(axis=0)
         return jnp.where(short, jnp.nan, moment)
 

@@ -42,10 +42,11 @@ def resolved_moments(grid: GridModel, std: Array) -> tuple[Array, Array]:
         batch_size=max(_MOST_NUMBERS // grid.model.largest_array(), 1),
     )
     lines = jnp.split(values, np.cumsum(sizes)[:-1])
-    shift, gain = sum(
+    changes = [
         _moments(fine, _without_a_pole(fine, finer)) - _moments(coarse, own)
         for coarse, own, fine, finer in zip(lines[::2], weights[::2], lines[1::2], weights[1::2], strict=True)
-    )
+    ]
+    shift, gain = jnp.stack(changes).sum(axis=0)
     better = jnp.sqrt(jnp.maximum(std**2 + gain, 0.0))
     scale = jnp.maximum(better, std) + 1e-11 * abs(lines[0][jnp.argmax(weights[0])])
     return ~(abs(shift) > _MEAN_ERROR * scale), ~(abs(better - std) > _STD_ERROR * scale)
