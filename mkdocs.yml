@@ -36,6 +36,7 @@ nav:
       - models.md
       - solvers.md
       - analyses.md
+      - branches.md
       - sampling.md
       - design.md
       - loops.md

@@ -66,15 +66,15 @@ ON_THE_HOST = {
 
 @pytest.mark.parametrize("name", slow_except(ON_THE_HOST, "experiment"))
 def test_the_kernels_of_a_loop_on_the_host_lower_for_cuda(name, monkeypatch):
-    lowered, call = set(), Kernel.__call__
+    lowered, call = set(), Kernel.run
 
-    def lower_too(kernel, *args, **options):
+    def lower_too(kernel, is_short, *args, **options):
         if is_ordinary_code() and kernel not in lowered:
             jax.export.export(kernel._nested, platforms=["cuda"])(*args, **options)
             lowered.add(kernel)
-        return call(kernel, *args, **options)
+        return call(kernel, is_short, *args, **options)
 
-    monkeypatch.setattr(Kernel, "__call__", lower_too)
+    monkeypatch.setattr(Kernel, "run", lower_too)
     ON_THE_HOST[name]()
     assert lowered
 

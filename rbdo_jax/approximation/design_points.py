@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_jax.approximation.branched.every_point import all_points
 from rbdo_jax.approximation.form import FormResult, describe
 from rbdo_jax.approximation.options import MAX_ITER, TOL
 from rbdo_jax.approximation.search import Search, read_search
-from rbdo_jax.approximation.tunneling import all_points
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
@@ -24,7 +24,7 @@ from rbdo_jax.probability.checks import count, require
 from rbdo_kernels.dispatch import interpreted, is_ordinary_code
 
 _MOST_POINTS = 1000
-_PER_POINT = ("beta", "pf", "u", "x", "alpha", "importance")
+_PER_POINT = ("beta", "pf", "u", "x", "alpha", "importance", "on_kink")
 
 
 class DesignPointsResult(Result):
@@ -49,6 +49,7 @@ class DesignPointsResult(Result):
     importance: dict[str, Array]
     n_points: Array
     truncated: Array
+    on_kink: Any = False
 
     def _row_shape(self) -> tuple[int, ...]:
         return np.shape(self.n_points) or np.shape(self.beta)
@@ -87,7 +88,8 @@ def design_points(
     """The local minima of ``|u|`` on ``g(u) = 0`` that matter, nearest first and each once.
 
     A point matters if its ``Φ(-|β|)`` is at least a millionth of the nearest one's. Each has passed the
-    checks of ``form``. They are found by tunnelling, in some hundreds of calls. No finite search can
+    checks of ``form``. They are found from the branches of the limit state and by tunnelling, in some
+    hundreds of calls. No finite search can
     promise to find them all: a narrow failure region between its rays can escape, more easily so with
     over 128 inputs, where the rays no longer include every axis.
 
@@ -121,11 +123,13 @@ def _design_points(bound: Bound, search: Search, *, most: int) -> DesignPointsRe
     found = found._replace(code=search.limits.judge(found.code, g.model.valid))
     real = jnp.arange(most) < total
     # The nearest point stands in for the missing ones, whose derivatives would otherwise spread NaN.
-    points = jax.tree.map(lambda leaf: leaf[jnp.where(real, jnp.arange(most), 0)], found.point)
-    each = jax.vmap(lambda point: describe(g, found._replace(point=point)))(points)
-    blank = jax.vmap(lambda keep, row: jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan), row))
-    blanked = jax.tree.map(lambda leaf: blank(real | (total == 0), leaf), each)
-    rows = {name: getattr(blanked, name) for name in _PER_POINT}
+    points = jax.tree.map(
+        lambda leaf: leaf[jnp.where(real, jnp.arange(most), 0)], (found.point, found.branching)
+    )
+    each = jax.vmap(lambda point, own: describe(g, found._replace(point=point, branching=own)))(*points)
+    blank = functools.partial(jax.vmap(lambda keep, row: jnp.where(keep, row, jnp.nan)), real | (total == 0))
+    blanked = jax.tree.map(blank, each)
+    rows = {name: getattr(blanked, name) for name in _PER_POINT} | {"on_kink": each.on_kink & real}
     n_points = jnp.where(each.converged[0], jnp.minimum(total, most), 0)
     return DesignPointsResult(
         Status(found.code), found.n_calls, found.n_grads, n_points=n_points, truncated=total > most, **rows

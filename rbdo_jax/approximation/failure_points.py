@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.approximation.branched.every_point import branch_points
+from rbdo_jax.approximation.branched.survey import MOST_PLANES
 from rbdo_jax.approximation.iteration import Found
 from rbdo_jax.approximation.joint_point import CutSet, descend
 from rbdo_jax.approximation.nearest_point import value_at_origin
 from rbdo_jax.approximation.tunneling import survey_calls, tunnel_through
 from rbdo_jax.core.modes import minimal_cut_sets
 from rbdo_jax.core.status import Code
+from rbdo_jax.evaluation.branches import branches_of, table_of
 from rbdo_jax.evaluation.standard_space import StandardModel
 from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import ModelError
@@ -32,6 +35,7 @@ _STEPS, _TOL, _NEAR, _SAME_POINT = 50, 1e-3, 0.05, 0.05
 _APART = 2.0
 _NEGLIGIBLE = 1e-3
 _HALVINGS = 9
+_BESIDE_BRANCHES = 8
 
 
 class FailurePoints(NamedTuple):
@@ -98,12 +102,32 @@ def _search_cut(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array, ..
 
     start = jnp.zeros(cut.model.layout.dimension)
     origin = value_at_origin(g, start.size)
-    (found, total), _ = tunnel_through(g, origin, search, start, capacity, _SAME_POINT, max_calls)
+    (found, total), _ = tunnel_through(g, origin, search, start[None], 1, capacity, _SAME_POINT, max_calls)
     u = found.point.u
     radii = jnp.where(jnp.arange(capacity) < total, norm(u), jnp.inf)
     # With every place taken and the last point on its own, others like it were left out.
     overflow = jnp.where(norm(u[:-1] - u[-1]).min() > _APART, radii[-1], jnp.inf)
     return u, found.point.normal, radii, overflow, found.n_calls, found.n_grads
+
+
+def _with_branches(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array, ...]:
+    """A mode that fails the system by itself gets a point for each of its branches and corners."""
+    branches = None if cut.model.layout.discrete else branches_of(cut.model.mode(cut.members[0]))
+    if branches is None:
+        return _search_cut(cut, capacity, max_calls)
+    own = branch_points(branches)
+    counts = jnp.all(cut.members == cut.members[0]) & jnp.isfinite(own.radii).any()
+    # Tunnelling is left only the regions that no branch shows.
+    u, normals, radii, overflow, calls, grads = _search_cut(cut, _BESIDE_BRANCHES, max_calls - own.n_calls)
+    known = counts & jnp.any((norm(u[:, None] - own.u) < _APART / 2) & jnp.isfinite(own.radii), axis=1)
+    return (
+        jnp.concatenate([u, own.u]),
+        jnp.concatenate([normals, -own.u]),
+        jnp.concatenate([jnp.where(known, jnp.inf, radii), jnp.where(counts, own.radii, jnp.inf)]),
+        jnp.minimum(jnp.where(known[-1], jnp.inf, overflow), jnp.where(counts, own.overflow, jnp.inf)),
+        calls + own.n_calls,
+        grads + own.n_grads,
+    )
 
 
 @interpreted
@@ -115,8 +139,9 @@ def failure_points(model: StandardModel, max_calls: Array) -> FailurePoints:
     capacity, kept = (32 if len(cuts) <= 4 else 8), max(32, 2 * len(cuts))
     allowed = max_calls / len(cuts) - survey_calls(layout.dimension) - _STEPS - _HALVINGS
     u, normals, radii, overflow, calls, grads = lax.map(
-        lambda cut: _search_cut(CutSet(model, cut), capacity, allowed), members
+        lambda cut: _with_branches(CutSet(model, cut), capacity, allowed), members
     )
+    kept = max(kept, min(radii.size, MOST_PLANES)) if table_of(model) else kept
     order = jnp.argsort(radii.ravel())
     u, normals = (rows.reshape(-1, layout.dimension)[order[:kept]] for rows in (u, normals))
     radii = radii.ravel()[order]

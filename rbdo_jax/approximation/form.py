@@ -3,21 +3,26 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation import implicit
-from rbdo_jax.approximation.iteration import Found
+from rbdo_jax.approximation.branched.corners import corner_point
+from rbdo_jax.approximation.iteration import Found, Point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits
 from rbdo_jax.approximation.search import Search, read_search
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed
-from rbdo_jax.core.status import Status
+from rbdo_jax.core.status import Code, Status
 from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
 from rbdo_kernels.dispatch import interpreted
 from rbdo_kernels.normal import ndtr
+from rbdo_kernels.vectors import norm
+
+WORTH_A_REMARK = 1.1
 
 
 class FormResult(Result):
@@ -30,6 +35,10 @@ class FormResult(Result):
         x: The design point by input name.
         alpha: The unit vector towards failure, with ``u = beta * alpha``.
         importance: Each input's share of the variance of the linearised limit state. They sum to 1.
+        branch_factor: About how many times ``pf`` understates the probability, because other branches of a
+            ``min``, ``max`` or the like are nearly as close. It is 1 for a smooth limit state, and has no
+            derivative.
+        on_kink: Whether several branches must fail together at the design point, or g jumps there.
     """
 
     _title = "FORM"
@@ -41,6 +50,30 @@ class FormResult(Result):
     x: dict[str, Array]
     alpha: Array
     importance: dict[str, Array]
+    branch_factor: Any = 1.0
+    on_kink: Any = False
+
+    def _table(self) -> list[str]:
+        return branch_remarks(self)
+
+
+def branch_remarks(result: FormResult) -> list[str]:
+    """What a printed result says if one tangent plane does not stand for the whole limit state."""
+    factors, remarks = np.ravel(result.branch_factor), []
+    if (understated := factors > WORTH_A_REMARK).any():
+        cases = f"In {understated.sum():,} of the cases" if factors.size > 1 else "Here"
+        remarks.append(
+            f"  {cases} other branches are about as near, so pf is too low by a factor of "
+            f"{'up to' if factors.size > 1 else 'about'} {np.nanmax(factors):.3g}. "
+            "Use system_form or importance_sampling."
+        )
+    if (kinks := np.ravel(result.on_kink)).any():
+        cases = f"In {kinks.sum():,} of the cases" if kinks.size > 1 else "Here"
+        remarks.append(
+            f"  {cases} the design point is on a kink or a jump, so pf may be several times too high. "
+            "Use system_form or importance_sampling."
+        )
+    return remarks
 
 
 @entry_point
@@ -62,7 +95,8 @@ def form(
 
     The answer has passed a second-order check, so it is a true local minimum of the distance, and no
     point seen on the way is known to be better. A local search can still miss a separate, nearer
-    failure region. A design point on a kink of ``g`` is reported as not converged.
+    failure region. The branches of ``min``, ``max``, ``abs``, ``where``, ``clip`` and ``sort`` are read from
+    the limit state and all searched, and a design point on a kink between them is solved.
 
     Args:
         model: A model with one mode.
@@ -71,7 +105,7 @@ def form(
             methods: ``"hlrf"``, ``"zigzag"``, ``"mhlrf"``, ``"smhlrf"``, ``"penalty"``,
             ``"augmented_lagrangian"``, ``"sqp"``. All get the same checks and restarts.
         search: ``"local"``, or ``"tunneling"`` for the nearest of the points that ``design_points`` finds.
-        u0: A start in standard normal space. The default is the origin.
+        u0: A start in standard normal space, which asks for the design point near it.
         tol: The residual of the optimality conditions, as a distance in ``u`` relative to ``max(1, β)``.
         max_iter: The most steps, each one call with its gradient, over all restarts.
         throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
@@ -101,10 +135,23 @@ def _judged(g: Mode, found: Found, limits: Limits) -> FormResult:
 
 def describe(g: Mode, found: Found) -> FormResult:
     """The result for a point that a search found, differentiable in the leaves of ``g``."""
-    point, model = found.point, g.model
+    model, branching = g.model, found.branching
+    if branching is None:
+        (beta, u, alpha), notes = _on_surface(g, found.point), (jnp.ones(()), jnp.array(False))
+    else:
+        notes = branching.factor, branching.corner.is_kink & (found.code == Code.CONVERGED)
+        beta, u, alpha = lax.cond(notes[1], _at_corner, _on_surface, g, found.point, branching)
+    answers = beta, ndtr(-beta), u, model.physical(u), alpha, model.importance(u, alpha)
+    return blank_if_failed(FormResult(Status(found.code), found.n_calls, found.n_grads, *answers, *notes))
+
+
+def _on_surface(g: Mode, point: Point, _: Any = None) -> tuple[Array, Array, Array]:
     # The last Newton correction is free. An input that g ignores sits at its median exactly.
     u = implicit.design_point(jnp.where(point.normal == 0, 0.0, point.u - point.distance * point.normal), g)
-    beta = implicit.reliability_index(point.beta, g, u)
-    alpha = -implicit.unit_normal(point.normal, g, u)
-    answers = beta, ndtr(-beta), u, model.physical(u), alpha, model.importance(u, alpha)
-    return blank_if_failed(FormResult(Status(found.code), found.n_calls, found.n_grads, *answers))
+    return implicit.reliability_index(point.beta, g, u), u, -implicit.unit_normal(point.normal, g, u)
+
+
+def _at_corner(g: Mode, _: Point, branching: Any) -> tuple[Array, Array, Array]:
+    u = corner_point(g, branching.side, branching.corner, jnp.zeros(()))
+    beta = branching.side * norm(u)
+    return beta, u, u / beta

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation import implicit
+from rbdo_jax.approximation.branched.corners import corner_level, corner_point
+from rbdo_jax.approximation.branched.searches import lowest_of_all
 from rbdo_jax.approximation.iteration import Found, Solver
-from rbdo_jax.approximation.lowest_point import lowest_point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits, read_limits, read_start
 from rbdo_jax.approximation.solvers import sphere, sphere_zigzag
 from rbdo_jax.core.entry import entry_point
@@ -60,7 +61,8 @@ def inverse_form(
     a negative target that quantile is the greatest ``g`` on the sphere of radius ``-beta``.
 
     Without ``u0`` it probes the sphere at up to 32 points and searches from each that looks promising.
-    The answer has passed a second-order check. A failure region wholly inside the sphere is not seen.
+    It also searches every branch, as ``form`` does. The answer has passed a second-order check. A failure
+    region wholly inside the sphere is not seen.
 
     Args:
         model: A model with one mode.
@@ -102,14 +104,25 @@ def _search(
     g: Mode, beta: Array, start: Array, explore: Any, limits: Limits, *, solver: Solver, known: bool | None
 ) -> Found:
     start = jnp.where(beta < 0, -start, start)
-    return lowest_point(g, solver, beta, start, explore if known is None else known, *limits)
+    return lowest_of_all(g, solver, beta, start, explore if known is None else known, *limits)
 
 
 @interpreted
 def _described(g: Mode, beta: Array, found: Found, limits: Limits) -> InverseFormResult:
-    point, code, n_calls, n_grads = found
+    point, code, n_calls, n_grads, branching = found
     code = limits.judge(code, g.model.valid & ~jnp.isnan(beta))
-    direction = implicit.lowest_direction(point.u, g, beta)
-    value = implicit.least_value(point.value, g, beta, direction)
-    u = beta * direction
+
+    def on_surface(g: Mode, beta: Array) -> tuple[Array, Array]:
+        direction = implicit.lowest_direction(point.u, g, beta)
+        return implicit.least_value(point.value, g, beta, direction), beta * direction
+
+    def at_corner(g: Mode, beta: Array) -> tuple[Array, Array]:
+        side, corner = branching.side, branching.corner
+        level = corner_level(g, side, corner, side * beta)
+        return side * level, corner_point(g, side, corner, level)
+
+    if branching is None:
+        value, u = on_surface(g, beta)
+    else:
+        value, u = lax.cond(branching.corner.is_kink, at_corner, on_surface, g, beta)
     return blank_if_failed(InverseFormResult(Status(code), n_calls, n_grads, value, u, g.model.physical(u)))

@@ -98,6 +98,7 @@ class Found(NamedTuple):
     code: Array
     n_calls: Array
     n_grads: Array
+    branching: Any = None  # what a search learnt of the mode's branches, if it has any
 
 
 class _Loop(NamedTuple):

@@ -18,14 +18,14 @@ from rbdo_kernels import quasi_newton
 from rbdo_kernels.derivatives import Push, Scalar, gradient, hessian_operator, with_derivative, with_jacobian
 from rbdo_kernels.krylov import Operator, solve_definite
 from rbdo_kernels.nonnegative import minimise_nonnegative, solve_on
-from rbdo_kernels.pytree import select
+from rbdo_kernels.pytree import Struct, select
 from rbdo_kernels.vectors import dot, norm, scattered_directions
 
 _MAX_ATTEMPTS = 8
 _STEPS_PER_ATTEMPT = 200
 
 
-class CutSet(NamedTuple):
+class CutSet(Struct):
     """Modes of a model, by index. Short sets repeat a member, which changes nothing."""
 
     model: StandardModel
@@ -124,7 +124,7 @@ def descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
     return lax.while_loop(lambda state: state.code == RUNNING, step, begun)
 
 
-def _along(normals: Array, active: Array) -> Operator:
+def along_normals(normals: Array, active: Array) -> Operator:
     """The projection on the span of the active normals."""
     return lambda vector: solve_on(active, normals @ normals.T, normals @ vector) @ normals
 
@@ -139,7 +139,9 @@ def _search(cut: CutSet, start: Array, limits: Limits) -> tuple[Found, Array]:
         )
         u, active, stationary = run.base.u[0], run.multipliers > 0, run.code == Code.CONVERGED
         lagrangian = cut.weighted(run.multipliers / run.base.slope)
-        curvature = second_order_check(lagrangian, u, _along(run.base.normal, active), 1.0, 1.0, stationary)
+        curvature = second_order_check(
+            lagrangian, u, along_normals(run.base.normal, active), 1.0, 1.0, stationary
+        )
         saddle = stationary & ~curvature.is_minimum
         calls = found.n_calls + run.calls + curvature.products
         exhausted = (calls >= limits.max_iter) | (attempts + 1 >= _MAX_ATTEMPTS)
@@ -160,11 +162,16 @@ def _search(cut: CutSet, start: Array, limits: Limits) -> tuple[Found, Array]:
 def joint_design_point(cut: CutSet, start: Array, limits: Limits) -> tuple[Array, Found]:
     """The point, differentiable in the model's leaves, and the record of the search."""
     found, active = _search(*lax.stop_gradient((cut, start, limits)))
+    return differentiable_point(found.point.u[0], cut, active & (found.code == Code.CONVERGED)), found
+
+
+def differentiable_point(u: Array, cut: CutSet, active: Array) -> Array:
+    """A joint design point that was found out of autodiff's sight."""
 
     def rule(u: Array, push: Push, cut: Any, active: Array) -> Array:
         # Differentiate g = 0 for the active modes, and u + Σ λ ∇g = 0.
         point = cut.linearise(u)
-        gram, along = point.normal @ point.normal.T, _along(point.normal, active)
+        gram, along = point.normal @ point.normal.T, along_normals(point.normal, active)
         weights = solve_on(active, gram, -point.normal @ u) / point.slope
         values_dot, force_dot = push(
             lambda cut, _: (cut.smooth_values(u), gradient(cut.weighted(weights), u))
@@ -175,4 +182,4 @@ def joint_design_point(cut: CutSet, start: Array, limits: Limits) -> tuple[Array
             tangent_operator(cut.weighted(weights), u, along, 1.0, 1.0), turn - along(turn)
         )
 
-    return with_derivative(found.point.u[0], rule, cut, active & (found.code == Code.CONVERGED)), found
+    return with_derivative(u, rule, cut, active)

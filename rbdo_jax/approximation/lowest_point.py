@@ -17,7 +17,7 @@ from rbdo_kernels.pytree import select
 from rbdo_kernels.vectors import dot, norm, reject, scattered_directions, spread_directions
 
 _MAX_ATTEMPTS = 8
-_MAX_PROBES = 32
+MAX_PROBES = 32
 # A probe is searched from if it lies within this share of the way from the best value to the median,
 _PROMISING = 0.35
 # unless a search has already ended within this cosine of it.
@@ -62,7 +62,7 @@ def lowest_point(
     explore: Array | bool,
     tol: Array,
     max_iter: Array,
-    most_probes: int = _MAX_PROBES,
+    most_probes: int = MAX_PROBES,
 ) -> Found:
     """The best local minimum on the sphere. The point's ``u`` is a unit vector and its value is g's.
 

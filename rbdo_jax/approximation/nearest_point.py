@@ -122,6 +122,12 @@ def _main_cause(so_far: Array, code: Array, point: Point) -> Array:
     return first_match([~minor, ran_off | faded | bottomed], [so_far, Code.NO_DESIGN_POINT], code).astype(int)
 
 
+def polished(g: Scalar, start: Array, tol: Array, max_calls: Array) -> Found:
+    """One run of the default solver, with no checks."""
+    surface = _Surface(g, jnp.ones(()))
+    return iterate(surface, auto, Point.unknown(start), tol, max_calls, lambda *_: None, None)[0]
+
+
 def nearest_point(
     g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, look_around: bool
 ) -> tuple[Found, Array]:

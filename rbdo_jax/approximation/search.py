@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jax import lax
 
+from rbdo_jax.approximation.branched.every_point import all_points
+from rbdo_jax.approximation.branched.searches import nearest_of_all
 from rbdo_jax.approximation.iteration import Found, Solver
-from rbdo_jax.approximation.nearest_point import nearest_point
 from rbdo_jax.approximation.options import Limits, read_limits, read_start
 from rbdo_jax.approximation.solvers import (
     augmented_lagrangian,
@@ -19,7 +20,6 @@ from rbdo_jax.approximation.solvers import (
     sqp,
     zigzag,
 )
-from rbdo_jax.approximation.tunneling import all_points
 from rbdo_jax.evaluation.standard_space import Mode
 from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import choose
@@ -57,9 +57,10 @@ class Search(Struct):
 @interpreted
 def _run(g: Mode, search: Search) -> Found:
     if not search.tunneling:
-        return nearest_point(g, search.solver, search.start, *search.limits, search.look_around)[0]
+        return nearest_of_all(g, search.solver, search.start, *search.limits, search.look_around)
     found = all_points(g, search.solver, search.start, *search.limits, _REMEMBERED).found
-    return found._replace(point=jax.tree.map(lambda leaf: leaf[0], found.point))
+    point, branching = jax.tree.map(lambda leaf: leaf[0], (found.point, found.branching))
+    return found._replace(point=point, branching=branching)
 
 
 def read_search(layout: Layout, solver: Any, search: Any, u0: Any, tol: Any, max_iter: Any) -> Search:

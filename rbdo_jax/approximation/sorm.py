@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rbdo_jax.approximation.form import FormResult, form_of_mode
+from rbdo_jax.approximation.form import FormResult, branch_remarks, form_of_mode
 from rbdo_jax.approximation.iteration import Point
 from rbdo_jax.approximation.options import MAX_ITER, TOL
 from rbdo_jax.approximation.paraboloid import Paraboloid, log_probability
@@ -57,7 +57,12 @@ class SormResult(Result):
     curvatures: Array
     form: FormResult
 
+    def _table(self) -> list[str]:
+        return branch_remarks(self.form)
+
     def _failure_details(self) -> str:
+        if self.form.on_kink:
+            return " (the design point is on a kink, where the curvature is infinite)"
         if self.status != "sorm_inaccurate" and self.status != "sorm_undefined":
             return ""
         exact = float(_paraboloid_pf(self.form.beta, self.curvatures))
@@ -192,7 +197,9 @@ def _corrected(g: Mode, first: FormResult, *, formula: Formula) -> SormResult:
     verdict, probes = _verdict(
         *lax.stop_gradient((g, point, first.beta, curvatures, lax.stop_gradient(turn).T @ basis, log_tail))
     )
-    code = first_match([~first.converged, ~defined], [first.status.code, Code.SORM_UNDEFINED], verdict)
+    code = first_match(
+        [~first.converged, ~defined | first.on_kink], [first.status.code, Code.SORM_UNDEFINED], verdict
+    )
     beta = -side * normal.normal_score(log_tail, normal.log1mexp(log_tail))
     pf, beta = nan_unless(code == Code.CONVERGED, (normal.ndtr(-beta), beta))
     extra = g.model.layout.dimension

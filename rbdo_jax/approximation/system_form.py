@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from rbdo_jax.approximation.form import FormResult, form_of_mode
+from rbdo_jax.approximation.branched.systems import OUT_OF_REACH, Regions, regions_of
+from rbdo_jax.approximation.form import WORTH_A_REMARK, FormResult, form_of_mode
 from rbdo_jax.approximation.joint_point import CutSet, joint_design_point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits
 from rbdo_jax.approximation.search import Search, read_search
@@ -21,17 +22,19 @@ from rbdo_jax.core.model import Model
 from rbdo_jax.core.modes import ModeName, minimal_cut_sets
 from rbdo_jax.core.result import Result, nan_unless
 from rbdo_jax.core.status import Code, Status
-from rbdo_jax.evaluation.standard_space import Bound, StandardModel, bind, diagnose
+from rbdo_jax.evaluation.branches import table_of
+from rbdo_jax.evaluation.standard_space import Bound, StandardModel, bind, diagnose, opened
 from rbdo_jax.probability.checks import ModelError, choose
-from rbdo_kernels.dispatch import throughput_jit
+from rbdo_kernels.dispatch import interpreted, throughput_jit
 from rbdo_kernels.mvn.bivariate import ditlevsen_bounds
 from rbdo_kernels.mvn.union import union_of_half_spaces, union_of_polyhedra
 from rbdo_kernels.nonnegative import minimise_nonnegative
 from rbdo_kernels.pytree import is_traced, static
 
 _MAX_PLANES = 200
-_OUT_OF_REACH = 40.0  # Φ(-40) is 0 in float64
 _ACCEPTED_ERROR = 3.3e-4  # a standard error, which puts 1e-3 three of them away
+# The integral's cost grows with the square of the planes, so with more branches than this it is less exact.
+_MANY_BRANCHES, _LOOSER = 32, 10.0
 
 
 class SystemFormResult(Result):
@@ -101,7 +104,11 @@ def system_form(
     modes of a parallel system, or of a cut set, are linearised at their joint design point, the nearest
     point at which all of them fail (Hohenbichler and Rackwitz, 1983). If that is the origin, their own
     design points serve. A cut set with no joint point, whose own planes exclude each other too, counts as
-    impossible. A mode has one plane only, so return separate failure regions as separate modes.
+    impossible.
+
+    In a series system, or a single mode, each branch of a ``min``, ``max`` or the like that matters counts as
+    a mode, and each corner as a cut set. Beyond 32 such planes the integral is good to 1e-2. In a cut set a
+    mode has one plane only, and the status is ``too_many_points`` if its other branches matter.
 
     Args:
         combine: ``"mvn"`` integrates the multivariate normal distribution to a relative 1e-3, or reports
@@ -127,7 +134,10 @@ def system_form(
     if not integrate and max(map(len, cuts)) > 1:
         raise ModelError('Ditlevsen\'s bounds are for series systems. Use combine="mvn" for this one.')
     how = read_search(bound.layout, solver, search, u0, tol, max_iter)
-    result = _system_form(bound, how, cuts=cuts, integrate=integrate)
+    if max(map(len, cuts)) == 1 and table_of(bound.skeleton):
+        result = _with_branches(opened(bound), how, np.ravel(cuts), integrate)
+    else:
+        result = _system_form(bound, how, cuts=cuts, integrate=integrate)
     return deliver(result, "system_form", throw, lambda: diagnose(model, design))
 
 
@@ -135,13 +145,17 @@ def _first_failure(codes: Array) -> Array:
     return codes[jnp.argmax(codes != Code.CONVERGED)]
 
 
-def _series(modes: FormResult, members: np.ndarray, integrate: bool) -> _Estimate:
-    normals, levels = modes.alpha[members], modes.beta[members]
+def _series(normals: Array, levels: Array, code: Array, integrate: bool, looser: float = 1.0) -> _Estimate:
     lower, upper = ditlevsen_bounds(normals, levels)
     pf, error = upper, jnp.zeros(())
-    if integrate and len(members) > 2:
-        pf, error = union_of_half_spaces(normals, levels, (lower, upper))
-    return _Estimate(pf, lower, upper, error, _first_failure(modes.status.code[members]), jnp.array(0))
+    if integrate and len(levels) > 2:
+        pf, error = union_of_half_spaces(normals, levels, (lower, upper), looser)
+    return _Estimate(pf, lower, upper, error / looser, code, jnp.array(0))
+
+
+def _polyhedra(normals: Array, levels: Array, code: Array) -> _Estimate:
+    pf, each, error = union_of_polyhedra(normals, levels)
+    return _Estimate(pf, jnp.minimum(each.max(), pf), jnp.minimum(each.sum(), 1.0), error, code, jnp.array(0))
 
 
 def _cut_sets(
@@ -163,35 +177,66 @@ def _cut_sets(
         normals, levels = lax.cond(
             alone | empty, lambda: (own.alpha, own.beta), lambda: (-at.normal, at.distance - at.normal @ u)
         )
-        levels = jnp.where(empty, jnp.full(width, -jnp.inf).at[0].set(_OUT_OF_REACH), levels)
+        levels = jnp.where(empty, jnp.full(width, -jnp.inf).at[0].set(OUT_OF_REACH), levels)
         code = jnp.where(alone | empty, _first_failure(own.status.code), found.code)
         return normals, levels, code, empty, found.n_calls + 1
 
     normals, levels, codes, empty, calls = lax.map(planes, members)
-    pf, each, error = union_of_polyhedra(normals, jnp.where(real, levels, -jnp.inf))
     code = jnp.where(empty.all(), Code.NO_DESIGN_POINT, _first_failure(codes))
-    return _Estimate(pf, jnp.minimum(each.max(), pf), jnp.minimum(each.sum(), 1.0), error, code, calls.sum())
+    hides_branches = jnp.any(modes.branch_factor[members] > WORTH_A_REMARK) & (code == Code.CONVERGED)
+    code = jnp.where(hides_branches, Code.TOO_MANY_POINTS, code)
+    return _polyhedra(normals, jnp.where(real, levels, -jnp.inf), code)._replace(n_calls=calls.sum())
 
 
 def _exclude_each_other(modes: FormResult) -> Array:
     """Whether the modes' own tangent planes leave no point within reach at which all fail."""
     normals, levels = lax.stop_gradient((modes.alpha, modes.beta))
     multipliers = minimise_nonnegative(normals @ normals.T, levels)
-    return multipliers @ levels > _OUT_OF_REACH**2
+    return multipliers @ levels > OUT_OF_REACH**2
 
 
 @functools.partial(throughput_jit, static_argnames=("cuts", "integrate"))
 def _system_form(
     bound: Bound, search: Search, *, cuts: tuple[tuple[int, ...], ...], integrate: bool
 ) -> SystemFormResult:
-    model, names = bound.open(), bound.layout.modes
-    modes = lax.map(lambda index: form_of_mode(model.mode(index), search), jnp.arange(len(names)))
+    model = bound.open()
+    modes = _each_mode.function(model, search)
     if max(map(len, cuts)) == 1:
-        estimate = _series(modes, np.ravel(cuts), integrate)
+        own = modes[np.ravel(cuts)]
+        estimate = _series(own.alpha, own.beta, _first_failure(own.status.code), integrate)
     else:
         estimate = _cut_sets(model, modes, cuts, search.limits)
+    return _concluded.function(model, modes, estimate, search.limits)
 
-    linearised = search.limits.judge(estimate.code, model.valid)
+
+@interpreted
+def _each_mode(model: StandardModel, search: Search) -> FormResult:
+    return lax.map(lambda index: form_of_mode(model.mode(index), search), jnp.arange(len(model.layout.modes)))
+
+
+def _with_branches(model: StandardModel, search: Search, members: Any, integrate: bool) -> SystemFormResult:
+    modes = _each_mode.step(model, search)
+    regions = regions_of(model, members, modes, search.limits)
+    estimate = _union.step(regions, modes.status.code[members], integrate=integrate)
+    return _concluded(model, modes, estimate, search.limits)
+
+
+@functools.partial(throughput_jit, static_argnames=("integrate",))
+def _union(regions: Regions, codes: Array, *, integrate: bool) -> _Estimate:
+    normals, levels, code = regions.normals, regions.levels, _first_failure(jnp.append(codes, regions.code))
+    if levels.shape[1] == 1:
+        looser = _LOOSER if len(levels) > _MANY_BRANCHES else 1.0
+        estimate = _series(normals[:, 0], levels[:, 0], code, integrate, looser)
+    else:
+        estimate = _polyhedra(normals, levels, code)
+    return estimate._replace(n_calls=regions.n_calls)
+
+
+@interpreted
+def _concluded(
+    model: StandardModel, modes: FormResult, estimate: _Estimate, limits: Limits
+) -> SystemFormResult:
+    linearised, names = limits.judge(estimate.code, model.valid), model.layout.modes
     inaccurate = (linearised == Code.CONVERGED) & ~(estimate.error <= _ACCEPTED_ERROR)
     code = jnp.where(inaccurate, Code.INTEGRAL_INACCURATE, linearised)
     pf = nan_unless(code == Code.CONVERGED, jnp.minimum(estimate.pf, 1.0))

@@ -11,7 +11,7 @@ surface is near and nobody has looked. It ends after a run of starts that find n
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from rbdo_kernels.vectors import dot, norm, spread_directions
 
 _STEPS_PER_START = 150
 _RADIUS_WITHOUT_A_POINT = 6.0
-_SAME_POINT = 1e-3
+SAME_POINT = 1e-3
 # A point matters if its first-order probability is at least this share of the nearest one's.
 _MATTERS = 1e-6
 
@@ -71,35 +71,51 @@ def survey_calls(dimension: int) -> int:
     return 3 * len(_rays(dimension)) + 1
 
 
-def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, capacity: int) -> Points:
-    """Up to ``capacity`` local minima of the distance. It converges unless a nearer failure is known."""
+def smooth_points(
+    g: Scalar, solver: Solver, starts: Array, count: Any, tol: Array, max_iter: Array, capacity: int
+) -> tuple[Points, Array]:
+    """Up to ``capacity`` local minima of the distance, and the least radius at which failure was seen."""
 
     def search(start: Array, first: Array) -> tuple[Found, Array]:
         limit = jnp.where(first, max_iter, jnp.minimum(max_iter, _STEPS_PER_START))
         return nearest_point(g, solver, start, tol, limit, look_around=False)
 
-    rays, origin = jnp.asarray(_rays(start.size)), value_at_origin(g, start.size)
-    (found, count), nearest_across = tunnel_through(g, origin, search, start, capacity, _SAME_POINT, jnp.inf)
+    origin = value_at_origin(g, starts.shape[1])
+    return tunnel_through(g, origin, search, starts, count, capacity, SAME_POINT, jnp.inf)
+
+
+def confirmed(g: Scalar, points: Points, nearest_across: Array) -> Points:
+    """They have converged unless a nearer failure is known, or lies just inside the nearest."""
+    found, dimension = points.found, points.found.point.u.shape[1]
+    rays, origin = jnp.asarray(_rays(dimension)), value_at_origin(g, dimension)
     nearest = jnp.where(found.code == Code.CONVERGED, norm(found.point.u[0]), 0.0)
     _, inside = _crossings(g, origin, rays, (1 - MARGIN) * nearest)
     beaten = (inside.any() & (nearest > 1e-6)) | is_nearer(nearest_across, nearest)
     code = jnp.where(beaten, Code.NOT_A_MINIMUM, found.code).astype(int)
-    return Points(found._replace(code=code, n_calls=found.n_calls + len(rays)), count)
+    return points._replace(found=found._replace(code=code, n_calls=found.n_calls + len(rays)))
+
+
+def how_many_matter(radii: Array) -> Array:
+    """Of points in the order of their distances."""
+    return jnp.sum(log_ndtr(-radii) >= log_ndtr(-radii[0]) + np.log(_MATTERS), where=jnp.isfinite(radii))
 
 
 def tunnel_through(
     g: Scalar,
     origin: Array,
     search: Callable[[Array, Array], tuple[Found, Array]],
-    start: Array,
+    starts: Array,
+    count: Any,
     capacity: int,
     same_point: float,
     max_calls: Array | float,
 ) -> tuple[Points, Array]:
     """Tunnel with any local ``search(start, is_first)``. None starts once ``max_calls`` are spent.
 
-    ``origin`` is g there. The second result is the least radius at which a point across was seen.
+    The first ``count`` of ``starts`` come before any of its own. ``origin`` is g at the origin. The second
+    result is the least radius at which a point across was seen.
     """
+    start = starts[0]
     rays = jnp.asarray(_rays(start.size))
     patience = min(len(rays), 8 + start.size, 24)
 
@@ -142,13 +158,15 @@ def tunnel_through(
             n_calls=tunnel.n_calls + found.n_calls,
             n_grads=tunnel.n_grads + found.n_grads,
             starts=tunnel.starts + 1,
-            fruitless=jnp.where(new, 0, tunnel.fruitless + 1),
+            fruitless=jnp.where(new | (tunnel.starts + 1 < count), 0, tunnel.fruitless + 1),
         )
         tunnel = lax.cond(first, survey, lambda same: same, tunnel)
 
         best = jnp.maximum(jnp.minimum(tunnel.radii[0], tunnel.reach.min()), 1e-9)
         ray = jnp.argmin((tunnel.reach / best - 0.9) / jnp.maximum(tunnel.pole_gaps, 1e-12))
-        return tunnel._replace(next_start=rays[ray] * jnp.minimum(tunnel.reach[ray], best + 3))
+        own = rays[ray] * jnp.minimum(tunnel.reach[ray], best + 3)
+        given = starts[jnp.minimum(tunnel.starts, len(starts) - 1)]
+        return tunnel._replace(next_start=jnp.where(tunnel.starts < count, given, own))
 
     def goes_on(tunnel: _Tunnel) -> Array:
         unexplained = is_nearer(tunnel.nearest_across, tunnel.radii[0])
@@ -172,7 +190,6 @@ def tunnel_through(
     )
     end = lax.while_loop(goes_on, minimise, begun)
 
-    real = jnp.isfinite(end.radii)
-    count = jnp.sum(log_ndtr(-end.radii) >= log_ndtr(-end.radii[0]) + np.log(_MATTERS), where=real)
-    code = jnp.where(real[0], Code.CONVERGED, end.first_code).astype(int)
-    return Points(Found(end.points, code, end.n_calls, end.n_grads), count), end.nearest_across
+    code = jnp.where(jnp.isfinite(end.radii[0]), Code.CONVERGED, end.first_code).astype(int)
+    found = Found(end.points, code, end.n_calls, end.n_grads)
+    return Points(found, how_many_matter(end.radii)), end.nearest_across

@@ -78,8 +78,8 @@ _MESSAGES = {
     Code.INFEASIBLE: "the problem seems infeasible: no design found within the bounds meets every constraint",
     Code.OPTIMIZER_FAILED: "the optimiser stopped at a design that it could not confirm as optimal",
     Code.SORM_UNDEFINED: (
-        "the surface bends so strongly towards the origin that this second-order formula is undefined; "
-        "use analyze"
+        "the surface has a kink, or bends so strongly towards the origin that this second-order formula is "
+        "undefined; use analyze"
     ),
     Code.SORM_INACCURATE: (
         "this second-order formula is out of its range: the curvatures are too strong or too many for this "

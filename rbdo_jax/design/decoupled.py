@@ -34,7 +34,7 @@ class _Frozen(Branches):
                 point = self.evaluator.frozen(vector, mode, self.evaluator.origin).u
                 point = point if point.any() else np.ones_like(point)
             self.points[branch] = point = direction_of(point)
-            rows.append(self.evaluator.frozen(vector, mode, point))
+            rows.append(self.evaluator.frozen(vector, mode, point, self.held[branch]))
         self._downhill = [row.u for row in rows]
         self._rows = [
             row._replace(u=targets[mode] * point)
@@ -68,7 +68,9 @@ class Sora(_Frozen):
 
     def updated(self, vector: np.ndarray, branch: int, sign: float) -> tuple[np.ndarray, float]:
         old = np.asarray(self.points[branch])
-        found = self.evaluator.performance(vector, self.modes[branch], self._rows[branch].u)
+        found = self.evaluator.performance(
+            vector, self.modes[branch], self._rows[branch].u, self.held[branch]
+        )
         new = sign * direction_of(found.u) if found.code == Code.CONVERGED and sign else old
         return new, float(np.linalg.norm(new - old))
 

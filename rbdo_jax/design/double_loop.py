@@ -1,13 +1,17 @@
 """The double-loop methods, which solve a search for every mode at every design (Kogiso, 2009).
 
 Each search starts from its last answer, and so follows one local minimum. After each outer run the whole
-sphere is searched again, and any other point of it that fails becomes a branch with a constraint of its own.
+sphere is searched again, and any other point of it that fails gets a constraint of its own. So does each
+branch of the limit state that is at risk.
 """
+
+from typing import Any
 
 import numpy as np
 
 from rbdo_jax.core.status import Code
 from rbdo_jax.design.evaluator import Evaluator, Row
+from rbdo_jax.design.held_branches import SHORTFALL
 from rbdo_jax.design.outer_loop import OUT_OF_REACH, Requirement
 from rbdo_jax.design.slsqp import FEASIBLE
 
@@ -20,19 +24,42 @@ def direction_of(u: np.ndarray) -> np.ndarray:
 
 
 class Branches(Requirement):
-    """The points that are followed, and the mode of each."""
+    """The points that are followed, with the mode of each and the branch of it that is held, if any."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator = evaluator
         self.modes = list(range(len(evaluator.layout.modes)))
         self.points: list[np.ndarray | None] = [None] * len(self.modes)
+        self.held: list[Any] = [None] * len(self.modes)
         self._rows: list[Row] = []
 
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None) -> Row:
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Row:
         raise NotImplementedError
 
+    def begin(self, vector: np.ndarray) -> None:
+        """Start with the branches that are at risk there, in place of their mode as a whole."""
+        count = len(self.modes)
+        self._hold(vector, np.inf)
+        kept = [i for i, mode in enumerate(self.modes) if i >= count or mode not in self.modes[count:]]
+        for column in self.modes, self.points, self.held:
+            column[:] = [column[i] for i in kept]
+
+    def _hold(self, vector: np.ndarray, needed: float) -> bool:
+        """If a branch that is not held has a margin below ``needed``, hold all that are at risk."""
+        count = len(self.modes)
+        for mode, rivals in enumerate(self.evaluator.rivals(vector)):
+            new = np.isfinite(rivals.margin) & ~np.isin(
+                rivals.branch, [b for b in self.held if b is not None]
+            )
+            if np.any(new & (rivals.margin < needed)):
+                self.modes += [mode] * new.sum()
+                self.points += [*(self.evaluator.targets(vector)[0][mode] * rivals.direction[new])]
+                self.held += [*rivals.branch[new]]
+        return len(self.modes) > count
+
     def rows(self, vector: np.ndarray) -> list[Row]:
-        self._rows = [self.measure(vector, *branch) for branch in zip(self.modes, self.points, strict=True)]
+        followed = zip(self.modes, self.points, self.held, strict=True)
+        self._rows = [self.measure(vector, *one) for one in followed]
         if all(row.code == Code.CONVERGED for row in self._rows):
             self.points = [row.u for row in self._rows]
         return self._rows
@@ -51,6 +78,8 @@ class Branches(Requirement):
         return found.value < min(0, *(row.value for row in self.own(mode))) - FEASIBLE * unit
 
     def review(self, vector: np.ndarray) -> bool:
+        if self._hold(vector, -SHORTFALL):
+            return False
         scale, truthful = self.evaluator.space.scale(vector), True
         for mode in range(len(self.evaluator.layout.modes)):
             found = self.evaluator.performance(vector, mode, None)
@@ -59,6 +88,7 @@ class Branches(Requirement):
             elif self.is_news(found, mode, float(np.linalg.norm(found.gradient * scale))):
                 self.modes.append(mode)
                 self.points.append(found.u)
+                self.held.append(None)
                 truthful = False
         return truthful
 
@@ -66,20 +96,20 @@ class Branches(Requirement):
 class PerformanceMeasure(Branches):
     """PMA, equation 23: each mode's least g on the sphere of its target stays at least 0."""
 
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None) -> Row:
-        return self.evaluator.performance(vector, mode, point)
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Row:
+        return self.evaluator.performance(vector, mode, point, branch)
 
 
 class ReliabilityIndex(Branches):
     """RIA, equations 19 and 20: each mode's first-order index stays at its target or above."""
 
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None) -> Row:
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Row:
         evaluator = self.evaluator
         start = evaluator.origin if point is None else point
-        row, (at, jacobian) = evaluator.index(vector, mode, start), evaluator.targets(vector)
+        row, (at, jacobian) = evaluator.index(vector, mode, start, branch), evaluator.targets(vector)
         if row.code == Code.NO_DESIGN_POINT:
             # There is no index to follow, but the least g on the sphere still says which way to go.
-            row = evaluator.performance(vector, mode, None)
+            row = evaluator.performance(vector, mode, None, branch)
             return row if row.value <= 0 else row._replace(value=OUT_OF_REACH, gradient=0 * row.gradient)
         return row._replace(value=row.value - at[mode], gradient=row.gradient - jacobian[mode])
 

@@ -14,8 +14,10 @@ from rbdo_jax.approximation.iteration import Point
 from rbdo_jax.approximation.options import MAX_ITER, TOL, read_limits
 from rbdo_jax.approximation.search import Search
 from rbdo_jax.core.status import Code
+from rbdo_jax.design.held_branches import Rivals, has_branches, rivals_of_each, slots_per_mode
 from rbdo_jax.design.problem import Parts
 from rbdo_jax.design.study import Study
+from rbdo_jax.evaluation.branches import held
 from rbdo_kernels.derivatives import value_and_gradient, with_jacobian
 from rbdo_kernels.dispatch import Kernel, interpreted
 from rbdo_kernels.flow import fetch
@@ -52,33 +54,44 @@ def _row(measure: Callable[[Parts], tuple[Array, Any]], study: Study, vector: Ar
 
 
 @interpreted
-def _performance(study: Study, vector: Array, mode: Array, start: Array, explore: Array) -> tuple[Any, ...]:
+def _performance(
+    study: Study, vector: Array, mode: Array, branch: Any, start: Array, explore: Array
+) -> tuple[Any, ...]:
     def least(at: Parts) -> tuple[Array, Any]:
-        result = inverse_form_of_mode(at.model.mode(mode), at.targets[mode], start, explore, _LIMITS)
+        result = inverse_form_of_mode(
+            held(at.model.mode(mode), branch), at.targets[mode], start, explore, _LIMITS
+        )
         return result.value, result
 
     return _row(least, study, vector)
 
 
 @interpreted
-def _index(study: Study, vector: Array, mode: Array, start: Array) -> tuple[Any, ...]:
+def _index(study: Study, vector: Array, mode: Array, branch: Any, start: Array) -> tuple[Any, ...]:
     def index(at: Parts) -> tuple[Array, Any]:
-        result = form_of_mode(at.model.mode(mode), Search(start, _LIMITS))
+        result = form_of_mode(held(at.model.mode(mode), branch), Search(start, _LIMITS))
         return result.beta, result
 
     return _row(index, study, vector)
 
 
 @interpreted
-def _frozen(study: Study, vector: Array, mode: Array, direction: Array) -> tuple[Any, ...]:
+def _frozen(study: Study, vector: Array, mode: Array, branch: Any, direction: Array) -> tuple[Any, ...]:
     def shifted(moves: Any) -> Array:
         at = study.at(moves[0])
-        return at.model.mode(mode)(jnp.where(direction == 0, 0.0, at.targets[mode]) * direction + moves[1])
+        return held(at.model.mode(mode), branch)(
+            jnp.where(direction == 0, 0.0, at.targets[mode]) * direction + moves[1]
+        )
 
     value, (gradient, slope) = value_and_gradient(shifted, (vector, jnp.zeros_like(direction)))
     at, downhill = study.at(vector), -Point.at(direction, value, slope).normal
     code = jnp.where(jnp.isfinite(value), Code.CONVERGED, Code.NAN_LIMIT_STATE)
     return value, gradient, downhill, jnp.where(at.model.valid, code, Code.INVALID_MODEL), 1, 1
+
+
+@interpreted
+def _rivals(study: Study, vector: Array) -> tuple[Rivals, Array]:
+    return rivals_of_each(study.at(vector), slots_per_mode(study))
 
 
 class Evaluator:
@@ -88,6 +101,7 @@ class Evaluator:
         self.space, self.layout = study.space, study.layout
         self._study, self._skeleton = jax.device_put(study), study.skeleton.model
         self.origin = np.zeros(self.layout.dimension)
+        self.has_branches = has_branches(study)
         self.n_calls = self.n_grads = 0
         self._last: tuple[np.ndarray, Any] | None = None
 
@@ -106,19 +120,26 @@ class Evaluator:
             self._last = vector, fetch(_deterministic.step(self._study, vector))
         return self._last[1]
 
-    def performance(self, vector: np.ndarray, mode: int, start: np.ndarray | None) -> Row:
+    def performance(self, vector: np.ndarray, mode: int, start: np.ndarray | None, branch: Any = None) -> Row:
         """The least g at the target: inverse FORM from ``start``, or else over the whole sphere."""
-        return self._ask(
-            _performance, vector, mode, self.origin if start is None else start, np.bool_(start is None)
-        )
+        first = self.origin if start is None else start
+        return self._ask(_performance, vector, mode, branch, first, np.bool_(start is None))
 
-    def index(self, vector: np.ndarray, mode: int, start: np.ndarray) -> Row:
+    def index(self, vector: np.ndarray, mode: int, start: np.ndarray, branch: Any = None) -> Row:
         """β, by FORM from ``start``."""
-        return self._ask(_index, vector, mode, start)
+        return self._ask(_index, vector, mode, branch, start)
 
-    def frozen(self, vector: np.ndarray, mode: int, direction: np.ndarray) -> Row:
+    def frozen(self, vector: np.ndarray, mode: int, direction: np.ndarray, branch: Any = None) -> Row:
         """g at the target distance along a direction, in one call. Its ``u`` points down the slope there."""
-        return self._ask(_frozen, vector, mode, direction)
+        return self._ask(_frozen, vector, mode, branch, direction)
+
+    def rivals(self, vector: np.ndarray) -> list[Rivals]:
+        """Those of each mode, or an empty list if the model has no branches."""
+        if not self.has_branches:
+            return []
+        rivals, cost = fetch(_rivals.step(self._study, vector))
+        self.count(*cost.sum(axis=0))
+        return [Rivals(*own) for own in zip(*rivals, strict=True)]
 
     def count(self, n_calls: Any, n_grads: Any) -> None:
         """Add calls that were made elsewhere."""

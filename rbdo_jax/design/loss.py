@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.core.entry import entry_point
+from rbdo_jax.design.followed import Followed
+from rbdo_jax.design.held_branches import Rivals, has_branches, rivals_of_each, slots_per_mode
 from rbdo_jax.design.problem import DesignProblem
 from rbdo_jax.design.study import Study, read_study
 from rbdo_jax.design.tracking import Lowest, Track, follow
+from rbdo_jax.evaluation.branches import held
 from rbdo_jax.probability.checks import ModelError, positive, scalar
 from rbdo_kernels.derivatives import gradient, with_jacobian
 from rbdo_kernels.pytree import Struct, first_match
@@ -34,6 +37,7 @@ class LossState(NamedTuple):
     penalty: Array
     units: Array
     tracks: Track
+    held: Any = None  # for a model with branches: that of each slot, and whether the slot is in use
 
 
 class DesignLoss(Struct):
@@ -62,18 +66,27 @@ class DesignLoss(Struct):
         """The design that the parameters stand for. It is always within the bounds."""
         return self._study.space.design(self._vector(params))
 
-    def _lowest(self, params: Array, tracks: Track) -> tuple[Lowest, Track]:
-        study, params, tracks = lax.stop_gradient((self._study, params, tracks))
+    def _lowest(self, params: Array, state: LossState) -> tuple[Lowest, Track]:
+        study, params, tracks = lax.stop_gradient((self._study, params, state.tracks))
         at = study.at(lax.stop_gradient(self._vector(params)))
-        return lax.map(
-            lambda one: follow(at.model.mode(one[0]), at.targets[one[0]], one[1], jnp.array(_ANGLE), False),
-            (jnp.arange(len(at.targets)), tracks),
-        )
 
-    def _values(self, params: Array, directions: Array) -> Array:
+        def one(mode: Array, branch: Any, track: Track) -> tuple[Lowest, Track]:
+            return follow(
+                held(at.model.mode(mode), branch), at.targets[mode], track, jnp.array(_ANGLE), False
+            )
+
+        return lax.map(lambda slot: one(*slot), (*self._slots(state), tracks))
+
+    def _slots(self, state: LossState) -> tuple[Array, Any]:
+        """The mode and the branch of each."""
+        modes = jnp.arange(len(state.tracks.proposal)) % len(self._study.layout.modes)
+        return modes, state.held and state.held[0]
+
+    def _values(self, params: Array, state: LossState, directions: Array) -> Array:
         """The objective and then the constraints. A lowest point is stationary, so it can be held fixed."""
-        study, vector = self._study, self._vector(params)
-        lows = lax.map(lambda one: study.on_sphere(vector, *one), (jnp.arange(len(directions)), directions))
+        study, vector, (modes, branches) = self._study, self._vector(params), self._slots(state)
+        lows = lax.map(lambda one: study.on_sphere(vector, *one), (modes, directions, branches))
+        lows = jnp.where(state.held[1], lows, 1.0) if state.held else lows
         at = study.at(vector)
         return jnp.concatenate([at.objective[None], at.constraints, lows]) * jnp.where(
             at.model.valid, 1, jnp.nan
@@ -81,7 +94,7 @@ class DesignLoss(Struct):
 
     @jax.jit
     def __call__(self, params: Array, state: LossState) -> Array:
-        values = self._values(params, self._lowest(params, state.tracks)[0].direction) / state.units
+        values = self._values(params, state, self._lowest(params, state)[0].direction) / state.units
         pulls = jnp.maximum(state.multipliers - state.penalty * values[1:], 0)
         return values[0] + (dot(pulls, pulls) - dot(state.multipliers, state.multipliers)) / (
             2 * state.penalty
@@ -98,13 +111,29 @@ class DesignLoss(Struct):
         layout = self._study.layout
         tracks = jax.vmap(Track.towards)(jnp.zeros((len(layout.modes), layout.dimension)))
         zero = jnp.zeros(())
-        state, margins = self._measured(params, LossState(zero, zero, self._penalty, jnp.zeros(1), tracks))
+        state = LossState(zero, zero, self._penalty, jnp.zeros(1), tracks)
+        if has_branches(self._study):
+            state = _following(state, Followed.of_rivals(self._rivals(params)))
+        state, margins = self._measured(params, state)
         return params, state._replace(multipliers=jnp.zeros_like(margins))
+
+    def _rivals(self, params: Array) -> Rivals:
+        return rivals_of_each(self._study.at(self._vector(params)), slots_per_mode(self._study))[0]
+
+    def _renewed(self, params: Array, state: LossState) -> LossState:
+        """With the branches that are now most at risk in the slots that bear nothing."""
+        (branches, live), proposals = state.held, state.tracks.proposal
+        rivals, pulls = self._rivals(params), state.multipliers[-len(live) :]
+        followed, new = Followed(state.tracks, proposals, live, branches).renewed(
+            pulls, rivals, rivals.direction[:, 0], jnp.zeros(len(rivals.margin), bool)
+        )
+        multipliers = state.multipliers.at[-len(live) :].set(jnp.where(new, 0.0, pulls))
+        return self._measured(params, _following(state, followed))[0]._replace(multipliers=multipliers)
 
     def _measured(self, params: Array, state: LossState) -> tuple[LossState, Array]:
         """The state with fresh points, units and violation; and the constraints in those units."""
-        lowest, tracks = self._lowest(params, state.tracks)
-        jacobian, values = with_jacobian(lambda at: (self._values(at, lowest.direction),) * 2, params)
+        lowest, tracks = self._lowest(params, state)
+        jacobian, values = with_jacobian(lambda at: (self._values(at, state, lowest.direction),) * 2, params)
         # A function's unit is its change when all variables move together by one sensible step.
         steps = self._study.space.scale(self._vector(params)) / gradient(
             lambda at: self._vector(at).sum(), params
@@ -124,7 +153,12 @@ class DesignLoss(Struct):
         pulls = jnp.maximum(state.multipliers - state.penalty * margins * ratios[1:], 0)
         slow = (new.violation > 0.5 * state.violation) & (new.violation > 1e-4)
         penalty = jnp.where(slow, jnp.minimum(_GROWTH * state.penalty, _LARGEST_PENALTY), state.penalty)
-        return new._replace(multipliers=pulls * ratios[1:] / ratios[0], penalty=penalty)
+        new = new._replace(multipliers=pulls * ratios[1:] / ratios[0], penalty=penalty)
+        return self._renewed(params, new) if new.held else new
+
+
+def _following(state: LossState, followed: Followed) -> LossState:
+    return state._replace(tracks=followed.tracks, held=(followed.held, followed.live))
 
 
 @entry_point
@@ -135,8 +169,9 @@ def design_loss(
 
     With the cost ``f``, and ``c`` for the constraints and for each mode's least g on its target sphere, it is
     ``f + Σ (max(λ - ρ c, 0)² - λ²) / 2ρ``, each function in a unit of its own. A step costs a few calls for
-    each mode, however many design variables there are. It follows one lowest point of each mode and makes no
-    final check, so check the design with ``form`` or ``verify``.
+    each mode, however many design variables there are. It follows one lowest point of each mode, or of each
+    branch that was at risk at the last update, and makes no final check, so
+    check the design with ``form`` or ``verify``.
 
     Args:
         problem: A problem with first-order targets for its modes.

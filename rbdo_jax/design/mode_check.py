@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.approximation.lowest_point import lowest_point
-from rbdo_jax.approximation.nearest_point import nearest_point
+from rbdo_jax.approximation.branched.searches import lowest_of_all, nearest_of_all
 from rbdo_jax.approximation.solvers import auto, sphere
 from rbdo_jax.core.status import Code
+from rbdo_jax.design.held_branches import rivals_among
 from rbdo_kernels.derivatives import Scalar
 from rbdo_kernels.pytree import first_match, select
 from rbdo_kernels.vectors import dot, norm
@@ -28,29 +28,39 @@ class ModeCheck(NamedTuple):
     u: Array
     slope: Array
     cost: Array  # calls, and derivatives among them
+    rivals: Any = None
 
 
-def check_mode(g: Scalar, target: Array, direction: Array) -> ModeCheck:
-    """Search the whole sphere, and then for the nearest failure, which may lie inside it."""
+def check_mode(g: Scalar, target: Array, direction: Array, rivals: int = 0) -> ModeCheck:
+    """Search the whole sphere, and then for the nearest failure, which may lie inside it.
+
+    A mode with branches also gives so many ``rivals``.
+    """
     probes, limit = min(4 * direction.size, 32), jnp.array(_MAX_ITER)
-    lowest = lowest_point(g, sphere, target, direction, True, jnp.array(_SPHERE_TOL), limit, probes)
+    lowest = lowest_of_all(g, sphere, target, direction, True, jnp.array(_SPHERE_TOL), limit, probes)
     low, radius = lowest.point, jnp.maximum(jnp.abs(target), 1e-30)
     margin = low.value * radius / low.slope
     # A sphere that touches the surface gives a design point for free.
     touches = (
         (lowest.code == Code.CONVERGED) & (jnp.abs(margin) < BETA_TOLERANCE) & (dot(low.normal, low.u) < 0)
     )
+    has_branches = lowest.branching is not None
     known = jnp.where(touches, target + margin, jnp.nan), target * low.u, low.slope / radius
+
+    cost = jnp.stack([lowest.n_calls, lowest.n_grads])
 
     def search(state: Any) -> Any:
         turn, best, cost, absent = state
-        found, _ = nearest_point(g, auto, turn * target * low.u, jnp.array(_FORM_TOL), limit, False)
+        start, tol = turn * target * low.u, jnp.array(_FORM_TOL)
+        found = nearest_of_all(g, auto, start, tol, limit, look_around=has_branches)
         point, converged = found.point, found.code == Code.CONVERGED
+        # One branch's gradient says nothing of how a corner moves.
+        slope = jnp.where(has_branches and found.branching.corner.is_kink, jnp.nan, point.slope)
         nearer = converged & ~(jnp.abs(point.beta) > jnp.abs(best[0]) - 1e-6)
-        best = select(nearer, (point.beta, point.foot, point.slope), best)
+        best = select(nearer, (point.beta, point.foot, slope), best)
         # From the origin first. A search from the sphere follows unless it could only end at the same point.
         same = converged & (jnp.abs(dot(point.normal, low.u)) > 0.9) & (dot(point.u, target * low.u) >= 0)
-        turn += jnp.where(same | touches | (norm(low.u) == 0), 2, 1)
+        turn += jnp.where((has_branches & converged) | same | touches | (norm(low.u) == 0), 2, 1)
         return (
             turn,
             best,
@@ -58,7 +68,8 @@ def check_mode(g: Scalar, target: Array, direction: Array) -> ModeCheck:
             absent & (found.code == Code.NO_DESIGN_POINT),
         )
 
-    start = jnp.zeros((), int), known, jnp.stack([lowest.n_calls, lowest.n_grads]), jnp.array(True)
+    start = jnp.zeros((), int), known, cost, jnp.array(True)
     _, (beta, u, slope), cost, absent = lax.while_loop(lambda state: state[0] < 2, search, start)
     beta = first_match([jnp.isnan(beta) & absent], [jnp.sign(low.value) * jnp.inf], beta)
-    return ModeCheck(lowest.code, margin, low.u, beta, u, slope, cost)
+    at_risk = rivals_among(lowest.branching.seen, target, rivals) if has_branches and rivals else None
+    return ModeCheck(lowest.code, margin, low.u, beta, u, slope, cost, at_risk)

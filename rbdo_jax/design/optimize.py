@@ -161,7 +161,7 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
         for_system = (
             None if each_mode and modes > 1 and getattr(analysis, "func", analysis) is sorm else analysis
         )
-        default = system_form if modes > 1 else form
+        default = system_form if modes > 1 or evaluator.has_branches else form
         fixed.append(Analysed(evaluator, events_of(problem.model, modes, False, True), for_system or default))
     branches: Any = _METHODS[method] if each_mode and for_modes is None else None
     outcome = host_methods.from_any_start(
@@ -169,8 +169,7 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
     )
     if each_mode and outcome.code in (Code.SORM_INACCURATE, Code.SORM_UNDEFINED):
         # SORM may be out of its range at every start, and yet hold near the first-order optimum.
-        first_order: Any = _METHODS["pma"]
-        rough = host_methods.from_any_start(evaluator, lambda: [first_order(evaluator)], int(max_iter))
+        rough = host_methods.from_any_start(evaluator, lambda: [PerformanceMeasure(evaluator)], int(max_iter))
         outcome = outer_loop.solve(evaluator, fixed, rough.iterates[-1], int(max_iter), cautious=True)
     return host_methods.checked(evaluator, outcome, host_methods.achieved(evaluator, outcome))
 

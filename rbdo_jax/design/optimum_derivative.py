@@ -33,17 +33,20 @@ class Optimum(NamedTuple):
     multipliers: Array
     design_points: Array
     slopes: Array  # of g at those
+    held: Any
 
 
-def _margins(study: Study, x: Array, directions: Array) -> Array:
+def _margins(study: Study, x: Array, directions: Array, held: Any) -> Array:
     at = study.at(x)
     modes = jnp.arange(len(directions)) % len(at.targets)
-    lows = lax.map(lambda one: study.on_sphere(x, one[0], one[1] / norm(one[1])), (modes, directions))
+    lows = lax.map(
+        lambda one: study.on_sphere(x, one[0], one[1] / norm(one[1]), one[2]), (modes, directions, held)
+    )
     return jnp.concatenate([at.constraints, lows])
 
 
-def _lagrangian(study: Study, x: Array, directions: Array, multipliers: Array) -> Array:
-    return study.at(x).objective - dot(multipliers, _margins(study, x, directions))
+def _lagrangian(study: Study, x: Array, directions: Array, multipliers: Array, held: Any) -> Array:
+    return study.at(x).objective - dot(multipliers, _margins(study, x, directions, held))
 
 
 def _scaled_inverse(matrix: Array) -> Array:
@@ -68,7 +71,9 @@ def _rule(result: OptimizeResult, push: Push, study: Study, optimum: Optimum) ->
             f"The derivative of an optimum needs a matrix of {unknowns.size:,} rows, and the limit is "
             f"{_MOST_UNKNOWNS:,}: about the design variables plus twice the modes times the random inputs."
         )
-    forces = gradient(lambda x: _lagrangian(study, x, optimum.directions, optimum.multipliers), x)
+    forces = gradient(
+        lambda x: _lagrangian(study, x, optimum.directions, optimum.multipliers, optimum.held), x
+    )
     at_lower = (x == study.space.lower) & ((forces >= 0) | (x < study.space.upper))
     held = at_lower | (x == study.space.upper)
 
@@ -78,14 +83,14 @@ def _rule(result: OptimizeResult, push: Push, study: Study, optimum: Optimum) ->
     def conditions(study: Study, unknowns: Array) -> Array:
         x, directions, multipliers = unpack(unknowns)
         pulls, turns = gradient(
-            lambda free: _lagrangian(study, free[0], free[1], multipliers), (x, directions)
+            lambda free: _lagrangian(study, free[0], free[1], multipliers, optimum.held), (x, directions)
         )
         bears = binding[-len(directions) :, None]
         # The length of a direction means nothing, and is held by a force as stiff as the cost is large.
         stretch = optimum.directions * dot(directions - optimum.directions, optimum.directions)[:, None]
         stiffness = jnp.abs(result.objective) + norm(forces * x) + 1e-3
         turns = jnp.where(bears, turns + stiffness * stretch, directions - optimum.directions)
-        margins = jnp.where(binding, _margins(study, x, directions), multipliers)
+        margins = jnp.where(binding, _margins(study, x, directions, optimum.held), multipliers)
         return ravel_pytree((jnp.where(held, off_bounds(study, x), pulls), turns, margins))[0]
 
     inverse = _scaled_inverse(jax.jacfwd(lambda unknowns: conditions(study, unknowns))(unknowns))
@@ -94,7 +99,8 @@ def _rule(result: OptimizeResult, push: Push, study: Study, optimum: Optimum) ->
     )
     cost = push(
         lambda study, _: (
-            _lagrangian(study, x, optimum.directions, optimum.multipliers) - dot(forces, off_bounds(study, x))
+            _lagrangian(study, x, optimum.directions, optimum.multipliers, optimum.held)
+            - dot(forces, off_bounds(study, x))
         )
     )
 

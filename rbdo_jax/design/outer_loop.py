@@ -25,6 +25,9 @@ class Requirement:
     # Why the last review was not satisfied.
     trouble = Code.OPTIMIZER_FAILED
 
+    def begin(self, vector: np.ndarray) -> None:
+        """Prepare for a run from this design."""
+
     def rows(self, vector: np.ndarray) -> list[Row]:
         """Values that must be at least 0."""
         raise NotImplementedError
@@ -86,6 +89,9 @@ def solve(
     space, whole = evaluator.space, _Whole(evaluator, requirements, maximise)
     noise, factor = max(r.noise for r in requirements), _CAUTIOUS_FACTOR if cautious else np.inf
     iterates, violation, idle = [start], np.inf, 0
+
+    for requirement in requirements:
+        requirement.begin(start)
 
     def ended(code: Code) -> Outcome:
         return Outcome(code, iterates, violation, requirements)

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from rbdo_jax.core.status import Code
 from rbdo_jax.design.followed import Followed, evaluate
+from rbdo_jax.design.held_branches import SHORTFALL, has_branches, rivals_of_each, slots_per_mode
 from rbdo_jax.design.mode_check import BETA_TOLERANCE, ModeCheck, check_mode
 from rbdo_jax.design.optimum_derivative import Optimum, differentiable
 from rbdo_jax.design.result import OptimizeResult, report
@@ -27,8 +28,7 @@ from rbdo_kernels.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.pytree import first_match, select
 
 MAX_STEPS = 100
-_MAX_ROUNDS = 4
-_SHORTFALL = 1e-5  # in units of β
+_MAX_ROUNDS, _ROUNDS_WITH_BRANCHES = 4, 12
 
 
 class _Round(NamedTuple):
@@ -41,7 +41,10 @@ class _Round(NamedTuple):
 def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
     space, skeleton = study.space, study.skeleton
     count, dimension = skeleton.targets.size, skeleton.model.layout.dimension
-    slots, box = count * (1 if slsv else 2), sqp.Box(space.lower, space.upper, space.scale, space.reach)
+    is_branched = has_branches(study)
+    each, rounds = (1 if slsv else 2), _MAX_ROUNDS
+    each, rounds = (slots_per_mode(study), _ROUNDS_WITH_BRANCHES) if is_branched else (each, rounds)
+    slots, box = count * each, sqp.Box(space.lower, space.upper, space.scale, space.reach)
 
     def one_round(state: _Round) -> _Round:
         run = sqp.minimise(functools.partial(evaluate, study, slsv), box, state.run, max_iter, slsv)
@@ -50,33 +53,51 @@ def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
         heights = jnp.where(branches.live, run.at.values[-slots:], jnp.inf).reshape(-1, count)
         lowest = branches.directions.reshape(-1, count, dimension)[heights.argmin(axis=0), jnp.arange(count)]
         checks = lax.map(
-            lambda mode: check_mode(at.model.mode(mode), at.targets[mode], lowest[mode]), jnp.arange(count)
+            lambda mode: check_mode(at.model.mode(mode), at.targets[mode], lowest[mode], each),
+            jnp.arange(count),
         )
-        # A newly found point takes the place of whichever of its mode's two branches bears less.
-        pulls = jnp.where(branches.live, run.multipliers[-slots:], -1.0).reshape(-1, count)
-        spare = jnp.arange(slots) // count == jnp.tile(pulls.argmin(axis=0), slots // count)
-        new = spare & jnp.tile(
-            (checks.code == Code.CONVERGED) & (checks.margin < -_SHORTFALL), slots // count
+        short, pulls = (
+            (checks.code == Code.CONVERGED) & (checks.margin < -SHORTFALL),
+            run.multipliers[-slots:],
         )
-        again = new.any() & (run.outcome == sqp.SOLVED) & (state.number + 1 < _MAX_ROUNDS) & (not slsv)
-        found = jax.vmap(Track.towards)(jnp.tile(checks.direction, (slots // count, 1)))
-        tracks = jax.vmap(select)(new & again, found, branches.tracks)
-        run = run._replace(memory=branches._replace(tracks=tracks, live=branches.live | (new & again)))
-        return _Round(run, checks._replace(cost=checks.cost + state.checks.cost), state.number + 1, again)
+        if is_branched:
+            news = jnp.any(short | branches.overlooks(checks.rivals))
+            renewed, _ = branches.renewed(pulls, checks.rivals, checks.direction, short)
+        else:
+            news, renewed = (
+                short.any() & (not slsv),
+                _with_new_points(branches, pulls, checks.direction, short),
+            )
+        again = news & (run.outcome == sqp.SOLVED) & (state.number + 1 < rounds)
+        run = run._replace(memory=select(again, renewed, branches))
+        checks = checks._replace(cost=checks.cost + state.checks.cost, rivals=None)
+        return _Round(run, checks, state.number + 1, again)
 
     directions, zeros, none = jnp.zeros((slots, dimension)), jnp.zeros(count), jnp.zeros((), int)
-    branches = Followed.along(directions, jnp.arange(slots) < count)
+    branches, cost = Followed.along(directions, jnp.arange(slots) < count), jnp.zeros((count, 2), int)
+    if is_branched:
+        rivals, cost = rivals_of_each(study.at(space.start), each)
+        branches = Followed.of_rivals(rivals)
     run = sqp.begin(
-        space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + _MAX_ROUNDS + 1, none
+        space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + rounds + 1, none
     )
     points = directions[:count]
-    unchecked = ModeCheck(zeros.astype(int), zeros, points, zeros, points, zeros, jnp.zeros((count, 2), int))
+    unchecked = ModeCheck(zeros.astype(int), zeros, points, zeros, points, zeros, cost)
     return lax.while_loop(lambda state: state.again, one_round, _Round(run, unchecked, none, jnp.array(True)))
+
+
+def _with_new_points(branches: Followed, pulls: Array, lowest: Array, short: Array) -> Followed:
+    """A newly found point takes the place of whichever of its mode's two slots bears less."""
+    count, each = len(short), len(pulls) // len(short)
+    pulls = jnp.where(branches.live, pulls, -1.0).reshape(-1, count)
+    new = (jnp.arange(pulls.size) // count == jnp.tile(pulls.argmin(axis=0), each)) & jnp.tile(short, each)
+    tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(jnp.tile(lowest, (each, 1))), branches.tracks)
+    return branches._replace(tracks=tracks, live=branches.live | new)
 
 
 def _verdict(run: sqp.Run, checks: ModeCheck, targets: Array, valid: Array, own_limit: Array) -> Array:
     unchecked = checks.code != Code.CONVERGED
-    missed = (checks.margin < -_SHORTFALL) | (checks.beta < targets - BETA_TOLERANCE)
+    missed = (checks.margin < -SHORTFALL) | (checks.beta < targets - BETA_TOLERANCE)
     wavers = jnp.any((run.at.residual > 1e-3) & (run.at.values < 10 * run.at.doubt))
     verdicts = {
         Code.INVALID_MODEL: ~valid,
@@ -102,10 +123,10 @@ def _optimize(study: Study, max_iter: Array, *, slsv: bool) -> tuple[OptimizeRes
     calls, grads = checks.cost.sum(axis=0) + run.cost
     slopes = run.at.jacobian[1 : 1 + len(at.constraints)] * run.scale
     result = report(space, at, code, calls, grads, x, checks.beta, jnp.nan, slopes, path)
-    directions = jnp.where(
-        run.memory.live[:, None], run.memory.directions, jnp.tile(checks.direction, (2 - slsv, 1))
-    )
-    optimum = Optimum(x, directions, run.multipliers, checks.u, checks.slope)
+    followed = run.memory
+    spare = jnp.tile(checks.direction, (len(followed.live) // len(at.targets), 1))
+    directions = jnp.where(followed.live[:, None], followed.directions, spare)
+    optimum = Optimum(x, directions, run.multipliers, checks.u, checks.slope, followed.held)
     return differentiable(result, study, optimum), jnp.maximum(run.length, 1)
 
 

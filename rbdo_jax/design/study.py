@@ -8,6 +8,7 @@ from jax import Array
 
 from rbdo_jax.design.problem import DesignProblem, Parts, TracedProblem, parts_at, trace_problem
 from rbdo_jax.design.space import Space, read_space
+from rbdo_jax.evaluation.branches import held
 from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_jax.probability.checks import ModelError, require_x64
 from rbdo_kernels.program import Program, trace_once
@@ -37,10 +38,10 @@ class Study(Struct):
         """Everything that depends on the design."""
         return self._parts()(self.problem, self.space.design(vector))
 
-    def on_sphere(self, vector: Array, mode: Array, direction: Array) -> Array:
-        """One mode at its target distance along a unit vector."""
+    def on_sphere(self, vector: Array, mode: Array, direction: Array, branch: Any = None) -> Array:
+        """One mode, or a held branch of it, at its target distance along a unit vector."""
         at = self.at(vector)
-        return at.model.mode(mode)(at.targets[mode] * direction)
+        return held(at.model.mode(mode), branch)(at.targets[mode] * direction)
 
 
 def read_study(problem: Any, start: Any, caller: str, one_objective: bool = True) -> Study:

@@ -55,8 +55,9 @@ def _called(program: Program, *args: Any) -> Any:
     return program(*args)
 
 
-modes_at_point = SealedFunction(_at_point, Advice(_no_gradient, _WHEN_COMPILED), has_point=True)
-modes_of_inputs = SealedFunction(_called, Advice(_no_gradient, _WHEN_COMPILED))
+ADVICE = Advice(_no_gradient, _WHEN_COMPILED)
+modes_at_point = SealedFunction(_at_point, ADVICE, has_point=True)
+modes_of_inputs = SealedFunction(_called, ADVICE)
 _of_design = SealedFunction(_called, Advice(_no_design_gradient, _WHEN_COMPILED))
 
 

@@ -116,8 +116,8 @@ class Mode(Struct):
         return model.is_sealed and not model.layout.small and traits.native and not traits.bisects
 
     def __call__(self, u: Array) -> Array:
-        model = self.model
-        if model.is_sealed:
+        model, traits = self.model, self.model._limit_state.graph.traits
+        if model.is_sealed or (traits.takes_extremes and not traits.needs_compiling):
             index = 0 if self.index is None else self.index
             return compiled.modes_at_point.element(index, model._physical, model._limit_state, u)
         return model.modes(u)[0] if self.index is None else pick(model.modes, u, self.index)

@@ -93,9 +93,12 @@ def _encode_array(value: Any) -> tuple[Any, Any]:
     ):
         raise ModelError(f"An array of type {value.dtype} cannot be saved.")
     array = np.asarray(value)
-    kind = "jax" if isinstance(value, jax.Array) else "scalar" if isinstance(value, np.generic) else "numpy"
     dtype = "str" if array.dtype.kind == "U" else array.dtype.name
-    return _listed(array), {"array": dtype, "shape": [*array.shape], "kind": kind}
+    return _listed(array), {"array": dtype, "shape": [*array.shape], "kind": _kind_of(value)}
+
+
+def _kind_of(value: Any) -> str:
+    return "jax" if isinstance(value, jax.Array) else "scalar" if isinstance(value, np.generic) else "numpy"
 
 
 def _scipy_family(name: str) -> Any:
@@ -142,7 +145,17 @@ def decode(data: Any, layout: Any) -> Any:
     raise ValueError("unknown layout")
 
 
+def _with_optional_fields(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """A file may lack those on branches. It then says that none were seen."""
+    if name not in ("FormResult", "DesignPointsResult") or "on_kink" in fields:
+        return fields
+    beta, like = np.asarray(fields["beta"]), _KINDS[_kind_of(fields["beta"])]
+    factor = {"branch_factor": like(np.where(np.isnan(beta), np.nan, 1.0))} if name == "FormResult" else {}
+    return fields | factor | {"on_kink": like(np.zeros(beta.shape, bool))}
+
+
 def _build(name: str, fields: dict[str, Any]) -> Any:
+    fields = _with_optional_fields(name, fields)
     if name not in _CLASSES or set(fields) != set(_field_names(_CLASSES[name])):
         raise UnknownClass(name)
     kind = _CLASSES[name]

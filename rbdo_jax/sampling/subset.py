@@ -146,13 +146,13 @@ class Levels(streaming.Sampler):
             score = computed_once(jnp.minimum(margin.resolved(raw), 1e300) * outwards)
             accepted = first | (score < run.threshold)
             now = select(accepted, _Population(u, raw, score, jnp.where(first, places, now.ancestors)), now)
-            change = jnp.exp(2 * (accepted.mean() - _ACCEPTANCE) * chains / (chains + 30))
+            change = jnp.exp(2 * (accepted.mean(dtype=float) - _ACCEPTANCE) * chains / (chains + 30))
             stride = jnp.where(first, stride, jnp.minimum(stride * change, 1 / spread.min()))
             return now, stride, n_nan + jnp.isnan(raw).sum(), _stored(grown, now, step)
 
         start = seeds, run.stride, run.n_nan, _stored(run.population, seeds, 0)
         _, stride, n_nan, grown = lax.fori_loop(jnp.where(first, 0, 1), CHAIN_LENGTH, move, start)
-        probability = run.probability * jnp.where(first, 1.0, survives.mean())
+        probability = run.probability * jnp.where(first, 1.0, survives.mean(dtype=float))
         # Keeping only what is strictly below the next order statistic leaves the product unbiased.
         threshold = order_statistic(grown.score.ravel(), chains)
         return _Run(grown, run.level + 1, threshold, probability, stride, n_nan)

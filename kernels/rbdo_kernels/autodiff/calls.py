@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
+from rbdo_kernels.autodiff.extremes import with_stored_operands
 from rbdo_kernels.backend.host import Forms, tracing_for
 from rbdo_kernels.program import Program
 from rbdo_kernels.tracing.equations import equations, reached
@@ -132,10 +134,16 @@ class Sealed:
                     self._gradients[wrt] = first
         return self._gradients[wrt]
 
+    def _to_differentiate(self, operands: Sequence[Any], index: Any) -> Array:
+        if not self.traits.takes_extremes:
+            return self.element(operands, index)
+        closed = with_stored_operands(jax.make_jaxpr(self.element)(operands, index))
+        return core.jaxpr_as_fun(closed)(*operands, index)[0]
+
     def _traced(self, mode: Callable[..., Any], wrt: Places) -> Callable[..., list[Any]]:
         def both(*operands: Any) -> list[Any]:
             value, slopes = mode(
-                lambda moved: self.element(replaced(operands[:-1], wrt, moved), operands[-1]),
+                lambda moved: self._to_differentiate(replaced(operands[:-1], wrt, moved), operands[-1]),
                 [operands[place] for place in wrt],
             )
             return [value, *slopes]
@@ -144,7 +152,7 @@ class Sealed:
             closed = jax.make_jaxpr(both)(*self.forms, np.int64(0))
         if not self.traits.native and any(e.primitive.name == "custom_lin" for e in equations(bare(closed))):
             raise TypeError("A custom_vjp has no forward mode.")  # JAX would say so only when it compiles
-        return jax.extend.core.jaxpr_as_fun(closed)
+        return core.jaxpr_as_fun(closed)
 
 
 def _in_reverse(function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
@@ -199,7 +207,7 @@ class Call(NamedTuple):
 
     @property
     def traits(self) -> Traits:
-        return self.sealed.traits._replace(reverses=True, native=True, bisects=False)
+        return self.sealed.traits._replace(reverses=True, native=True, bisects=False, takes_extremes=False)
 
     @property
     def outputs(self) -> list[Any]:

@@ -5,13 +5,17 @@ probability is exact; only the directions across are sampled. The integrand is c
 needs no factorisation, and so does not mind rows that depend on each other.
 """
 
+import functools
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from rbdo_kernels.normal import log_density, ndtr, rough_ndtri
+from rbdo_kernels.normal import log_density, log_ndtr, ndtr, rough_ndtri
 
 # Where the level times the widest angle from the mean normal is less, one line serves all rows better.
 _BUNCHED = 1.3
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def _worst_rival(heights: Array, on_rival: Array, on_own: Array, offset: Array) -> Array:
@@ -63,3 +67,29 @@ def faces(normals: Array, levels: Array, points: Array) -> tuple[Array, Array]:
     return density * (1 - covered.mean(axis=1, dtype=float)), density[:, None] * (
         levels[:, None] * normals - lost
     )
+
+
+def rough_gain(normals: Array, levels: Array, normal: Array, level: Array) -> Array:
+    """The probability of their union with one more half-space, over that of this one, to about 10%."""
+    count = 64 if len(levels) <= 8 else 256 if normals.size < 2**19 else 128
+    ratios = jnp.exp(log_ndtr(-levels) - log_ndtr(-level))
+
+    def sampled(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        shares = (np.arange(count) + 0.5) / count
+        chosen = jnp.minimum(jnp.searchsorted(jnp.cumsum(ratios), shares * ratios.sum()), len(levels) - 1)
+        own, depth = normals[chosen], jnp.maximum(levels[chosen], 0.0)
+        # Beyond a plane, the distance is nearly exponential.
+        depth -= np.log(np.arange(1, count + 1) * _GOLDEN % 1) / (depth + 2 / (depth + 2.5))
+        u = jnp.asarray(_fixed_normals(count, len(normal)))
+        u += (depth - jnp.sum(u * own, axis=1))[:, None] * own
+        others = jnp.maximum(jnp.sum(u @ normals.T >= levels, axis=1), 1)
+        return jnp.array(False), jnp.mean((u @ normal < level) / others)
+
+    # Unlike a cond, a loop is skipped by a whole batch that does not need it.
+    _, exposed = lax.while_loop(lambda state: state[0], sampled, (ratios.sum() > 1e-3, jnp.ones(())))
+    return 1 + ratios.sum() * exposed
+
+
+@functools.lru_cache(maxsize=8)
+def _fixed_normals(count: int, dimension: int) -> np.ndarray:
+    return np.random.RandomState(0).standard_normal((count, dimension))

@@ -66,8 +66,13 @@ def _attach(
     return with_derivative(value, rule, normals, levels)
 
 
-def union_of_half_spaces(normals: Array, levels: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-    """``P(normals[i]·u >= levels[i] for some i)``, kept within known bounds, and its relative error."""
+def union_of_half_spaces(
+    normals: Array, levels: Array, bounds: tuple[Array, Array], looser: float = 1.0
+) -> tuple[Array, Array]:
+    """``P(normals[i]·u >= levels[i] for some i)``, kept within known bounds, and its relative error.
+
+    It aims at an error that is so many times ``looser`` than usual.
+    """
     reduced, _, untied = _in_own_span(*lax.stop_gradient((normals, levels)))
     lower, upper = lax.stop_gradient(bounds)
     gap = (upper - lower) / upper
@@ -80,13 +85,13 @@ def union_of_half_spaces(normals: Array, levels: Array, bounds: tuple[Array, Arr
             return error[0].sum() / mean[0].sum()
 
         block = lambda points: half_spaces.faces(normals, levels, points)  # noqa: E731
-        return lattice.integrate(block, normals.shape[1], relative, _FACE_GOAL, _MOST_FOR_FACES)[0]
+        return lattice.integrate(block, normals.shape[1], relative, looser * _FACE_GOAL, _MOST_FOR_FACES)[0]
 
     (mean,), error = lattice.integrate(
         lambda points: (half_spaces.volume(reduced, untied, points),),
         reduced.shape[1],
         error_of,
-        _VOLUME_GOAL,
+        looser * _VOLUME_GOAL,
         _MOST_FOR_VOLUME,
     )
     return _attach(jnp.clip(mean, lower, upper), faces, normals, levels), error

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,8 @@ from rbdo_kernels.tracing.versions import bare, evaluate, ruled_function
 CUSTOM_CALLS = "custom_jvp_call", "custom_vjp_call"
 OWN_PACKAGES = "rbdo_jax", "rbdo_kernels"
 ECOSYSTEM = "diffrax", "equinox", "lineax", "optimistix"
+_FACTORISATIONS = "lu", "cholesky", "eig", "eigh", "geqrf", "qr", "svd"
+_TYPICAL_TURNS, _FASTER_IN_BLAS = 100, 8
 # These only pass a call on to a function with a custom rule.
 _RELAYS = tuple(
     os.path.join(*parts)
@@ -71,6 +74,23 @@ def reached(jaxpr: core.Jaxpr, moving: Sequence[bool], sizes: list[int] | None =
             within = (own for inner in core.jaxprs_in_params(eqn.params) for own in equations(inner))
             sizes += (getattr(v.aval, "size", 1) for own in (eqn, *within) for v in own.outvars)
     return [*map(moves, jaxpr.outvars)]
+
+
+def work_of(jaxpr: core.Jaxpr) -> int:
+    """Roughly how many operations it takes, in units of one on a vector's element."""
+    total = 0
+    for eqn in jaxpr.eqns:
+        forms: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        name, size = eqn.primitive.name, max((getattr(form, "size", 1) for form in forms), default=1)
+        if inner := sum(map(work_of, core.jaxprs_in_params(eqn.params))):
+            total += inner * (_TYPICAL_TURNS if name == "while" else eqn.params.get("length", 1))
+        elif name in _FACTORISATIONS:
+            total += size * forms[0].shape[-1] // _FASTER_IN_BLAS
+        elif name == "dot_general":
+            total += math.isqrt(math.prod(form.size for form in forms)) // _FASTER_IN_BLAS + size
+        else:
+            total += size
+    return total
 
 
 def package_of(path: str) -> str | None:

@@ -4,12 +4,14 @@ import functools
 import weakref
 from typing import NamedTuple
 
+import numpy as np
 from jax.extend import core
 
 from rbdo_kernels.tracing.brackets import narrows_bracket
 from rbdo_kernels.tracing.equations import CUSTOM_CALLS, OWN_PACKAGES, rule_author
 from rbdo_kernels.tracing.versions import bare, expansion, kind_of
 
+EXTREMES = {"min", "max", "reduce_min", "reduce_max"}
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}
 # Equinox's primitives, which Diffrax, Optimistix and Lineax use. Some raise errors, or refuse a mode.
 _FOREIGN = {
@@ -30,6 +32,7 @@ class Traits(NamedTuple):
     may_throw: bool = False
     needs_compiling: bool = False
     bisects: bool = False  # whether autodiff would miss how the result of a loop moves
+    takes_extremes: bool = False  # whether autodiff would meet one of ``EXTREMES``
 
     @property
     def plain(self) -> bool:
@@ -50,6 +53,7 @@ class Traits(NamedTuple):
             self.may_throw or other.may_throw,
             self.needs_compiling or other.needs_compiling,
             self.bisects or other.bisects,
+            self.takes_extremes or other.takes_extremes,
         )
 
 
@@ -60,14 +64,17 @@ _ONE = Traits(1)
 def traits_of(jaxpr: core.Jaxpr) -> Traits:
     """Of all its equations together."""
     if jaxpr not in _known:
-        _known[jaxpr] = functools.reduce(Traits.plus, map(_of_equation, jaxpr.eqns), Traits())
+        _known[jaxpr] = functools.reduce(Traits.plus, map(traits_of_equation, jaxpr.eqns), Traits())
     return _known[jaxpr]
 
 
-def _of_equation(eqn: core.JaxprEqn) -> Traits:
+def traits_of_equation(eqn: core.JaxprEqn) -> Traits:
+    """Of one step, with all that it calls."""
     name = kind_of(eqn)
     if name in _CALLBACKS or name in _FOREIGN:
         return Traits(1, native=False, may_throw=True)
+    if name in EXTREMES:
+        return Traits(1, takes_extremes=eqn.outvars[0].aval.dtype == np.float64)  # type: ignore[attr-defined]
     if not eqn.params:
         return _ONE
     parts = [*map(traits_of, core.jaxprs_in_params(eqn.params))]
@@ -80,7 +87,7 @@ def _of_equation(eqn: core.JaxprEqn) -> Traits:
         return inner._replace(loops=True, reverses=inner.reverses and name == "scan", bisects=bisects)
     if name not in (*CUSTOM_CALLS, "custom_linear_solve"):
         return inner
-    inner = inner._replace(reverses=True, bisects=False)  # a rule stands in for its loops
+    inner = inner._replace(reverses=True, bisects=False, takes_extremes=False)  # a rule stands in for it
     if name not in CUSTOM_CALLS:
         return inner
     author = rule_author(eqn)

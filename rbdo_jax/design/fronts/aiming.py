@@ -12,15 +12,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.design.followed import Followed, evaluate
+from rbdo_jax.design.held_branches import has_branches, rivals_of_each, slots_per_mode
 from rbdo_jax.design.mode_check import ModeCheck, check_mode
 from rbdo_jax.design.problem import Parts
 from rbdo_jax.design.study import Study
 from rbdo_kernels import sqp
 from rbdo_kernels.derivatives import with_jacobian
 from rbdo_kernels.dispatch import interpreted, latency_jit
+from rbdo_kernels.pytree import select
 from rbdo_kernels.vectors import norm
 
-_MAX_STEPS = 60
+_MAX_STEPS, _MAX_ROUNDS = 60, 8
 # A little of every objective is added to t, or a design could end where one of them can still fall for free.
 _AUGMENT = 1e-4
 # The modes are held this far inside, as a relative change of the design, so that rounding leaves them safe.
@@ -68,7 +70,14 @@ class Reached(NamedTuple):
 @latency_jit
 def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) -> Reached:
     """Move a design along an aim as far as the constraints allow."""
-    aimed, space, slots = _Aimed(study.problem, study.space, aim), study.space, len(live)
+    aimed, space = _Aimed(study.problem, study.space, aim), study.space
+    followed, cost, count = Followed.along(directions, live), jnp.zeros((), int), len(live) // 2
+    if is_branched := has_branches(study):
+        rivals, calls = rivals_of_each(study.at(start), slots_per_mode(study))
+        followed, cost = Followed.of_rivals(rivals), calls[:, 0].sum()
+        # A second point that a check found belongs to no branch.
+        followed, _ = followed.renewed(1.0 * followed.live, rivals, directions[count:], live[count:])
+    slots = len(followed.live)
     box = sqp.Box(
         jnp.append(space.lower, -jnp.inf),
         jnp.append(space.upper, jnp.inf),
@@ -84,16 +93,31 @@ def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) 
     first = jnp.append(start, aimed.excess(study.at(start).objective).max())
     others = 1 + len(aim.reference)
     functions = others + study.skeleton.constraints.size + slots
-    run = sqp.begin(first, functions, Followed.along(directions, live), 1, jnp.zeros((), int))
-    run = sqp.minimise(held_inside, box, run, jnp.array(_MAX_STEPS), False, _is_lost)
+    run = sqp.begin(first, functions, followed, 1, cost)
+
+    def one_round(state: tuple[sqp.Run, Array, Array]) -> tuple[sqp.Run, Array, Array]:
+        run = sqp.minimise(held_inside, box, state[0], (state[2] + 1) * _MAX_STEPS, False, _is_lost)
+        if not is_branched:
+            return run, jnp.array(False), state[2] + 1
+        rivals, calls = rivals_of_each(study.at(run.trial[:-1]), slots // count)
+        again = (run.outcome == sqp.SOLVED) & run.memory.overlooks(rivals).any() & (state[2] < _MAX_ROUNDS)
+        renewed, _ = run.memory.renewed(
+            run.multipliers[-slots:], rivals, directions[count:], jnp.zeros(count, bool)
+        )
+        run = run._replace(memory=select(again, renewed, run.memory), cost=run.cost + calls[:, 0].sum())
+        return run, again, state[2] + 1
+
+    begun = run, jnp.array(True), jnp.zeros((), int)
+    run = (lax.while_loop(lambda state: state[1], one_round, begun) if is_branched else one_round(begun))[0]
     solved = run.outcome == sqp.SOLVED
     vector = jnp.where(solved, run.trial, run.x)[:-1]
     violation = norm(jnp.minimum(run.at.values / sqp.units_of(run.at, run.scale), 0)[others:])
     violation = jnp.where(solved, 0.0, jnp.where(run.outcome == sqp.UNDEFINED, jnp.nan, violation))
-    pulls = run.multipliers[-slots:]
-    return Reached(
-        vector, study.at(vector).objective, run.memory.directions, live, pulls, violation, run.cost
-    )
+    pulls, ends = run.multipliers[-slots:], run.memory.directions
+    if is_branched:
+        bearing = pulls.reshape(-1, count).argmax(axis=0) * count + jnp.arange(count)
+        pulls, ends = jnp.append(pulls[bearing], jnp.zeros(count)), directions.at[:count].set(ends[bearing])
+    return Reached(vector, study.at(vector).objective, ends, live, pulls, violation, run.cost)
 
 
 def _is_lost(run: sqp.Run) -> Array:

@@ -1,0 +1,200 @@
+"""Running a jaxpr so that every value carries its cases.
+
+The cases are hints. They include every smooth piece of the function that one choice leads to, but also
+pieces that it never takes, so whoever uses them must check a finding against the function itself.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from rbdo_kernels.branches import rules
+from rbdo_kernels.branches.cases import Cases, Value, chosen, fits
+from rbdo_kernels.tracing.equations import (
+    CUSTOM_CALLS,
+    ECOSYSTEM,
+    alone,
+    equations,
+    loop_parts,
+    package_of,
+    rule_author,
+    source_of,
+)
+from rbdo_kernels.tracing.traits import traits_of, traits_of_equation
+from rbdo_kernels.tracing.versions import bare, callee, constants_of, kind_of
+
+# JAX's other functions, such as hypot and logsumexp, make choices only to stay accurate.
+_KINKED = {
+    *(
+        "abs",
+        "absolute",
+        "fabs",
+        "clip",
+        "_clip",
+        "maximum",
+        "minimum",
+        "fmax",
+        "fmin",
+        "_where",
+        "_piecewise",
+    ),
+    *("_reduce_max", "_reduce_min", "nanmax", "nanmin", "_ptp", "norm", "sort", "median", "quantile"),
+    *("_quantile", "percentile", "relu", "relu6", "leaky_relu", "hard_tanh"),
+}
+
+
+def may_branch(jaxpr: core.Jaxpr) -> bool:
+    """A quick test, which most smooth functions fail."""
+    return any(eqn.primitive.name in rules.CHOICES for eqn in equations(jaxpr))
+
+
+def read(jaxpr: core.Jaxpr, inputs: Sequence[Value], chooses: bool = True) -> list[Value]:
+    """The outputs, for the constants and then the arguments. Unless it ``chooses``, no new cases open."""
+    known: dict[Any, Value] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def look_up(atoms: Sequence[Any]) -> list[Value]:
+        return [
+            Value(jnp.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, core.Literal) else known[atom]
+            for atom in atoms
+        ]
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, _step(jaxpr, eqn, look_up(eqn.invars), chooses), strict=True))
+    return look_up(jaxpr.outvars)
+
+
+def _called(inner: Any, operands: list[Value], chooses: bool) -> list[Value]:
+    jaxpr, constants = bare(inner), constants_of(inner)
+    name, _, place = str(jaxpr.debug_info.func_src_info).partition(" at ")
+    package = package_of(place)
+    is_smooth = name not in _KINKED if package == "jax" else package in ECOSYSTEM and traits_of(jaxpr).loops
+    return read(jaxpr, [*map(Value, constants), *operands], chooses and not is_smooth)
+
+
+def _is_in_special_function(eqn: core.JaxprEqn) -> bool:
+    """For those of JAX that are not jitted, and so have no jaxpr of their own."""
+    codes = eqn.source_info.traceback.raw_frames()[0] if eqn.source_info.traceback else ()
+    within = itertools.takewhile(lambda path: package_of(path) == "jax", (code.co_filename for code in codes))
+    return any(path.endswith("special.py") for path in within)
+
+
+def _is_open(eqn: core.JaxprEqn) -> bool:
+    """A function with a derivative rule is not, since its code may have another derivative."""
+    return kind_of(eqn) not in CUSTOM_CALLS or (
+        source_of(eqn).startswith("relu") and rule_author(eqn) == "jax"
+    )
+
+
+def _step(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: list[Value], chooses: bool) -> list[Value]:
+    name, run = eqn.primitive.name, alone(jaxpr, eqn)
+    if not any(own.moves for own in operands):
+        return [*map(Value, run(*(own.value for own in operands)))]
+    if chooses and name in rules.CHOICES and _is_in_special_function(eqn):
+        chooses = False
+    if _is_open(eqn) and (inner := callee(eqn)):
+        return _called(inner, operands, chooses)
+    if name == "convert_element_type" and eqn.params["new_dtype"] == jax.typeof(operands[0].value).dtype:
+        return operands
+    if chooses and name == "scan" and (outputs := _scan(eqn, [own.unpooled() for own in operands])):
+        return outputs
+    if chooses and name == "cond" and (outputs := _cond(eqn, operands)):
+        return outputs
+    results = run(*(own.value for own in operands))
+    if not results:
+        return []
+    if chooses and name in rules.CHOICES - {"cond"} and rules.is_real(results[0]) and results[0].size:
+        whole = [own.unpooled() for own in operands]
+        if rules.is_real(operands[-1 if name == "select_n" else 0].value) and (
+            first := rules.choice(eqn, whole, results[0])
+        ):
+            return [first, *(Value(other, True) for other in results[1:])]
+    if not rules.is_real(results[0]) and len(results) == 1:
+        comparison = rules.comparison_of(
+            name, lambda margin: eqn.primitive.bind(margin, **eqn.params), operands
+        )
+        return [Value(results[0], True, comparison=comparison if chooses else None)]
+    return rules.handed_on(eqn, run, operands, results)
+
+
+def _cond(eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
+    """Both ways are taken, as by ``where``, unless that could be costly or throw."""
+    index, ways = operands[0], eqn.params["branches"]
+    if eqn.effects or len(ways) != 2 or not rules.is_harmless(traits_of_equation(eqn)):
+        return None
+    outputs = []
+    for options in zip(*(_called(way, operands[1:], True) for way in ways), strict=True):
+        both = [own.unpooled() for own in options]
+        value, found = jnp.where(index.value > 0, both[1].value, both[0].value), None
+        if rules.is_real(value):
+            found = rules.selection(value, index.comparison, both)
+            if not found and (cases := [own.cases for own in both if own.cases]):
+                found = chosen(value, [own.cases or own.own_cases() for own in both], cases[0].kind, both)
+        outputs.append(found or Value(value, True))
+    return outputs
+
+
+def _scan(eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
+    """A running peak gets the cases of all steps. So does what each step puts out."""
+    body, fixed, carried = loop_parts(eqn)
+    has_cases = may_branch(body) or any(own.cases and not own.cases.shared for own in operands)
+    if not has_cases or traits_of_equation(eqn).bisects:
+        return None
+    # One choice for the whole run cannot be followed a step at a time.
+    operands = [Value(own.value, True) if own.cases and own.cases.shared else own for own in operands]
+    constants, starts, series = (
+        operands[:fixed],
+        operands[fixed : fixed + carried],
+        operands[fixed + carried :],
+    )
+    length, seen = eqn.params["length"], list[Cases | None]()
+
+    def arrays(cases: Cases | None) -> Any:
+        return cases and (cases.values, cases.guards)
+
+    def step(state: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+        before = [Value(own, True, copy_of=place) for place, own in enumerate(state)]
+        now = [
+            Value(value, own.moves, own.cases and own.cases._replace(values=cases[0], guards=cases[1]))
+            for own, (value, cases) in zip(series, row, strict=True)
+        ]
+        outputs = [own.unpooled() for own in _called(eqn.params["jaxpr"], [*constants, *before, *now], True)]
+        seen[:] = [_kept(own.cases, place if place < carried else None) for place, own in enumerate(outputs)]
+        values = [own.value for own in outputs]
+        return values[:carried], (values[carried:], [*map(arrays, seen)])
+
+    rows = [
+        (own.value, arrays(own.cases and own.cases.each(lambda part: jnp.moveaxis(part, 0, 1))))
+        for own in series
+    ]
+    ends, (stacks, each_step) = lax.scan(
+        step, [own.value for own in starts], rows, length, reverse=eqn.params["reverse"]
+    )
+    outputs = []
+    for place, (value, cases, parts) in enumerate(zip([*ends, *stacks], seen, each_step, strict=True)):
+        if cases is None or not fits(length, cases.values.shape):
+            outputs.append(Value(value, True))
+            continue
+        cases = cases._replace(values=parts[0], guards=parts[1], copies=np.full(cases.count, -1))
+        cases = cases.each(lambda part: jnp.moveaxis(part, 0, 1))._replace(shared=False, source=object())
+        if place < carried:
+            first = starts[place].cases_for(cases.kind)
+            outputs.append(chosen(value, [cases.merged([0]), first], cases.kind, [starts[place]]))
+        else:
+            outputs.append(Value(value, True, cases))
+    return outputs if any(own.cases for own in outputs) else None
+
+
+def _kept(cases: Cases | None, place: int | None) -> Cases | None:
+    """The cases of a step's output. Those of a state count only if one of them is to stay as it was."""
+    if cases is None or place is None:
+        return cases
+    stays = cases.copies == place
+    return (
+        cases.taken(np.flatnonzero(~stays))._replace(guards=None) if stays.any() and not stays.all() else None
+    )

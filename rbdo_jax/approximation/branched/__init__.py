@@ -1,0 +1,1 @@
+"""Searches on a limit state that is the worst of many branches."""

@@ -1,0 +1,287 @@
+"""Design points at which branches must fail together: a kink of a ``max``, or the edge of a ``where``.
+
+A search starts with one branch. It finds the joint design point of those that it has, asks which branch
+keeps the mode safe there, and adds that one, until the mode fails. On a sphere, the level at which the
+branches count as failed moves by Newton's method until their joint point has the sphere's radius.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.approximation.branched.survey import Aim, Survey
+from rbdo_jax.approximation.curvature import second_order_check
+from rbdo_jax.approximation.iteration import Point
+from rbdo_jax.approximation.joint_point import CutSet, along_normals, descend, differentiable_point
+from rbdo_jax.core.status import Code
+from rbdo_jax.evaluation.branches import Branches, Part
+from rbdo_jax.evaluation.standard_space import Mode
+from rbdo_kernels.branches.cases import ALWAYS, GREATEST
+from rbdo_kernels.derivatives import Push, with_derivative
+from rbdo_kernels.nonnegative import solve_on
+from rbdo_kernels.pytree import first_match, select
+from rbdo_kernels.vectors import dot, norm
+
+_MOST_MEMBERS, _MOST_TRIES = 48, 64
+_STEPS, _LEVELS, _STAND_INS = 80, 30, 4
+# How far past the surfaces, in u, the mode is asked whether it fails.
+_PAST = 1e-5
+_SAME_POINT = 1e-3
+
+
+class Meeting(CutSet):
+    """Branches and guards by their places in the vector of parts. The branches fail at ``level``."""
+
+    side: Array
+    level: Array
+
+    @property
+    def is_branch(self) -> Array:
+        return self.members < Branches(Mode(self.model, None)).place(0, 1)
+
+    def values(self, u: Array) -> Array:
+        values = jax.vmap(lambda place: Part(self.model, place)(u))(self.members)
+        return jnp.where(self.is_branch, self.side * values - self.level, values)
+
+    smooth_values = values
+
+
+class Corner(NamedTuple):
+    """A local minimum that is confirmed by the mode itself. Its level is infinite if there is none."""
+
+    u: Array
+    level: Array
+    members: Array
+    active: Array
+    slope: Array  # of the mode's value, as the point moves outwards
+    is_kink: Array  # or else one branch's surface alone decides it
+
+
+class Corners(NamedTuple):
+    """A stack of them, the most dangerous first."""
+
+    found: Corner
+    witness: Array  # the least level that was seen, confirmed or not; -inf if some branches were not tried
+    n_calls: Array
+
+
+def _width(branches: Branches) -> int:
+    return min(branches.table.by_mode.shape[1], branches.g.model.layout.dimension + 2, _MOST_MEMBERS)
+
+
+def no_corner(branches: Branches) -> Corner:
+    places = jnp.full((1 + branches.table.is_guarded) * _width(branches), branches.place(0))
+    u = jnp.zeros(branches.g.model.layout.dimension)
+    return Corner(
+        u, jnp.array(jnp.inf), places, jnp.zeros(len(places), bool), jnp.zeros(()), jnp.array(False)
+    )
+
+
+def _with_member(branches: Branches, members: Array, count: Array, branch: Array, u: Array) -> Array:
+    """Unused places repeat the newest member. A constant branch, or a guard that it lacks, is left out."""
+    own, later = branches.place(branch), jnp.arange(_width(branches)) >= count
+    if not branches.table.is_guarded:
+        return jnp.where(later, own, members)
+    guard = branches.place(branch, 2)
+    points = jax.vmap(lambda place: Point.of(Part(branches.g.model, place), u))(jnp.stack([own, guard]))
+    has_guard = points.usable[1] & (points.value[1] > ALWAYS)
+    own = jnp.where(~points.usable[0] & has_guard, guard, own)
+    new = jnp.repeat(jnp.stack([own, jnp.where(has_guard, guard, own)]), len(later))
+    return jnp.where(jnp.tile(later, 2), new, members)
+
+
+def _taken_at(branches: Branches, value: Array, u: Array) -> Array:
+    """The smooth branch that has this value there."""
+    (values, guards), numbers = branches.values(u), jnp.asarray(branches.numbers)
+    applies = (numbers >= 0) & branches.is_smooth(numbers) & (guards <= 0) & ~jnp.isnan(values)
+    return numbers[jnp.argmin(jnp.where(applies, jnp.abs(values - value), jnp.inf))]
+
+
+def _nearer_than(blocker: Array, branches: Branches, aim: Aim, seen: Survey, u: Array, level: Array) -> Array:
+    """If any of several branches would do, as in a ``sort``, the lowest one need not be the nearest."""
+    own = Part(branches.g.model, branches.place(blocker))
+    values = aim.side * branches.values(u)[0][seen.branch - branches.numbers[0]]
+    gaps = (seen.distance + seen.normal @ u) * (1 - level / jnp.where(values == 0, 1.0, values))
+    could = jnp.isfinite(seen.level) & ~seen.real & branches.is_smooth(seen.branch) & (gaps > 0)
+    could &= (values > aim.side * own(u)) & (
+        gaps < jnp.min(gaps, where=seen.branch == blocker, initial=jnp.inf)
+    )
+    places = jnp.argsort(jnp.where(could, gaps, jnp.inf))[:_STAND_INS]
+
+    def takes_over(place: Array) -> Array:
+        there = u - gaps[place] * seen.normal[place]
+        return aim.side * (own(there) - branches.g(there)) > 1e-9 * jnp.abs(own(u))
+
+    does = lax.map(
+        lambda place: lax.cond(could[place], takes_over, lambda _: jnp.array(False), place), places
+    )
+    return jnp.where(does.any(), seen.branch[places[jnp.argmax(does)]], blocker)
+
+
+def _inwards(normals: Array, near: Array, amounts: Array) -> Array:
+    """The shortest move that lowers each of the ``near`` surfaces' distances by its amount."""
+    return -solve_on(near, normals @ normals.T, amounts) @ normals
+
+
+class _Growth(NamedTuple):
+    members: Array
+    count: Array
+    level: Array
+    base: Point
+    multipliers: Array
+    turns: Array
+    outcome: Array
+    calls: Array
+    swapped: Array  # whether it took a nearer branch for one that kept the mode safe
+
+
+_GOING, _ENDED, _LOST = 0, 1, 2
+
+
+def _grown(branches: Branches, aim: Aim, seen: Survey, place: Array, swaps: Array, tol: Array) -> _Growth:
+    """From one branch. If that is itself a choice, the search stays within it."""
+    first, reach = seen.branch[place], jnp.clip(jnp.nan_to_num(seen.distance[place]), 1e-6, 8)
+    reach, level = (reach, jnp.zeros(())) if aim.radius is None else (aim.radius, seen.level[place])
+    model, is_smooth, start = branches.g.model, branches.is_smooth(first), -reach * seen.normal[place]
+    origin = aim.side * branches.g(1e-7 * start)
+
+    def target(u: Array) -> Array:
+        return lax.cond(is_smooth, branches.g, branches.branch(first), u)
+
+    def turn(state: _Growth) -> _Growth:
+        meeting = Meeting(model, state.members, aim.side, state.level)
+        run = descend(meeting, state.base.u[0], tol, jnp.array(_STEPS))
+        u, solved = run.base.u[0], run.code == Code.CONVERGED
+        near = run.base.distance > -10 * _PAST
+        past = u + _inwards(run.base.normal, near, jnp.full(len(near), _PAST))
+        value = target(past)
+        fails = aim.side * value <= state.level
+        adds = solved & ~fails
+
+        def more() -> tuple[Array, Array]:
+            blocker = _taken_at(branches, value, past)
+            new = lax.cond(
+                swaps, lambda: _nearer_than(blocker, branches, aim, seen, past, state.level), lambda: blocker
+            )
+            return _with_member(branches, state.members, state.count, new, past), new != blocker
+
+        members, swapped = lax.cond(adds, more, lambda: (state.members, jnp.array(False)))
+        stuck = adds & ((state.count >= _width(branches)) | jnp.isin(members, state.members).all())
+        level, ended, lost = state.level, solved & fails, ~solved | stuck
+        if aim.radius is not None:
+            pull = jnp.sum(run.multipliers / run.base.slope, where=meeting.is_branch)
+            newton = level + (norm(u) - aim.radius) * norm(u) / pull
+            there = jnp.abs(norm(u) - aim.radius) <= 10 * tol * jnp.maximum(aim.radius, 1)
+            # The branches may never get as low as the level, and then have no joint point.
+            level = first_match([~solved, ended & ~there], [(level + origin) / 2, newton], level)
+            ended, lost = (
+                ended & there,
+                stuck | ~jnp.isfinite(level) | (~solved & (state.turns > 4 + state.count)),
+            )
+        lost |= state.turns >= _width(branches) + _LEVELS
+        return _Growth(
+            members,
+            state.count + adds,
+            level,
+            select(solved, run.base, state.base),
+            run.multipliers,
+            state.turns + 1,
+            first_match([ended, lost], [_ENDED, _LOST], _GOING).astype(int),
+            state.calls + run.calls + 1 + 4 * adds,
+            state.swapped | swapped,
+        )
+
+    zero, blank = jnp.zeros((), int), no_corner(branches).members
+    member = jnp.where(is_smooth, first, _taken_at(branches, target(start), start))
+    members = _with_member(branches, blank, zero, member, start)
+    base = jax.vmap(lambda _: Point.unknown(start))(members)
+    begun = _Growth(members, zero + 1, level, base, base.value, zero, zero + _GOING, zero + 2, zero > 0)
+    return lax.while_loop(lambda state: state.outcome == _GOING, turn, begun)
+
+
+def _is_minimum(branches: Branches, aim: Aim, end: _Growth) -> tuple[Array, Array]:
+    """Whether the mode is safe as soon as any one member is, and the point is no saddle; and the calls."""
+    meeting, base = Meeting(branches.g.model, end.members, aim.side, end.level), end.base
+    u, active = base.u[0], end.multipliers > 0
+    alike = dot(base.normal[:, None], base.normal) > 1 - 1e-9
+
+    def is_needed(place: Array) -> Array:
+        amounts = jnp.where(alike[place], -_PAST, _PAST)
+        return ~(aim.side * branches.g(u + _inwards(base.normal, active, amounts)) <= end.level)
+
+    needed = lax.map(
+        lambda place: lax.cond(end.multipliers[place] > 1e-3, is_needed, lambda _: jnp.array(True), place),
+        jnp.arange(len(active)),
+    )
+    lagrangian = meeting.weighted(end.multipliers / base.slope)
+    curvature = second_order_check(
+        lagrangian, u, along_normals(base.normal, active), 1.0, 1.0, needed.all(), branches.g
+    )
+    return curvature.is_minimum, active.sum() + curvature.products
+
+
+def find_corners(
+    branches: Branches, aim: Aim, seen: Survey, tol: Array, window: float = 0.0, capacity: int = 1
+) -> Corners:
+    """Search from each branch that is not real, while it could lead within ``window`` of the least level."""
+    tol, best_real = jnp.minimum(tol, 0.1 * _PAST), jnp.min(seen.level, where=seen.real, initial=jnp.inf)
+
+    def waiting(state: tuple[Corners, Array, Array]) -> Array:
+        best = jnp.minimum(best_real, state[0].found.level[0])
+        return (state[1] > 0) & (
+            seen.level < best + window - 1e-7 * jnp.abs(jnp.where(best < jnp.inf, best, 0))
+        )
+
+    def attempt(state: tuple[Corners, Array, Array]) -> tuple[Corners, Array, Array]:
+        (known, witness, calls), untried, tries = state
+        place = jnp.argmax(waiting(state))
+        end = _grown(branches, aim, seen, place, untried[place] > 1, tol)
+        u, ended = end.base.u[0], end.outcome == _ENDED
+        level = jnp.where(ended, norm(u) if aim.radius is None else end.level, jnp.inf)
+        is_new = ended & ~jnp.any((norm(known.u - u) < _SAME_POINT) & jnp.isfinite(known.level))
+        holds, checks = lax.cond(
+            is_new, lambda: _is_minimum(branches, aim, end), lambda: (jnp.array(False), jnp.zeros((), int))
+        )
+        is_branch = Meeting(branches.g.model, end.members, aim.side, end.level).is_branch
+        slope = norm(u) / jnp.sum(end.multipliers / end.base.slope, where=is_branch)
+        active, main = end.multipliers > 0, end.members[jnp.argmax(end.multipliers)]
+        is_kink = holds & jnp.any(active & (~is_branch | (end.members != main)))
+        new = Corner(u, jnp.where(holds, level, jnp.inf), end.members, active, slope, is_kink)
+        both = jax.tree.map(lambda old, one: jnp.concatenate([old, one[None]]), known, new)
+        kept = jnp.argsort(both.level)[:capacity]
+        # If all branches must fail, there is only one corner. With a guard, a member may lead elsewhere.
+        explained = (aim.side * branches.kind == GREATEST) & holds
+        if not branches.table.is_guarded and not window:
+            explained |= holds & jnp.isin(branches.place(seen.branch), end.members)
+        # If a swap led nowhere, the branch gets a second try without.
+        untried = jnp.where(explained, 0, untried).at[place].set(end.swapped & (is_new | ~ended) & ~holds)
+        found = jax.tree.map(lambda leaf: leaf[kept], both)
+        return Corners(found, jnp.minimum(witness, level), calls + end.calls + checks), untried, tries + 1
+
+    zero = jnp.zeros((), int)
+    none = jax.tree.map(lambda leaf: jnp.stack([leaf] * capacity), no_corner(branches))
+    begun = Corners(none, jnp.array(jnp.inf), zero), jnp.where(seen.real, 0, 2), zero
+    end = lax.while_loop(lambda state: waiting(state).any() & (state[2] < _MOST_TRIES), attempt, begun)
+    corners = end[0]
+    unexamined = waiting(end) & (seen.level < jnp.minimum(best_real, corners.found.level[0]))
+    return corners._replace(witness=jnp.where(unexamined.any(), -jnp.inf, corners.witness))
+
+
+def corner_point(g: Any, side: Array, corner: Corner, level: Array) -> Array:
+    """Its ``u``, differentiable in the leaves of ``g`` and in the level."""
+    return differentiable_point(corner.u, Meeting(g.model, corner.members, side, level), corner.active)
+
+
+def corner_level(g: Any, side: Array, corner: Corner, radius: Array) -> Array:
+    """Its level on a sphere. From ``u + Σ λ ∇g = 0``, ``radius d(radius) = Σ λ (dg - d(level))``."""
+
+    def rule(level: Array, push: Push, g: Any, radius: Array, side: Array, corner: Corner) -> Array:
+        u, meeting = corner_point(g, side, corner, level), Meeting(g.model, corner.members, side, level)
+        point = meeting.linearise(u)
+        weights = solve_on(corner.active, point.normal @ point.normal.T, -point.normal @ u) / point.slope
+        change = push(lambda g, r, *_: weights @ meeting._replace(model=g.model).values(u) - r**2 / 2)
+        return change / jnp.sum(weights, where=meeting.is_branch)
+
+    return with_derivative(corner.level, rule, g, radius, side, corner)

@@ -1,0 +1,12 @@
+"""A few of the random problems. The benchmark ``random_problems`` runs a thousand."""
+
+import pytest
+
+from helpers import slow_except
+from random_problems import PER_FORM, draw, outcomes
+
+
+@pytest.mark.parametrize("form", slow_except([0, 1, 2], 0))
+def test_form_optimize_and_analyze_are_right(form):
+    for seed in range(form * PER_FORM, form * PER_FORM + 2):
+        assert set(outcomes(draw(seed)).values()) == {"right"}
