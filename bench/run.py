@@ -7,12 +7,14 @@ from importlib.metadata import version
 
 import jax
 
+from branches import many_branches
 from design import design_methods, design_speed
 from first_calls import first_calls, real_models
 from fronts import pareto_fronts
 from growth import growth
 from memory import peak_memory
 from precision import single_precision
+from random_trials import random_problems
 from samplers import rare_events
 from solvers import many_inputs, sasaki
 from speed import form, monte_carlo, tensor_grid
@@ -33,6 +35,7 @@ BENCHMARKS = {
         tensor_grid,
         sasaki,
         many_inputs,
+        many_branches,
         fifty_modes,
         design_methods,
         design_speed,
@@ -42,6 +45,7 @@ BENCHMARKS = {
         peak_memory,
         coverage,
         hard_problems,
+        random_problems,
     )
 }
 

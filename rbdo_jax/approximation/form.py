@@ -54,12 +54,12 @@ class FormResult(Result):
     on_kink: Any = False
 
     def _table(self) -> list[str]:
-        return branch_remarks(self)
+        return branch_remarks(self.branch_factor, self.on_kink)
 
 
-def branch_remarks(result: FormResult) -> list[str]:
+def branch_remarks(factor: ArrayLike, on_kink: ArrayLike) -> list[str]:
     """What a printed result says if one tangent plane does not stand for the whole limit state."""
-    factors, remarks = np.ravel(result.branch_factor), []
+    factors, remarks = np.ravel(factor), []
     if (understated := factors > WORTH_A_REMARK).any():
         cases = f"In {understated.sum():,} of the cases" if factors.size > 1 else "Here"
         remarks.append(
@@ -67,7 +67,7 @@ def branch_remarks(result: FormResult) -> list[str]:
             f"{'up to' if factors.size > 1 else 'about'} {np.nanmax(factors):.3g}. "
             "Use system_form or importance_sampling."
         )
-    if (kinks := np.ravel(result.on_kink)).any():
+    if (kinks := np.ravel(on_kink)).any():
         cases = f"In {kinks.sum():,} of the cases" if kinks.size > 1 else "Here"
         remarks.append(
             f"  {cases} the design point is on a kink or a jump, so pf may be several times too high. "

@@ -16,6 +16,7 @@ from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, blank_if_failed, nan_unless
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.evaluation.branches import table_of
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode
 from rbdo_jax.probability.checks import ModelError, as_real, require, unknown_name
 from rbdo_kernels.dispatch import interpreted
@@ -132,7 +133,8 @@ def _is_foreign(bound: Bound, point: Any) -> Array:
     model, point = lax.stop_gradient((bound.open(), point))
     found, x = Point.of(model.mode(), point.u), model.physical(point.u)
     beside = model.physical(point.u + 1)
-    off = [abs(found.value - getattr(point, "value", 0.0)) > _MISMATCH * found.slope]
+    misses = abs(found.value - getattr(point, "value", 0.0)) > _MISMATCH * found.slope
+    off = [jnp.where(getattr(point, "on_kink", False), False, misses)]  # g may jump there
     off += [abs(x[n] - point.x[n]) > _MISMATCH * abs(beside[n] - x[n]) + 1e-6 * abs(x[n]) for n in x]
     return jnp.stack([part.any() for part in off]).any()
 
@@ -145,7 +147,16 @@ def _factor(design_value: Array, characteristic: Array, resists: Array) -> Array
 @interpreted
 def _factors(bound: Bound, uncorrelated: Bound, levels: list[Array], point: Any) -> PartialFactorsResult:
     characteristic = uncorrelated.open().physical(ndtri(jnp.concatenate([level.ravel() for level in levels])))
-    x, slopes = point.x, bound.open().physical_slopes(point.x)
+    model = bound.open()
+    x, slopes = point.x, model.physical_slopes(point.x)
+    if table_of(model):
+        # At a kink the gradient is that of one branch. The others' inputs have moved to their unsafe side.
+        median = model.physical(jnp.zeros_like(point.u))
+        moved = {
+            name: jnp.where(jnp.isclose(x[name], median[name], 1e-9, 0), 0, x[name] - median[name])
+            for name in x
+        }
+        slopes = {name: jnp.where(slopes[name] == 0, -moved[name], slopes[name]) for name in x}
     resists = {name: slopes[name] * characteristic[name] > 0 for name in x}
     factors = {name: _factor(x[name], characteristic[name], resists[name]) for name in x}
     counts = point.n_calls + 1, point.n_grads + 1

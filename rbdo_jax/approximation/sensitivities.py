@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from rbdo_jax.approximation.form import form
+from rbdo_jax.approximation.form import branch_remarks, form
 from rbdo_jax.core.entry import entry_point
 from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
@@ -21,7 +21,7 @@ from rbdo_kernels.program import Program, loops_over_samples, trace, trace_for_h
 
 
 class SensitivitiesResult(Result):
-    """What ``sensitivities`` returns. The last four are dicts by input name; it prints as a table.
+    """What ``sensitivities`` returns. The derivatives are dicts by input name; it prints as a table.
 
     Attributes:
         beta: The reliability index.
@@ -30,6 +30,8 @@ class SensitivitiesResult(Result):
         d_std: ``∂β/∂std``.
         elasticity_mean: ``(∂β/∂mean) mean / β``, the relative change of β for a relative change of the mean.
         elasticity_std: ``(∂β/∂std) std / β``.
+        branch_factor: As in the result of ``form``.
+        on_kink: As in the result of ``form``.
     """
 
     _title = "Sensitivities"
@@ -42,6 +44,11 @@ class SensitivitiesResult(Result):
     d_std: dict[str, Array]
     elasticity_mean: dict[str, Array]
     elasticity_std: dict[str, Array]
+    branch_factor: Any = 1.0
+    on_kink: Any = False
+
+    def _table(self) -> list[str]:
+        return branch_remarks(self.branch_factor, self.on_kink)
 
 
 @entry_point
@@ -87,9 +94,9 @@ def sensitivities(
         slopes, result = either_mode(jax.grad(index, has_aux=True), jax.jacfwd(index, has_aux=True), nudges)
         units = 1.0, 1.0, result.beta, result.beta
         columns = ({name: slopes[name][i] / unit for name in shapes} for i, unit in enumerate(units))
-        return SensitivitiesResult(
-            result.status, result.n_calls + 1, result.n_grads + 1, result.beta, result.pf, *columns
-        )
+        counts, first_order = (result.n_calls + 1, result.n_grads + 1), getattr(result, "form", result)
+        remarks = getattr(first_order, "branch_factor", 1.0), getattr(first_order, "on_kink", False)
+        return SensitivitiesResult(result.status, *counts, result.beta, result.pf, *columns, *remarks)
 
     program = (trace_for_host if is_ordinary_code() else trace)(tabulate, at_rest)
     result = jax.device_put(_run.run(not loops_over_samples(program), program, at_rest))

@@ -20,6 +20,7 @@ from rbdo_jax.core.errors import deliver
 from rbdo_jax.core.model import Model
 from rbdo_jax.core.result import Result, nan_unless
 from rbdo_jax.core.status import Code, Status
+from rbdo_jax.evaluation.branches import governing
 from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
 from rbdo_jax.probability.checks import ModelError, choose
 from rbdo_kernels import normal
@@ -58,7 +59,7 @@ class SormResult(Result):
     form: FormResult
 
     def _table(self) -> list[str]:
-        return branch_remarks(self.form)
+        return branch_remarks(self.form.branch_factor, self.form.on_kink)
 
     def _failure_details(self) -> str:
         if self.form.on_kink:
@@ -175,7 +176,7 @@ def _verdict(
     side = jnp.where(beta < 0, -1.0, 1.0)
     exact, saddle = log_probability(side * beta, side * curvatures)
     paraboloid = Paraboloid(point, side, side * curvatures, axes, saddle)
-    misfit, calls = paraboloid.misfit(g)
+    misfit, calls = paraboloid.misfit(governing(g, point.u))  # branch_factor covers the rest
     noise = paraboloid.curvature_error(g) if g.model.layout.outside else jnp.zeros(())
     # Strong curvature can make the near side the smaller one.
     error = jnp.maximum(abs(log_tail - exact), abs(normal.log1mexp(log_tail) - normal.log1mexp(exact)))

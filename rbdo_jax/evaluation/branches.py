@@ -163,3 +163,12 @@ class Held(Mode):
 def held(g: Mode, branch: Any) -> Mode:
     """``Held``, unless the branch is ``None``."""
     return g if branch is None else Held(g.model, g.index, branch)
+
+
+def governing(g: Mode, u: Array) -> Mode:
+    """The mode without the other branches that fail near ``u``, where one smooth branch gives its value."""
+    if (branches := branches_of(g)) is None:
+        return g
+    values, guards = branches.values(u)
+    taken = (branches.numbers >= 0) & (guards <= 0) & ~jnp.isnan(values)
+    return held(g, jnp.asarray(branches.numbers)[jnp.argmin(jnp.where(taken, abs(values - g(u)), jnp.inf))])

@@ -190,6 +190,22 @@ class TestSeveralAboutAsNear:
         assert result.pf == pytest.approx(members_pf(300, 1.05), rel=4 * 0.02)
 
 
+def test_sorm_and_sensitivities_pass_on_the_remark():
+    model = rb.Model(
+        PLANE, lambda x: jnp.minimum(2.5 - x["a"] + 0.2 * x["b"] ** 2, 2.6 - 0.8 * x["a"] - 0.6 * x["b"])
+    )
+    second_order = rb.sorm(model)
+    assert second_order.curvatures == pytest.approx([0.4])
+    assert "too low" in str(second_order) and "too low" in str(rb.sensitivities(model))
+
+
+def test_partial_factors_at_a_corner():
+    inputs = {name: rb.Normal(mean=10, std=1) for name in ("first", "second")}
+    model = rb.Model(inputs, lambda x: jnp.maximum(x["first"] - 8, 3 * (x["second"] - 7)))
+    result = rb.partial_factors(model, quantiles={"first": 0.5, "second": 0.5})
+    assert result.factors == pytest.approx({"first": 10 / 8, "second": 10 / 7})
+
+
 def test_a_branch_that_is_undefined_where_the_limit_state_is_not():
     model = rb.Model(
         PLANE, lambda x: jnp.minimum(3 - x["a"], 9 - 5 * jnp.sqrt(jnp.maximum(x["b"] - 1, 1e-9)))

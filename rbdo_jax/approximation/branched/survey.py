@@ -20,7 +20,7 @@ from rbdo_kernels.vectors import dot, norm, scattered_directions
 
 MOST_PLANES = 1024
 _FEWEST_MOVED, _WORK_PER_ROUND = 32, 2**25
-_MOST_ROUNDS = 10
+_MOST_ROUNDS, _LEAST_RELAXATION = 30, 0.05
 # Directions that rank more branches than there is room for. They give each β to about 4%.
 _SKETCH, _SKETCHED_AT_ONCE = 256, 16
 # A call is this much cheaper than a gradient for each branch, if it gives all their values.
@@ -68,13 +68,15 @@ class _Planes(NamedTuple):
     level: Array
     change: Array  # of β, in the last step; NaN before the first
     failed_steps: Array
+    relaxation: Array  # the share of the turn towards the normal that the next step takes
 
     @classmethod
     def through(cls, aim: Aim, u: Array, values: Array, gradients: Array) -> "_Planes":
         """With the β that they would have if ``u`` were the origin."""
         slope, value = norm(gradients), aim.side * values
         normal, unknown = gradients * jnp.where(slope > 0, aim.side / slope, 0.0)[:, None], value * jnp.nan
-        return cls(u, normal, value, slope, value / slope, unknown, unknown, jnp.zeros_like(value))
+        none = jnp.zeros_like(value)
+        return cls(u, normal, value, slope, value / slope, unknown, unknown, none, none + 1)
 
     @property
     def usable(self) -> Array:
@@ -216,6 +218,22 @@ def _refined(field: _Field, planes: _Planes, moved: int) -> tuple[_Planes, Array
     return lax.while_loop(goes_on, step, (planes, jnp.zeros((), int)))
 
 
+def _unit(vectors: Array) -> Array:
+    return vectors / jnp.maximum(norm(vectors), 1e-300)[:, None]
+
+
+def _relaxed(old: _Planes) -> Array:
+    share = old.relaxation[:, None]
+    return _unit(share * old.normal - (1 - share) * _unit(old.u))
+
+
+def _relaxation(old: _Planes, heading: Array, new: _Planes) -> Array:
+    """Aitken's secant factor. Full steps zigzag on a convex branch, as bounded inputs make it."""
+    step = heading + _unit(old.u)
+    gain = dot(new.normal - old.normal, step) / (dot(step, step) + 1e-300)
+    return jnp.maximum(1 / (1 - jnp.fmin(gain, 0)), _LEAST_RELAXATION)
+
+
 def _stepped(field: _Field, chosen: Any, old: _Planes, farthest: Array) -> _Planes:
     aim, reach = field.aim, field.aim.radius
     if reach is None:
@@ -223,14 +241,19 @@ def _stepped(field: _Field, chosen: Any, old: _Planes, farthest: Array) -> _Plan
             old.beta, 0, jnp.fmin(farthest, jnp.where(jnp.isnan(old.change), FIRST_RADIUS, jnp.inf))
         )
     reach = jnp.where(old.usable, reach, 0.0) * _STEP_BACK**old.failed_steps
-    u = -reach[:, None] * old.normal
+    heading = lax.cond((old.relaxation == 1).all(), lambda: old.normal, lambda: _relaxed(old))
+    u = -reach[:, None] * heading
     new = _Planes.through(aim, u, *_tangents(field.branches, field.numbers[chosen], u))
-    cosine = dot(new.normal, old.normal)
+    cosine = dot(new.normal, heading)
     beta = new.beta + reach * cosine
     change = jnp.abs(beta - old.beta) + 1 - cosine
     if aim.radius is None:  # a plane that was taken short of the surface is no more than a guess
         change = jnp.maximum(change, (beta - reach) / 4)
-    new = new._replace(beta=beta, change=change, failed_steps=old.failed_steps)
+    turns = ~jnp.isnan(old.change) & (1 - cosine > 1e-9)
+    relaxation = lax.cond(
+        turns.any(), lambda: jnp.where(turns, _relaxation(old, heading, new), 1.0), lambda: new.relaxation
+    )
+    new = new._replace(beta=beta, change=change, failed_steps=old.failed_steps, relaxation=relaxation)
     new = new.levelled(aim, field.wanted[chosen])
     again = jnp.where(old.usable & (old.failed_steps < 3), 1.0, 0.0)
     refused = old._replace(change=again, failed_steps=old.failed_steps + 1)
