@@ -95,8 +95,11 @@ def sensitivities(
         units = 1.0, 1.0, result.beta, result.beta
         columns = ({name: slopes[name][i] / unit for name in shapes} for i, unit in enumerate(units))
         counts, first_order = (result.n_calls + 1, result.n_grads + 1), getattr(result, "form", result)
-        remarks = getattr(first_order, "branch_factor", 1.0), getattr(first_order, "on_kink", False)
-        return SensitivitiesResult(result.status, *counts, result.beta, result.pf, *columns, *remarks)
+        table = SensitivitiesResult(result.status, *counts, result.beta, result.pf, *columns)
+        return table._replace(
+            branch_factor=getattr(first_order, "branch_factor", 1.0),
+            on_kink=getattr(first_order, "on_kink", False),
+        )
 
     program = (trace_for_host if is_ordinary_code() else trace)(tabulate, at_rest)
     result = jax.device_put(_run.run(not loops_over_samples(program), program, at_rest))

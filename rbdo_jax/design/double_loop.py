@@ -41,8 +41,8 @@ class Branches(Requirement):
         count = len(self.modes)
         self._hold(vector, np.inf)
         kept = [i for i, mode in enumerate(self.modes) if i >= count or mode not in self.modes[count:]]
-        for column in self.modes, self.points, self.held:
-            column[:] = [column[i] for i in kept]
+        self.modes = [self.modes[i] for i in kept]
+        self.points, self.held = [self.points[i] for i in kept], [self.held[i] for i in kept]
 
     def _hold(self, vector: np.ndarray, needed: float) -> bool:
         """If a branch that is not held has a margin below ``needed``, hold all that are at risk."""

@@ -52,7 +52,7 @@ def _table(graph: Graph, moving: tuple[bool, ...]) -> Table | None:
     if not any(own.cases for own in outputs):
         return None
     each = [own.cases for own in outputs for _ in range(jnp.size(own.value))]
-    counts = np.array([cases.count if cases else 0 for cases in each])
+    counts = np.array([cases.size if cases else 0 for cases in each])
     places = np.arange(counts.max())
     return Table(
         np.where(places < counts[:, None], (counts.cumsum() - counts)[:, None] + places, -1),

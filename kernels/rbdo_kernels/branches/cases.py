@@ -31,7 +31,7 @@ class Cases(NamedTuple):
     copies: np.ndarray  # which carried input of a loop each case is, or -1
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.smooth)
 
     def each(self, function: Callable[[Array], Array]) -> "Cases":
@@ -40,7 +40,7 @@ class Cases(NamedTuple):
         return self._replace(values=function(self.values), guards=guards)
 
     def taken(self, rows: np.ndarray) -> "Cases":
-        if np.array_equal(rows, np.arange(self.count)):
+        if np.array_equal(rows, np.arange(self.size)):
             return self
         return self.each(lambda part: part[rows])._replace(smooth=self.smooth[rows], copies=self.copies[rows])
 
@@ -50,7 +50,7 @@ class Cases(NamedTuple):
 
         def merge(part: Array) -> Array:
             moved = jnp.moveaxis(part, [1 + axis for axis in axes], range(1, 1 + len(axes)))
-            return moved.reshape(self.count * size, *moved.shape[1 + len(axes) :])
+            return moved.reshape(self.size * size, *moved.shape[1 + len(axes) :])
 
         return self.each(merge)._replace(
             smooth=np.repeat(self.smooth, size), copies=np.repeat(self.copies, size)
@@ -59,8 +59,8 @@ class Cases(NamedTuple):
     def spread(self, shape: tuple[int, ...]) -> "Cases":
         """For the value broadcast to a shape."""
         own = self.values.shape[1:]
-        padded = (self.count, *(1,) * (len(shape) - len(own)), *own)
-        return self.each(lambda part: jnp.broadcast_to(part.reshape(padded), (self.count, *shape)))
+        padded = (self.size, *(1,) * (len(shape) - len(own)), *own)
+        return self.each(lambda part: jnp.broadcast_to(part.reshape(padded), (self.size, *shape)))
 
     def guarded(self, guard: Array) -> "Cases":
         guards = jnp.broadcast_to(guard, self.values.shape)
@@ -106,7 +106,7 @@ class Value(NamedTuple):
         if self.pool is None:
             return self
         shape = jnp.shape(self.value)
-        if not fits(self.pool.count * 64, shape):
+        if not fits(self.pool.size * 64, shape):
             return Value(self.value, True)
         return Value(self.value, True, self.pool.spread(shape)._replace(shared=math.prod(shape) == 1))
 
@@ -132,7 +132,7 @@ def common_kind(kinds: Sequence[int]) -> int:
 
 def chosen(value: Array, parts: Sequence[Cases], kind: int, operands: Sequence[Value]) -> Value:
     """The result of a choice among ``parts``."""
-    if not fits(sum(part.count for part in parts), value.shape):
+    if not fits(sum(part.size for part in parts), value.shape):
         return Value(value, True)
     cases = joined([part.spread(value.shape) for part in parts])
     kind = common_kind([kind, *(operand.cases.kind for operand in operands if operand.cases)])
@@ -141,7 +141,7 @@ def chosen(value: Array, parts: Sequence[Cases], kind: int, operands: Sequence[V
 
 def combinations(operands: Sequence[Value]) -> list[Cases | None]:
     """The cases of each operand, lined up so that a row is one case of their result."""
-    counts = {id(own.cases.source): own.cases.count for own in operands if own.cases}
+    counts = {id(own.cases.source): own.cases.size for own in operands if own.cases}
     if len(counts) == 1:
         return [operand.cases for operand in operands]
     if together := math.prod(counts.values()) <= _MOST_COMBINED:
@@ -165,10 +165,10 @@ def one_element_at_a_time(operand: Value) -> Value:
     cases, shape = operand.cases, jnp.shape(operand.value)
     if cases is None or cases.shared:
         return operand
-    if cases.count * math.prod(shape) > _MOST_COMBINED:
+    if cases.size * math.prod(shape) > _MOST_COMBINED:
         return Value(operand.value, True)
     flat = cases.merged(range(len(shape)))
-    places = np.tile(np.eye(math.prod(shape), dtype=bool), (cases.count, 1)).reshape(-1, *shape)
+    places = np.tile(np.eye(math.prod(shape), dtype=bool), (cases.size, 1)).reshape(-1, *shape)
     flat = flat.spread(shape)
     values = jnp.where(places, flat.values, operand.value)
     return Value(operand.value, True, flat._replace(values=values, shared=True, source=object()))

@@ -6,12 +6,14 @@ pieces that it never takes, so whoever uses them must check a finding against th
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from types import CodeType
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend import core
 
 from rbdo_kernels.branches import rules
@@ -60,7 +62,9 @@ def read(jaxpr: core.Jaxpr, inputs: Sequence[Value], chooses: bool = True) -> li
 
     def look_up(atoms: Sequence[Any]) -> list[Value]:
         return [
-            Value(jnp.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, core.Literal) else known[atom]
+            Value(jnp.asarray(atom.val, cast(ShapedArray, atom.aval).dtype))
+            if isinstance(atom, core.Literal)
+            else known[atom]
             for atom in atoms
         ]
 
@@ -79,7 +83,7 @@ def _called(inner: Any, operands: list[Value], chooses: bool) -> list[Value]:
 
 def _is_in_special_function(eqn: core.JaxprEqn) -> bool:
     """For those of JAX that are not jitted, and so have no jaxpr of their own."""
-    codes = eqn.source_info.traceback.raw_frames()[0] if eqn.source_info.traceback else ()
+    codes: Sequence[CodeType] = eqn.source_info.traceback.raw_frames()[0] if eqn.source_info.traceback else ()
     within = itertools.takewhile(lambda path: package_of(path) == "jax", (code.co_filename for code in codes))
     return any(path.endswith("special.py") for path in within)
 
@@ -180,7 +184,7 @@ def _scan(eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
         if cases is None or not fits(length, cases.values.shape):
             outputs.append(Value(value, True))
             continue
-        cases = cases._replace(values=parts[0], guards=parts[1], copies=np.full(cases.count, -1))
+        cases = cases._replace(values=parts[0], guards=parts[1], copies=np.full(cases.size, -1))
         cases = cases.each(lambda part: jnp.moveaxis(part, 0, 1))._replace(shared=False, source=object())
         if place < carried:
             first = starts[place].cases_for(cases.kind)

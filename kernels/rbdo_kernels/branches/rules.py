@@ -78,7 +78,7 @@ def choice(eqn: core.JaxprEqn, operands: list[Value], result: Array) -> Value | 
         return chosen(result, [own.cases_for(kind) for own in operands], kind, operands)
     if name == "abs":
         own = first.cases or first.own_cases()
-        negated = own._replace(values=-own.values, copies=np.full(own.count, -1))
+        negated = own._replace(values=-own.values, copies=np.full(own.size, -1))
         return chosen(result, [own, negated], MIXED if first.cases else GREATEST, operands)
     if name == "clamp":
         return chosen(result, [own.cases_for(MIXED) for own in operands], MIXED, operands)
@@ -138,7 +138,7 @@ def handed_on(eqn: core.JaxprEqn, run: Run, operands: list[Value], results: list
     operands = [own.unpooled() for own in operands]
     if name not in _TOTAL | _PARTIAL | _REARRANGING:
         operands = [*map(one_element_at_a_time, operands)]
-    count = max((own.cases.count for own in operands if own.cases), default=0)
+    count = max((own.cases.size for own in operands if own.cases), default=0)
     keeps = [is_real(result) and fits(count, result.shape) for result in results]
     if name == "stop_gradient" or not any(keeps) or not is_harmless(traits_of_equation(eqn)):
         return [Value(result, True) for result in results]
@@ -177,7 +177,7 @@ def _elementwise(eqn: core.JaxprEqn, run: Run, operands: list[Value], result: Ar
 
 def _rearranged(run: Run, operands: list[Value], count: int) -> list[Cases]:
     """The operands fill different elements, so one row serves a case of each."""
-    lined_up = [own.cases and own.cases.taken(np.arange(count) % own.cases.count) for own in operands]
+    lined_up = [own.cases and own.cases.taken(np.arange(count) % own.cases.size) for own in operands]
     parts, outputs = [*filter(None, lined_up)], mapped(run, operands, lined_up)
     guards: list[list[Array]] = [[] for _ in outputs]
     if any(part.guards is not None for part in parts):
@@ -196,7 +196,7 @@ def _mixed(run: Run, operands: list[Value]) -> list[Cases]:
     """An operation that mixes elements, such as a sum or a solve, is run once for each case."""
     lined_up = combinations(operands)
     guards = [
-        own.guards.reshape(own.count, -1).max(axis=1) for own in lined_up if own and own.guards is not None
+        own.guards.reshape(own.size, -1).max(axis=1) for own in lined_up if own and own.guards is not None
     ]
     return [
         following(

@@ -127,7 +127,7 @@ def _inwards(normals: Array, near: Array, amounts: Array) -> Array:
 
 class _Growth(NamedTuple):
     members: Array
-    count: Array
+    size: Array
     level: Array
     base: Point
     multipliers: Array
@@ -165,10 +165,10 @@ def _grown(branches: Branches, aim: Aim, seen: Survey, place: Array, swaps: Arra
             new = lax.cond(
                 swaps, lambda: _nearer_than(blocker, branches, aim, seen, past, state.level), lambda: blocker
             )
-            return _with_member(branches, state.members, state.count, new, past), new != blocker
+            return _with_member(branches, state.members, state.size, new, past), new != blocker
 
         members, swapped = lax.cond(adds, more, lambda: (state.members, jnp.array(False)))
-        stuck = adds & ((state.count >= _width(branches)) | jnp.isin(members, state.members).all())
+        stuck = adds & ((state.size >= _width(branches)) | jnp.isin(members, state.members).all())
         level, ended, lost = state.level, solved & fails, ~solved | stuck
         if aim.radius is not None:
             pull = jnp.sum(run.multipliers / run.base.slope, where=meeting.is_branch)
@@ -178,12 +178,12 @@ def _grown(branches: Branches, aim: Aim, seen: Survey, place: Array, swaps: Arra
             level = first_match([~solved, ended & ~there], [(level + origin) / 2, newton], level)
             ended, lost = (
                 ended & there,
-                stuck | ~jnp.isfinite(level) | (~solved & (state.turns > 4 + state.count)),
+                stuck | ~jnp.isfinite(level) | (~solved & (state.turns > 4 + state.size)),
             )
         lost |= state.turns >= _width(branches) + _LEVELS
         return _Growth(
             members,
-            state.count + adds,
+            state.size + adds,
             level,
             select(solved, run.base, state.base),
             run.multipliers,

@@ -169,9 +169,9 @@ def survey(branches: Branches, aim: Aim, window: float = 0.0) -> Survey:
     checked = order[:_FEWEST_MOVED]  # the rest stay as judged at the origin
     there = jax.tree.map(lambda leaf: leaf[checked], planes)
     real = real.at[checked].set(there.is_above(aim.side * jax.vmap(branches.g)(there.u)))
-    real, grads = real & smooth & planes.usable & wanted, grads + rounds * moved
+    real, all_grads = real & smooth & planes.usable & wanted, grads + rounds * moved
     found = (part[order] for part in (numbers, planes.level, planes.normal, planes.beta, real))
-    return Survey(*found, calls + grads + 1 + len(checked), grads)  # type: ignore[call-arg]
+    return Survey(*found, calls + all_grads + 1 + len(checked), all_grads)  # type: ignore[call-arg]
 
 
 class _Field(NamedTuple):
