@@ -86,3 +86,22 @@ def test_a_printed_bowl_is_not_one_great_stair(run):
 
     result = run(lambda x: bowl(x, lambda value: round(value, 4)))[0]
     assert result.pf == pytest.approx(rb.sorm(rb.Model(INPUTS, bowl)).pf, rel=0.02)
+
+
+def test_rounding_neither_stalls_a_search_nor_hides_gentle_slopes():
+    inputs = {name: rb.Normal(mean=0, std=1) for name in "abcde"}
+    current = []
+    solver = rb.external(lambda x: round(float(current[-1][0](x)), current[-1][1]))
+
+    def curved(x):
+        return 100 * (3 + 0.3 * (x["b"] - 0.4) ** 2 - x["a"])
+
+    def gentle(x):
+        return 3 + 0.04 * sum((x[name] - 0.4) ** 2 for name in "bcde") - x["a"]
+
+    for function, all_decimals in (curved, (7, 6, 4)), (gentle, (6,)):
+        beta = rb.form(rb.Model(inputs, function)).beta
+        for decimals in all_decimals:
+            current.append((function, decimals))
+            solver._runner.finished.clear()
+            assert rb.form(rb.Model(inputs, solver)).beta == pytest.approx(beta, abs=1e-5)

@@ -3,6 +3,9 @@
 Steps are in standard deviations of each input. Around a point that has a gradient, the solver is replaced by
 its tangent plane for the rest of the analysis, within two steps. There a search sees a smooth function
 however noisy the solver is, and its last iterations cost no runs.
+
+On a curved surface each of two adjacent planes may put the design point in the other, and the search is
+caught at their seam. Then one quadratic takes the place of both.
 """
 
 from collections import deque
@@ -16,13 +19,49 @@ from rbdo_jax.execution.outside.form import Signature
 from rbdo_jax.execution.outside.noise import Noise, Plane, Steps
 from rbdo_jax.execution.outside.runner import Runner
 
-_PATCHES = 16
+_PATCHES, _ANSWERS, _MOST_BOWLS = 16, 64, 8
+# In patches: how near two points are to lie on a seam, and how far a quadratic reaches.
+_SEAM, _BOWL = 0.02, 4.0
+# A search that merely passes a seam does not ask for so many points on it.
+_CAUGHT = 3
 
 
 class _Patch(NamedTuple):
     centre: np.ndarray
     scales: np.ndarray
     known: np.ndarray  # the elements whose slopes have been asked for
+
+
+class _Bowl(NamedTuple):
+    """A wider patch, with curvatures in its known elements."""
+
+    patch: _Patch
+    steps: Steps
+    bends: np.ndarray  # modes × known × known
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        reach = self.steps.patch * self.patch.scales * np.where(self.patch.known, _BOWL, 1.0)
+        return (abs(points - self.patch.centre) <= reach).all(axis=-1)
+
+
+class _Seams:
+    """The latest points whose slopes were asked for, with the centres that answered, and the remedies."""
+
+    def __init__(self) -> None:
+        self.answers: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_ANSWERS)
+        self.bowls: list[_Bowl] = []
+        self.tried: list[np.ndarray] = []
+
+    def caught(self, point: np.ndarray, centre: np.ndarray, reach: np.ndarray) -> np.ndarray | None:
+        """Take in an answer. Returns the centre across the seam, if a search is caught on one."""
+        if any(np.array_equal(point, asked) and np.array_equal(centre, by) for asked, by in self.answers):
+            return None
+        near = [by for asked, by in self.answers if (abs(asked - point) <= reach).all()]
+        others = [by for by in near if (abs(by - centre) > reach).any()]
+        self.answers.append((point.copy(), centre))
+        if not others or len(near) < _CAUGHT or len(self.tried) >= _MOST_BOWLS:
+            return None
+        return None if any(np.array_equal(centre, tried) for tried in self.tried) else others[-1]
 
 
 class Differences:
@@ -36,10 +75,16 @@ class Differences:
         self.modes, self.deviations = runner.modes, deviations
         fresh = Noise(steps, mode_count(self.modes), sum(map(len, signature.places)))
         self.noise: Noise = session.notes.setdefault((runner, signature, self.modes, "noise"), fresh)
+        self.seams: _Seams = session.notes.setdefault((runner, signature, self.modes, "seams"), _Seams())
 
     @property
     def steps(self) -> Steps:
         return self.noise.steps
+
+    @property
+    def _bowls(self) -> list[_Bowl]:
+        """Those whose curvatures stand above the noise found since. Steps also move with the slope of g."""
+        return [bowl for bowl in self.seams.bowls if self.steps.curvature < 3 * bowl.steps.curvature]
 
     def _values(self, points: np.ndarray) -> np.ndarray:
         return self._run(points)[0]
@@ -88,11 +133,25 @@ class Differences:
             for patch in self.patches:  # the latest comes last, and wins
                 inside = self._within(patch, points) & ((points == patch.centre) | patch.known).all(axis=1)
                 centres[inside], scales[inside] = patch.centre, patch.scales
+            for bowl in self._bowls:
+                patch = bowl.patch
+                inside = bowl.holds(points) & ((points == patch.centre) | patch.known).all(axis=1)
+                centres[inside], scales[inside] = patch.centre, patch.scales
         moved = (centres != points).any(axis=1)
         values = self._run(self._known(centres))[0]
         if moved.any():
             values[moved] = self._planes(points[moved], centres[moved], scales[moved], False)[0]
-        return values
+        return values + self._bent(points, centres)[0]
+
+    def _bent(self, points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the bowls add to the values and slopes of the planes."""
+        if not (bowls := self._bowls):
+            return np.zeros(()), np.zeros(())
+        turns = np.zeros((len(points), mode_count(self.modes), points.shape[1]))
+        for patch, _, bends in bowls:
+            for row in np.flatnonzero((centres == patch.centre).all(axis=1)):
+                turns[row][:, patch.known] = bends @ (points[row] - patch.centre)[patch.known]
+        return (turns * np.nan_to_num(points - centres)[:, None]).sum(axis=2) / 2, turns
 
     def _planes(
         self, points: np.ndarray, centres: np.ndarray, scales: np.ndarray, moving: np.ndarray | bool
@@ -110,6 +169,9 @@ class Differences:
         found = []
         with self.session.lock:
             for point, scale in zip(points, scales, strict=True):
+                if bowls := [bowl for bowl in self._bowls if bowl.holds(point)]:
+                    found.append(bowls[-1].patch)
+                    continue
                 patch = _Patch(point.copy(), scale.copy(), moving)
                 for index in reversed(range(len(self.patches))):
                     if self._within(self.patches[index], point):
@@ -126,11 +188,38 @@ class Differences:
         """The values, and rows × modes × moving elements."""
         centres, own_scales = self._patched(points, scales, moving)
         values, slopes = self._planes(points, centres, own_scales, moving)
-        known, centres = moving | (points != centres), self._known(centres)
-        for plane in map(Plane, centres, own_scales, known, self._values(centres), slopes):
+        known, run_at = moving | (points != centres), self._known(centres)
+        for plane in map(Plane, run_at, own_scales, known, self._values(run_at), slopes):
             if self.noise.review(self._values, plane):
                 return self.slopes(points, scales, moving)
-        return values, np.where(self.noise.drowned[:, None], np.nan, slopes[..., moving])
+        for point, centre, scale in zip(points, centres, own_scales, strict=True):
+            if self._bend_where_stuck(point, _Patch(centre, scale, moving)):
+                return self.slopes(points, scales, moving)
+        rises, turns = self._bent(points, centres)
+        return values + rises, np.where(self.noise.drowned[:, None], np.nan, (slopes + turns)[..., moving])
+
+    def _bend_where_stuck(self, point: np.ndarray, patch: _Patch) -> bool:
+        """Returns whether a new bowl, or noise found on the way to one, has changed the answer."""
+        (centre, scales, known), steps = patch, self.steps
+        with self.session.lock:
+            other = self.seams.caught(point, centre, _SEAM * steps.patch * scales)
+        if other is None or (other != centre)[~known].any() or self.noise.drowned.any():
+            return False
+        pair = np.stack([centre, other])
+        values, slopes = self._planes(pair, pair, np.stack([scales] * 2), known)
+        slopes, move = (slopes * scales)[..., known], ((other - centre) / scales)[known]
+        if not steps.joins(values, slopes, move):
+            return False
+        bends = self.curvatures(centre[None], scales[None], known, known)[0]
+        bends = (bends + np.swapaxes(bends, 1, 2)) / 2
+        if self.steps != steps:
+            return True
+        self.seams.tried.append(centre)
+        if not steps.explains(bends * np.outer(scales[known], scales[known]), slopes, move):
+            return False
+        self.seams.bowls.append(_Bowl(patch, steps, bends))
+        self.seams.answers.clear()
+        return True
 
     def curvatures(
         self, points: np.ndarray, scales: np.ndarray, first: np.ndarray, second: np.ndarray

@@ -16,6 +16,8 @@ _REMEMBERED, _MOST_CHANGES, _MOST_FRUITLESS, _MOST_PATTERNS = 16, 8, 4, 8
 # Distances are in standard deviations. The line is uneven, so that it cannot keep step with a rounding.
 _LINE = 2e-3 * np.array([0.0, 0.83, 2.11, 2.94, 4.19, 4.87, 6.07])
 _SAME_PLACE, _NEIGHBOURS, _HAIR = 0.3, 1.5, 1e-7
+# A slope that turns faster than this, for each standard deviation, has a kink.
+_SHARPEST = 100.0
 
 # From rows of points to rows of the modes' values.
 Run = Callable[[np.ndarray], np.ndarray]
@@ -39,6 +41,20 @@ class Steps(NamedTuple):
     @property
     def noise(self) -> float:
         return max((self.slope / 3) ** 2, _LEAST_NOISE)
+
+    def joins(self, values: np.ndarray, slopes: np.ndarray, move: np.ndarray) -> bool:
+        """Whether no jump or kink parts two planes that are ``move`` standard deviations apart."""
+        length, spreads = np.linalg.norm(move), np.linalg.norm(slopes[0], axis=1)
+        turns = np.linalg.norm(slopes[1] - slopes[0], axis=1)
+        gaps = abs(values[1] - values[0] - slopes.mean(axis=0) @ move)
+        level = gaps <= (4 * self.slope * spreads + turns) * max(length, self.patch)
+        return bool((level & (turns <= _SHARPEST * length * spreads)).all())
+
+    def explains(self, bends: np.ndarray, slopes: np.ndarray, move: np.ndarray) -> bool:
+        """Whether curvatures give the turn from one plane to the other, as those across a kink do not."""
+        turns = slopes[1] - slopes[0]
+        errors, sizes, spreads = np.linalg.norm([bends @ move - turns, turns, slopes[0]], axis=2)
+        return bool((errors <= sizes / 4 + 2 * self.slope * spreads).all())
 
 
 class Plane(NamedTuple):
@@ -67,9 +83,9 @@ def _scatter(run: Run, plane: Plane) -> np.ndarray:
     return np.where(most > 10 * least, least, np.hypot(least, most) / 2**0.5)
 
 
-def _rounding(run: Run, plane: Plane, flat: np.ndarray, modes: np.ndarray, step: float) -> np.ndarray:
+def _rounding(run: Run, plane: Plane, flat: np.ndarray, modes: np.ndarray, steps: Steps) -> np.ndarray:
     """Each mode's noise if it is a staircase in the ``flat`` elements, as it is with few printed digits."""
-    move = plane.direction(flat)
+    move, step = plane.direction(flat), steps.slope
 
     def rise(length: float) -> np.ndarray:
         return np.nan_to_num(run((plane.centre + length * move)[None])[0] - plane.values)
@@ -78,9 +94,10 @@ def _rounding(run: Run, plane: Plane, flat: np.ndarray, modes: np.ndarray, step:
     # An input that is unused changes nothing. One that only starts to matter farther on has a slope there.
     stairs = modes & (abs(far) > 1e-9 * abs(plane.values))
     stairs = stairs & (rise(1 + _HAIR) == far) if stairs.any() else stairs
-    # A central difference is also zero at the bottom of a bowl.
-    stairs = stairs & (rise(step) == 0) if stairs.any() else stairs
-    first = np.zeros_like(far)
+    first = rise(step) if stairs.any() else np.zeros_like(far)
+    # A central difference is also zero at the bottom of a bowl. Forward ones that are each too short for a
+    # stair may climb one together.
+    stairs &= (first == 0) | (not steps.central)
     while (stairs & (first == 0)).any():
         step = min(3 * step, 1.0)
         first = np.where(first == 0, rise(step), first)
@@ -117,7 +134,7 @@ class Noise:
         flat = usable & (plane.slopes == 0) & ~self._explained
         for pattern in np.unique(flat[flat.any(axis=1)], axis=0)[:_MOST_PATTERNS]:
             modes = (flat == pattern).all(axis=1)
-            found = _rounding(run, plane, pattern, modes, self.steps.slope)
+            found = _rounding(run, plane, pattern, modes, self.steps)
             self._explained[modes & (found <= self._sizes)] |= pattern
             self._sizes = np.maximum(self._sizes, found)
         if self._adapt():
