@@ -21,6 +21,7 @@ def _in_fresh_process(first: int) -> list[dict[str, str]]:
     run = subprocess.run(
         [sys.executable, __file__, str(first)], stdout=subprocess.PIPE, text=True, check=True
     )
+    print(f"Up to seed {first + PER_FORM - 1} done", file=sys.stderr)
     return json.loads(run.stdout)
 
 

@@ -35,6 +35,14 @@ LEAST = {
     "jit": jax.jit(jax.checkpoint(lambda margins: margins.min())),
     "scan": _running,
     "scan with where": functools.partial(_running, step=lambda a, b: jnp.where(b < a, b, a)),
+    "lax.map": lambda margins: lax.map(jnp.min, margins.reshape(2, -1)).min(),
+    "fmin": functools.partial(_running, step=jnp.fmin),
+    "argmin": lambda margins: margins[jnp.argmin(margins)],
+    "argsort": lambda margins: margins[jnp.argsort(margins)[0]],
+    "select": lambda margins: jnp.select(
+        [margins[-1] < margins[:-1].min()], [margins[-1]], margins[:-1].min()
+    ),
+    "segment_min": lambda margins: jax.ops.segment_min(margins, np.arange(8) % 2, 2).min(),
     "fori_loop": lambda margins: lax.fori_loop(0, 8, lambda i, a: jnp.minimum(a, margins[i]), margins[0]),
 }
 

@@ -1,7 +1,8 @@
 """Seeded random problems whose β, Pf and optimum follow from SciPy's distributions alone.
 
-A capacity is the weakest, strongest or second weakest of some members, or the weakest of pairs. A demand is
-one load, a sum of normal ones, or a product and ratio of lognormal ones, so its own distribution is known.
+A capacity is the weakest, strongest or second weakest of some members, or the weakest of pairs in parallel,
+or the strongest of pairs in series. A demand is one load, a sum of normal ones, or a product and ratio of
+lognormal ones, so its own distribution is known.
 Given the demand, the members are independent, which leaves one integral for Pf and one minimisation for β.
 """
 
@@ -61,7 +62,13 @@ CAPACITIES = {
         lambda r: _pairs(r).max(-1).min(),
         lambda d: _pairs(d).sum(-1).min(-1),
         lambda p: _any_of(_pairs(p).prod(-1)),
-        [4, 20],
+        [4, 8],
+    ),
+    "chains": (
+        lambda r: _pairs(r).min(-1).max(),
+        lambda d: _pairs(d).min(-1).sum(-1),
+        lambda p: _any_of(_pairs(p)).prod(-1),
+        [4, 6],
     ),
 }
 MARGINS = {"difference": lambda c, s: c - s, "ratio": lambda c, s: 1 - s / c}
@@ -98,7 +105,7 @@ def _demand(kind, count, random):
 
 def draw(seed):
     form, random = np.random.default_rng([0, seed // PER_FORM]), np.random.default_rng([1, seed])
-    structure = form.choice([*CAPACITIES], p=[0.2, 0.35, 0.15, 0.15, 0.15])
+    structure = form.choice([*CAPACITIES], p=[0.2, 0.35, 0.15, 0.15, 0.08, 0.07])
     capacity, squared_distance, probability, counts = CAPACITIES[structure]
     count, family, margin = form.choice(counts), form.choice([*FAMILIES][:5]), form.choice([*MARGINS])
     kind = form.choice(

@@ -141,7 +141,7 @@ def failure_points(model: StandardModel, max_calls: Array) -> FailurePoints:
     u, normals, radii, overflow, calls, grads = lax.map(
         lambda cut: _with_branches(CutSet(model, cut), capacity, allowed), members
     )
-    kept = max(kept, min(radii.size, MOST_PLANES)) if table_of(model) else kept
+    kept = min(radii.size, max(kept, MOST_PLANES) if table_of(model) else kept)
     order = jnp.argsort(radii.ravel())
     u, normals = (rows.reshape(-1, layout.dimension)[order[:kept]] for rows in (u, normals))
     radii = radii.ravel()[order]

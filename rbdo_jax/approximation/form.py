@@ -59,18 +59,20 @@ class FormResult(Result):
 
 def branch_remarks(factor: ArrayLike, on_kink: ArrayLike) -> list[str]:
     """What a printed result says if one tangent plane does not stand for the whole limit state."""
-    factors, remarks = np.ravel(factor), []
+    # At a kink the plane overstates its own region, so the factor says nothing of Pf as a whole.
+    kinks, remarks = np.ravel(on_kink), []
+    factors = np.where(kinks, 1.0, np.ravel(factor))
     if (understated := factors > WORTH_A_REMARK).any():
         cases = f"In {understated.sum():,} of the cases" if factors.size > 1 else "Here"
         remarks.append(
             f"  {cases} other branches are about as near, so pf is too low by a factor of "
-            f"{'up to' if factors.size > 1 else 'about'} {np.nanmax(factors):.3g}. "
+            f"{'up to' if factors.size > 1 else 'about'} {np.nanmax(factors):.3g}, to first order. "
             "Use system_form or importance_sampling."
         )
-    if (kinks := np.ravel(on_kink)).any():
+    if kinks.any():
         cases = f"In {kinks.sum():,} of the cases" if kinks.size > 1 else "Here"
         remarks.append(
-            f"  {cases} the design point is on a kink or a jump, so pf may be several times too high. "
+            f"  {cases} the design point is on a kink or a jump, so pf may be several times off. "
             "Use system_form or importance_sampling."
         )
     return remarks

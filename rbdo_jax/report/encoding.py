@@ -147,11 +147,12 @@ def decode(data: Any, layout: Any) -> Any:
 
 def _with_optional_fields(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     """A file may lack those on branches. It then says that none were seen."""
-    if name not in ("FormResult", "DesignPointsResult") or "on_kink" in fields:
+    if name not in ("FormResult", "DesignPointsResult", "SensitivitiesResult") or "on_kink" in fields:
         return fields
     beta, like = np.asarray(fields["beta"]), _KINDS[_kind_of(fields["beta"])]
-    factor = {"branch_factor": like(np.where(np.isnan(beta), np.nan, 1.0))} if name == "FormResult" else {}
-    return fields | factor | {"on_kink": like(np.zeros(beta.shape, bool))}
+    if name != "DesignPointsResult":
+        fields = fields | {"branch_factor": like(np.where(np.isnan(beta), np.nan, 1.0))}
+    return fields | {"on_kink": like(np.zeros(beta.shape, bool))}
 
 
 def _build(name: str, fields: dict[str, Any]) -> Any:

@@ -199,6 +199,37 @@ def test_sorm_and_sensitivities_pass_on_the_remark():
     assert "too low" in str(second_order) and "too low" in str(rb.sensitivities(model))
 
 
+@pytest.mark.parametrize(
+    "sampler", slow_except(["importance_sampling", "line_sampling"], "importance_sampling")
+)
+def test_samplers_on_two_branches(sampler):
+    result = getattr(rb, sampler)(rb.Model(PLANE, lambda x: 3 - jnp.abs(x["a"])))
+    assert result.pf == pytest.approx(2 * stats.norm.sf(3), rel=4 * 0.05)
+
+
+@pytest.mark.parametrize("system", slow_except([(2, 3), (2, 6), (3, 5)], (2, 3)))
+def test_every_corner_of_k_out_of_n_counts(system):
+    k, n = system
+    model = rb.Model({"u": rb.Normal(mean=np.zeros(n), std=1)}, lambda x: jnp.sort(2 + x["u"])[k - 1])
+    assert rb.system_form(model).pf == pytest.approx(stats.binom.sf(k - 1, n, stats.norm.sf(2)), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_a_bridge_network_has_all_four_cut_sets():
+    cuts = [0, 1], [3, 4], [0, 2, 4], [1, 2, 3]
+    betas = np.array([2, 2, 0.3, 2, 2])
+
+    def g(x):
+        paths = [0, 3], [1, 4], [0, 2, 4], [1, 2, 3]
+        return jnp.stack([(betas + x["u"])[np.array(path)].min() for path in paths]).max()
+
+    states, each = np.indices([2] * 5).reshape(5, -1).T > 0, stats.norm.sf(betas)
+    fails = np.any([states[:, cut].all(axis=1) for cut in cuts], axis=0)
+    exact = np.where(states, each, 1 - each).prod(axis=1) @ fails
+    model = rb.Model({"u": rb.Normal(mean=np.zeros(5), std=1)}, g)
+    assert rb.system_form(model).pf == pytest.approx(exact, rel=2e-3)
+
+
 def test_partial_factors_at_a_corner():
     inputs = {name: rb.Normal(mean=10, std=1) for name in ("first", "second")}
     model = rb.Model(inputs, lambda x: jnp.maximum(x["first"] - 8, 3 * (x["second"] - 7)))

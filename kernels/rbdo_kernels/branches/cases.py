@@ -88,6 +88,7 @@ class Value(NamedTuple):
     # For a sorted vector: cases that any of its elements may take. Spread out, they would fill a square.
     pool: Cases | None = None
     copy_of: int = -1
+    ranks: bool = False  # whether it is a boolean or an index that follows from the order of real values
 
     def own_cases(self, smooth: bool = True) -> Cases:
         """Itself, as its only case."""

@@ -33,27 +33,16 @@ from rbdo_kernels.tracing.versions import bare, callee, constants_of, kind_of
 
 # JAX's other functions, such as hypot and logsumexp, make choices only to stay accurate.
 _KINKED = {
-    *(
-        "abs",
-        "absolute",
-        "fabs",
-        "clip",
-        "_clip",
-        "maximum",
-        "minimum",
-        "fmax",
-        "fmin",
-        "_where",
-        "_piecewise",
-    ),
+    *("abs", "absolute", "fabs", "clip", "_clip", "maximum", "minimum", "fmax", "fmin", "_where"),
     *("_reduce_max", "_reduce_min", "nanmax", "nanmin", "_ptp", "norm", "sort", "median", "quantile"),
-    *("_quantile", "percentile", "relu", "relu6", "leaky_relu", "hard_tanh"),
+    *("_quantile", "percentile", "relu", "relu6", "leaky_relu", "hard_tanh", "_piecewise", "partition"),
+    *("_argmax", "_argmin", "argsort", "argpartition", "_take", "take_along_axis", "_gather"),
 }
 
 
 def may_branch(jaxpr: core.Jaxpr) -> bool:
     """A quick test, which most smooth functions fail."""
-    return any(eqn.primitive.name in rules.CHOICES for eqn in equations(jaxpr))
+    return any(eqn.primitive.name in rules.CHOICES | rules.RANKINGS for eqn in equations(jaxpr))
 
 
 def read(jaxpr: core.Jaxpr, inputs: Sequence[Value], chooses: bool = True) -> list[Value]:
@@ -74,11 +63,20 @@ def read(jaxpr: core.Jaxpr, inputs: Sequence[Value], chooses: bool = True) -> li
 
 
 def _called(inner: Any, operands: list[Value], chooses: bool) -> list[Value]:
-    jaxpr, constants = bare(inner), constants_of(inner)
-    name, _, place = str(jaxpr.debug_info.func_src_info).partition(" at ")
+    return read(bare(inner), [*map(Value, constants_of(inner)), *operands], chooses)
+
+
+def _is_smooth(function: core.Jaxpr) -> bool:
+    """Whether it is a library's function or solver, whose choices make no kinks."""
+    name, _, place = str(function.debug_info.func_src_info).partition(" at ")
     package = package_of(place)
-    is_smooth = name not in _KINKED if package == "jax" else package in ECOSYSTEM and traits_of(jaxpr).loops
-    return read(jaxpr, [*map(Value, constants), *operands], chooses and not is_smooth)
+    return name not in _KINKED if package == "jax" else package in ECOSYSTEM and traits_of(function).loops
+
+
+def _body(inner: Any, operands: list[Value]) -> list[Value]:
+    """Of a loop or a ``cond``. JAX wraps the user's own, as in ``lax.map``."""
+    is_wrapped = package_of(str(bare(inner).debug_info.func_src_info).partition(" at ")[2]) == "jax"
+    return _called(inner, operands, is_wrapped or not _is_smooth(bare(inner)))
 
 
 def _is_in_special_function(eqn: core.JaxprEqn) -> bool:
@@ -102,7 +100,7 @@ def _step(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: list[Value], chooses:
     if chooses and name in rules.CHOICES and _is_in_special_function(eqn):
         chooses = False
     if _is_open(eqn) and (inner := callee(eqn)):
-        return _called(inner, operands, chooses)
+        return _called(inner, operands, chooses and not _is_smooth(bare(inner)))
     if name == "convert_element_type" and eqn.params["new_dtype"] == jax.typeof(operands[0].value).dtype:
         return operands
     if chooses and name == "scan" and (outputs := _scan(eqn, [own.unpooled() for own in operands])):
@@ -117,26 +115,30 @@ def _step(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: list[Value], chooses:
         if rules.is_real(operands[-1 if name == "select_n" else 0].value) and (
             first := rules.choice(eqn, whole, results[0])
         ):
-            return [first, *(Value(other, True) for other in results[1:])]
+            return [first, *(Value(other, True, ranks=not rules.is_real(other)) for other in results[1:])]
     if not rules.is_real(results[0]) and len(results) == 1:
         comparison = rules.comparison_of(
             name, lambda margin: eqn.primitive.bind(margin, **eqn.params), operands
         )
-        return [Value(results[0], True, comparison=comparison if chooses else None)]
+        opens = chooses and name in rules.RANKINGS and rules.is_real(operands[0].value)
+        ranks = opens or any(own.ranks for own in operands)
+        return [Value(results[0], True, comparison=comparison if chooses else None, ranks=ranks)]
+    if chooses and (picked := rules.picked(name, operands, results[0])):
+        return [picked]
     return rules.handed_on(eqn, run, operands, results)
 
 
 def _cond(eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
-    """Both ways are taken, as by ``where``, unless that could be costly or throw."""
+    """All ways are taken, as by ``where``, unless that could be costly or throw."""
     index, ways = operands[0], eqn.params["branches"]
-    if eqn.effects or len(ways) != 2 or not rules.is_harmless(traits_of_equation(eqn)):
+    if eqn.effects or not rules.is_harmless(traits_of_equation(eqn)):
         return None
     outputs = []
-    for options in zip(*(_called(way, operands[1:], True) for way in ways), strict=True):
+    for options in zip(*(_body(way, operands[1:]) for way in ways), strict=True):
         both = [own.unpooled() for own in options]
-        value, found = jnp.where(index.value > 0, both[1].value, both[0].value), None
+        value, found = lax.select_n(index.value, *(own.value for own in both)), None
         if rules.is_real(value):
-            found = rules.selection(value, index.comparison, both)
+            found = rules.selection(value, index, both)
             if not found and (cases := [own.cases for own in both if own.cases]):
                 found = chosen(value, [own.cases or own.own_cases() for own in both], cases[0].kind, both)
         outputs.append(found or Value(value, True))
@@ -167,7 +169,7 @@ def _scan(eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
             Value(value, own.moves, own.cases and own.cases._replace(values=cases[0], guards=cases[1]))
             for own, (value, cases) in zip(series, row, strict=True)
         ]
-        outputs = [own.unpooled() for own in _called(eqn.params["jaxpr"], [*constants, *before, *now], True)]
+        outputs = [own.unpooled() for own in _body(eqn.params["jaxpr"], [*constants, *before, *now])]
         seen[:] = [_kept(own.cases, place if place < carried else None) for place, own in enumerate(outputs)]
         values = [own.value for own in outputs]
         return values[:carried], (values[carried:], [*map(arrays, seen)])

@@ -22,6 +22,7 @@ from rbdo_kernels.branches.cases import (
     common_kind,
     fits,
     following,
+    joined,
     mapped,
     one_element_at_a_time,
 )
@@ -31,8 +32,10 @@ Run = Callable[..., list[Any]]
 
 CHOICES = {
     *("min", "max", "abs", "clamp", "select_n", "cond", "reduce_min", "reduce_max"),
-    *("sort", "top_k", "cummin", "cummax"),
+    *("sort", "top_k", "cummin", "cummax", "scatter-min", "scatter-max", "scatter_min", "scatter_max"),
 }
+# These give booleans or indices from the order of real values.
+RANKINGS = {"lt", "le", "gt", "ge", "argmin", "argmax"}
 _TOTAL = {"add", "add_any", "sub", "neg", "mul", "square", "sin", "cos", "tanh", "atan", "logistic", "erf"}
 _TOTAL |= {"erfc", "copy", "convert_element_type", "select_n", "min", "max", "abs", "clamp"}
 # These are undefined or overflow somewhere, and a case may lead there although the function never does.
@@ -58,6 +61,7 @@ _REARRANGING |= {
     "dynamic_update_slice",
     "scatter",
 }
+_NEVER = Comparison(np.array(-ALWAYS))  # type: ignore[arg-type]
 _FALLING = {"neg": 0, "sub": 1, "div": 1, "rsqrt": 0, "erfc": 0, "acos": 0}
 
 
@@ -83,9 +87,11 @@ def choice(eqn: core.JaxprEqn, operands: list[Value], result: Array) -> Value | 
     if name == "clamp":
         return chosen(result, [own.cases_for(MIXED) for own in operands], MIXED, operands)
     if name == "select_n":
-        return selection(result, first.comparison, operands[1:])
+        return selection(result, first, operands[1:])
     if name in ("reduce_min", "reduce_max"):
         return chosen(result, [first.cases_for(kind).merged(eqn.params["axes"])], kind, operands)
+    if name.startswith("scatter"):
+        return Value(result, True, pool=_pool(first, operands[2]))
     axis = eqn.params.get("dimension", eqn.params.get("axis", result.ndim - 1))
     pool = first.cases_for(MIXED).merged([axis])._replace(kind=MIXED, source=object())
     if result.ndim == 1:
@@ -93,10 +99,24 @@ def choice(eqn: core.JaxprEqn, operands: list[Value], result: Array) -> Value | 
     return chosen(result, [pool.each(lambda part: jnp.expand_dims(part, 1 + axis))], MIXED, operands)
 
 
-def selection(result: Array, comparison: Comparison | None, options: Sequence[Value]) -> Value | None:
-    """A ``where``, whose options are for false and for true."""
-    if comparison is None or len(options) != 2:
-        return None
+def _pool(*operands: Value) -> Cases:
+    """Every element of each, as a case."""
+    parts = [own.cases_for(MIXED).merged(range(jnp.ndim(own.value))) for own in operands]
+    return joined(parts)._replace(kind=MIXED, source=object())
+
+
+def picked(name: str, operands: list[Value], result: Array) -> Value | None:
+    """Indexing by rank, as in ``stress[argmax(stress)]``, may give any element."""
+    if name in ("gather", "dynamic_slice") and operands[0].moves and any(own.ranks for own in operands[1:]):
+        return Value(result, True, pool=operands[0].pool or _pool(operands[0]))
+    return None
+
+
+def selection(result: Array, index: Value, options: Sequence[Value]) -> Value | None:
+    """A ``where``, whose options are for false and for true; or a ``switch``, whose edges are not known."""
+    if (comparison := index.comparison) is None or comparison is _NEVER or len(options) != 2:
+        parts = [own.cases or own.own_cases() for own in options]
+        return chosen(result, parts, MIXED, options) if index.ranks else None
     for kind, order in (LEAST, options[::-1]), (GREATEST, options):
         if comparison.ordered and all(a is b.value for a, b in zip(comparison.ordered, order, strict=True)):
             return chosen(result, [own.cases_for(kind) for own in options], kind, options)
@@ -112,9 +132,13 @@ def comparison_of(name: str, bind: Callable[[Array], Array], operands: list[Valu
     if name in ("lt", "le", "gt", "ge") and is_real(operands[0].value):
         less, more = (own.value for own in (operands if name[0] == "l" else operands[::-1]))
         return Comparison(less - more, (less, more))
-    known = [own.comparison for own in operands if own.comparison]
+    if name == "ne" and operands[0].value is operands[1].value:  # the test for NaN in fmin and fmax
+        return _NEVER
+    known = [own.comparison for own in operands if own.comparison and own.comparison is not _NEVER]
     if not known or any(own.moves and not own.comparison for own in operands):
         return None
+    if any(own.comparison is _NEVER for own in operands):
+        return known[0] if name == "or" else None
     if name == "convert_element_type":
         return known[0]
     if name == "not":

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbdo_jax.approximation.branched.rays import crossing
 from rbdo_jax.approximation.branched.survey import Aim, Survey
 from rbdo_jax.approximation.curvature import second_order_check
 from rbdo_jax.approximation.iteration import Point
@@ -18,17 +19,16 @@ from rbdo_jax.approximation.joint_point import CutSet, along_normals, descend, d
 from rbdo_jax.core.status import Code
 from rbdo_jax.evaluation.branches import Branches, Part
 from rbdo_jax.evaluation.standard_space import Mode
-from rbdo_kernels.branches.cases import ALWAYS, GREATEST
+from rbdo_kernels.branches.cases import ALWAYS
 from rbdo_kernels.derivatives import Push, with_derivative
 from rbdo_kernels.nonnegative import solve_on
 from rbdo_kernels.pytree import first_match, select
 from rbdo_kernels.vectors import dot, norm
 
-_MOST_MEMBERS, _MOST_TRIES = 48, 64
+_MOST_MEMBERS = 48
 _STEPS, _LEVELS, _STAND_INS = 80, 30, 4
 # How far past the surfaces, in u, the mode is asked whether it fails.
-_PAST = 1e-5
-_SAME_POINT = 1e-3
+PAST = 1e-5
 
 
 class Meeting(CutSet):
@@ -59,14 +59,6 @@ class Corner(NamedTuple):
     is_kink: Array  # or else one branch's surface alone decides it
 
 
-class Corners(NamedTuple):
-    """A stack of them, the most dangerous first."""
-
-    found: Corner
-    witness: Array  # the least level that was seen, confirmed or not; -inf if some branches were not tried
-    n_calls: Array
-
-
 def _width(branches: Branches) -> int:
     return min(branches.table.by_mode.shape[1], branches.g.model.layout.dimension + 2, _MOST_MEMBERS)
 
@@ -92,7 +84,7 @@ def _with_member(branches: Branches, members: Array, count: Array, branch: Array
     return jnp.where(jnp.tile(later, 2), new, members)
 
 
-def _taken_at(branches: Branches, value: Array, u: Array) -> Array:
+def taken_at(branches: Branches, value: Array, u: Array) -> Array:
     """The smooth branch that has this value there."""
     (values, guards), numbers = branches.values(u), jnp.asarray(branches.numbers)
     applies = (numbers >= 0) & branches.is_smooth(numbers) & (guards <= 0) & ~jnp.isnan(values)
@@ -125,7 +117,7 @@ def _inwards(normals: Array, near: Array, amounts: Array) -> Array:
     return -solve_on(near, normals @ normals.T, amounts) @ normals
 
 
-class _Growth(NamedTuple):
+class Growth(NamedTuple):
     members: Array
     size: Array
     level: Array
@@ -137,31 +129,51 @@ class _Growth(NamedTuple):
     swapped: Array  # whether it took a nearer branch for one that kept the mode safe
 
 
-_GOING, _ENDED, _LOST = 0, 1, 2
+_GOING, ENDED, _LOST = 0, 1, 2
 
 
-def _grown(branches: Branches, aim: Aim, seen: Survey, place: Array, swaps: Array, tol: Array) -> _Growth:
-    """From one branch. If that is itself a choice, the search stays within it."""
+def grown(
+    branches: Branches,
+    aim: Aim,
+    seen: Survey,
+    place: Array,
+    swaps: Array,
+    tol: Array,
+    bound: Array,
+    guide: Array | None = None,
+) -> Growth:
+    """From one branch. If that is itself a choice, the search makes it fail first.
+
+    Each member only raises the level, so it gives up beyond ``bound``.
+    With a failure point as its ``guide``, it adds only branches that fail there.
+    """
     first, reach = seen.branch[place], jnp.clip(jnp.nan_to_num(seen.distance[place]), 1e-6, 8)
-    reach, level = (reach, jnp.zeros(())) if aim.radius is None else (aim.radius, seen.level[place])
+    level = jnp.where(bound < jnp.inf, bound, seen.level[place])
+    reach, level = (reach, jnp.zeros(())) if aim.radius is None else (aim.radius, level)
     model, is_smooth, start = branches.g.model, branches.is_smooth(first), -reach * seen.normal[place]
     origin = aim.side * branches.g(1e-7 * start)
 
-    def target(u: Array) -> Array:
-        return lax.cond(is_smooth, branches.g, branches.branch(first), u)
+    def target(u: Array, level: Array) -> Array:
+        """The value that has yet to fail: a choice's own, and once that has failed the mode's."""
+        own = branches.branch(first)(u)
+        return lax.cond(is_smooth | (aim.side * own <= level), branches.g, lambda _: own, u)
 
-    def turn(state: _Growth) -> _Growth:
+    def turn(state: Growth) -> Growth:
         meeting = Meeting(model, state.members, aim.side, state.level)
         run = descend(meeting, state.base.u[0], tol, jnp.array(_STEPS))
         u, solved = run.base.u[0], run.code == Code.CONVERGED
-        near = run.base.distance > -10 * _PAST
-        past = u + _inwards(run.base.normal, near, jnp.full(len(near), _PAST))
-        value = target(past)
+        near = run.base.distance > -10 * PAST
+        past = u + _inwards(run.base.normal, near, jnp.full(len(near), PAST))
+        value = target(past, state.level)
         fails = aim.side * value <= state.level
         adds = solved & ~fails
 
         def more() -> tuple[Array, Array]:
-            blocker = _taken_at(branches, value, past)
+            if guide is not None:
+                there = crossing(branches.g, past, guide)
+                blocker = taken_at(branches, branches.g(there), there)
+                return _with_member(branches, state.members, state.size, blocker, past), jnp.array(False)
+            blocker = taken_at(branches, value, past)
             new = lax.cond(
                 swaps, lambda: _nearer_than(blocker, branches, aim, seen, past, state.level), lambda: blocker
             )
@@ -180,35 +192,36 @@ def _grown(branches: Branches, aim: Aim, seen: Survey, place: Array, swaps: Arra
                 ended & there,
                 stuck | ~jnp.isfinite(level) | (~solved & (state.turns > 4 + state.size)),
             )
-        lost |= state.turns >= _width(branches) + _LEVELS
-        return _Growth(
+        beyond = norm(u) > bound if aim.radius is None else (norm(u) > aim.radius) & (state.level >= bound)
+        lost |= (solved & beyond) | (state.turns >= _width(branches) + _LEVELS)
+        return Growth(
             members,
             state.size + adds,
             level,
             select(solved, run.base, state.base),
             run.multipliers,
             state.turns + 1,
-            first_match([ended, lost], [_ENDED, _LOST], _GOING).astype(int),
+            first_match([ended, lost], [ENDED, _LOST], _GOING).astype(int),
             state.calls + run.calls + 1 + 4 * adds,
             state.swapped | swapped,
         )
 
     zero, blank = jnp.zeros((), int), no_corner(branches).members
-    member = jnp.where(is_smooth, first, _taken_at(branches, target(start), start))
+    member = jnp.where(is_smooth, first, taken_at(branches, branches.branch(first)(start), start))
     members = _with_member(branches, blank, zero, member, start)
     base = jax.vmap(lambda _: Point.unknown(start))(members)
-    begun = _Growth(members, zero + 1, level, base, base.value, zero, zero + _GOING, zero + 2, zero > 0)
+    begun = Growth(members, zero + 1, level, base, base.value, zero, zero + _GOING, zero + 2, zero > 0)
     return lax.while_loop(lambda state: state.outcome == _GOING, turn, begun)
 
 
-def _is_minimum(branches: Branches, aim: Aim, end: _Growth) -> tuple[Array, Array]:
+def is_minimum(branches: Branches, aim: Aim, end: Growth) -> tuple[Array, Array]:
     """Whether the mode is safe as soon as any one member is, and the point is no saddle; and the calls."""
     meeting, base = Meeting(branches.g.model, end.members, aim.side, end.level), end.base
     u, active = base.u[0], end.multipliers > 0
     alike = dot(base.normal[:, None], base.normal) > 1 - 1e-9
 
     def is_needed(place: Array) -> Array:
-        amounts = jnp.where(alike[place], -_PAST, _PAST)
+        amounts = jnp.where(alike[place], -PAST, PAST)
         return ~(aim.side * branches.g(u + _inwards(base.normal, active, amounts)) <= end.level)
 
     needed = lax.map(
@@ -220,53 +233,6 @@ def _is_minimum(branches: Branches, aim: Aim, end: _Growth) -> tuple[Array, Arra
         lagrangian, u, along_normals(base.normal, active), 1.0, 1.0, needed.all(), branches.g
     )
     return curvature.is_minimum, active.sum() + curvature.products
-
-
-def find_corners(
-    branches: Branches, aim: Aim, seen: Survey, tol: Array, window: float = 0.0, capacity: int = 1
-) -> Corners:
-    """Search from each branch that is not real, while it could lead within ``window`` of the least level."""
-    tol, best_real = jnp.minimum(tol, 0.1 * _PAST), jnp.min(seen.level, where=seen.real, initial=jnp.inf)
-
-    def waiting(state: tuple[Corners, Array, Array]) -> Array:
-        best = jnp.minimum(best_real, state[0].found.level[0])
-        return (state[1] > 0) & (
-            seen.level < best + window - 1e-7 * jnp.abs(jnp.where(best < jnp.inf, best, 0))
-        )
-
-    def attempt(state: tuple[Corners, Array, Array]) -> tuple[Corners, Array, Array]:
-        (known, witness, calls), untried, tries = state
-        place = jnp.argmax(waiting(state))
-        end = _grown(branches, aim, seen, place, untried[place] > 1, tol)
-        u, ended = end.base.u[0], end.outcome == _ENDED
-        level = jnp.where(ended, norm(u) if aim.radius is None else end.level, jnp.inf)
-        is_new = ended & ~jnp.any((norm(known.u - u) < _SAME_POINT) & jnp.isfinite(known.level))
-        holds, checks = lax.cond(
-            is_new, lambda: _is_minimum(branches, aim, end), lambda: (jnp.array(False), jnp.zeros((), int))
-        )
-        is_branch = Meeting(branches.g.model, end.members, aim.side, end.level).is_branch
-        slope = norm(u) / jnp.sum(end.multipliers / end.base.slope, where=is_branch)
-        active, main = end.multipliers > 0, end.members[jnp.argmax(end.multipliers)]
-        is_kink = holds & jnp.any(active & (~is_branch | (end.members != main)))
-        new = Corner(u, jnp.where(holds, level, jnp.inf), end.members, active, slope, is_kink)
-        both = jax.tree.map(lambda old, one: jnp.concatenate([old, one[None]]), known, new)
-        kept = jnp.argsort(both.level)[:capacity]
-        # If all branches must fail, there is only one corner. With a guard, a member may lead elsewhere.
-        explained = (aim.side * branches.kind == GREATEST) & holds
-        if not branches.table.is_guarded and not window:
-            explained |= holds & jnp.isin(branches.place(seen.branch), end.members)
-        # If a swap led nowhere, the branch gets a second try without.
-        untried = jnp.where(explained, 0, untried).at[place].set(end.swapped & (is_new | ~ended) & ~holds)
-        found = jax.tree.map(lambda leaf: leaf[kept], both)
-        return Corners(found, jnp.minimum(witness, level), calls + end.calls + checks), untried, tries + 1
-
-    zero = jnp.zeros((), int)
-    none = jax.tree.map(lambda leaf: jnp.stack([leaf] * capacity), no_corner(branches))
-    begun = Corners(none, jnp.array(jnp.inf), zero), jnp.where(seen.real, 0, 2), zero
-    end = lax.while_loop(lambda state: waiting(state).any() & (state[2] < _MOST_TRIES), attempt, begun)
-    corners = end[0]
-    unexamined = waiting(end) & (seen.level < jnp.minimum(best_real, corners.found.level[0]))
-    return corners._replace(witness=jnp.where(unexamined.any(), -jnp.inf, corners.witness))
 
 
 def corner_point(g: Any, side: Array, corner: Corner, level: Array) -> Array:

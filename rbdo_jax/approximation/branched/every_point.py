@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.approximation.branched.corners import find_corners, no_corner
+from rbdo_jax.approximation.branched.corners import no_corner
+from rbdo_jax.approximation.branched.cut_sets import all_corners
 from rbdo_jax.approximation.branched.searches import Branching, branch_factor, point_of, side_of, start_on
 from rbdo_jax.approximation.branched.survey import Aim, survey
 from rbdo_jax.approximation.iteration import Found, Solver
@@ -18,7 +19,6 @@ from rbdo_kernels.vectors import norm
 
 # So much farther in β, a point has at most a millionth of the probability, or a thousandth from β = 2.
 _ANY_SHARE, _SOME_SHARE = 4.0, 2.2
-_MOST_CORNERS = 64
 
 
 def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, capacity: int) -> Points:
@@ -27,7 +27,7 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
         return confirmed(g, *smooth_points(g, solver, start[None], 1, tol, max_iter, capacity))
     aim = Aim(side := side_of(g, start.size))
     seen = survey(branches, aim, _ANY_SHARE)
-    corners = find_corners(branches, aim, seen, tol, _ANY_SHARE, min(capacity, _MOST_CORNERS))
+    corners = all_corners(branches, aim, seen, tol, _ANY_SHARE)
     places = jnp.argsort(~seen.real, stable=True)[: 2 * capacity]
     on_branches, steps = lax.map(lambda place: start_on(branches, seen, place, tol), places)
     starts = jnp.concatenate([on_branches, corners.found.u * (1 + 1e-9), start[None]])
@@ -70,16 +70,12 @@ def branch_points(branches: Branches) -> RoughPoints:
     """Those that matter to a sampler. There are none if the origin fails."""
     aim, is_safe = Aim(jnp.ones(())), side_of(branches.g, branches.g.model.layout.dimension) > 0
     seen = survey(branches, aim, _SOME_SHARE)
-    capacity = min(len(seen.level), _MOST_CORNERS)
-    corners = find_corners(branches, aim, seen, jnp.array(1e-6), _SOME_SHARE, capacity)
+    corners = all_corners(branches, aim, seen, jnp.array(1e-6), _SOME_SHARE)
     u = jnp.concatenate([-seen.distance[:, None] * seen.normal, corners.found.u])
     radii = jnp.concatenate([jnp.where(seen.real, seen.level, jnp.inf), corners.found.level])
     counts = is_safe & (radii > 0) & (radii < radii.min() + _ANY_SHARE)
     is_cut_short = len(seen.level) < branches.table.by_mode.shape[1]
-    last = jnp.minimum(
-        seen.level[-1] if is_cut_short else jnp.inf,
-        corners.found.level[-1] if capacity == _MOST_CORNERS else jnp.inf,
-    )
+    last = jnp.minimum(seen.level[-1] if is_cut_short else jnp.inf, corners.overflow)
     return RoughPoints(
         jnp.where(counts[:, None], u, 0.0),
         jnp.where(counts, radii, jnp.inf),

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.approximation.branched.corners import Corner, Corners, find_corners, no_corner
+from rbdo_jax.approximation.branched.corners import Corner, no_corner
+from rbdo_jax.approximation.branched.cut_sets import Corners, find_corners
 from rbdo_jax.approximation.branched.survey import Aim, Survey, survey
 from rbdo_jax.approximation.iteration import Found, Point, Solver
 from rbdo_jax.approximation.lowest_point import MAX_PROBES, lowest_point
@@ -20,7 +21,7 @@ from rbdo_kernels.vectors import norm
 
 # Corners that are this much farther in β still add to the probability.
 _NEAR, _CORNERS_COUNTED = 1.0, 16
-_POLISHING_STEPS = 50
+_POLISHING_STEPS, _MOST_RIVALS, _ON_SURFACE = 50, 64, 1e-4
 
 
 class Branching(NamedTuple):
@@ -62,6 +63,29 @@ def start_on(branches: Branches, seen: Survey, place: Array, tol: Array) -> tupl
     return jnp.where(run.code == Code.CONVERGED, run.point.foot, foot) * (1 + 1e-9), run.n_calls
 
 
+def _nearest_branch(branches: Branches, seen: Survey, tol: Array) -> tuple[Array, Array, Array]:
+    """Its place, ``start_on`` it, and the calls. An unsettled plane may be nearer than its branch."""
+    places = jnp.argsort(~seen.real, stable=True)
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        tried, best, start, radius, calls = state
+        u, steps = start_on(branches, seen, places[tried], tol)
+        point = Point.of(branches.branch(seen.branch[places[tried]]), u)
+        own = jnp.where(abs(point.distance) < _ON_SURFACE, norm(u), jnp.inf)
+        kept = select((tried == 0) | (own < radius), (places[tried], u, own), (best, start, radius))
+        return tried + 1, *kept, calls + steps + 1
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        tried, radius = state[0], state[3]
+        could_be_nearer = seen.level[places[tried]] < radius * (1 - _ON_SURFACE)
+        return (tried == 0) | (could_be_nearer & (tried < jnp.minimum(seen.real.sum(), _MOST_RIVALS)))
+
+    zero = jnp.zeros((), int)
+    begun: tuple[Array, ...] = zero, zero, seen.normal[0], jnp.array(jnp.inf), zero
+    _, best, start, _, calls = lax.while_loop(goes_on, attempt, begun)
+    return best, start, calls
+
+
 def branch_factor(seen: Survey, left_out: Array, corners: Corner, point: Point) -> Array:
     """Each corner counts as the half-space beyond it, as in FORM itself."""
     counts = corners.is_kink & (norm(corners.u - point.u) > 1e-3)
@@ -87,7 +111,7 @@ def nearest_of_all(
     is_branch = seen.real[best] & (seen.level[best] <= corner.level)
     calls, decided = corners.n_calls, jnp.array(False)
     if look_around:
-        own, steps = start_on(branches, seen, best, tol)
+        best, own, steps = _nearest_branch(branches, seen, tol)
         start = first_match([is_branch, jnp.isfinite(corner.level)], [own, corner.u * (1 + 1e-9)], start)
         calls, decided = calls + steps, corner.is_kink & ~is_branch
     found, across = lax.cond(
@@ -167,7 +191,10 @@ def lowest_of_all(
 
     blank = jax.tree.map(lambda form: jnp.zeros(form.shape, form.dtype), jax.eval_shape(ask))
     corner = no_corner(branches)
-    unasked = blank[0], Corners(jax.tree.map(lambda leaf: leaf[None], corner), corner.level, blank[1].n_calls)
+    unasked = (
+        blank[0],
+        Corners(jax.tree.map(lambda leaf: leaf[None], corner), corner.level, blank[1].n_calls, corner.level),
+    )
     begun = _not_searched(start)._replace(branching=Branching(corner, side, None, blank[0]))
     return lax.while_loop(
         lambda state: (state[0].code != Code.CONVERGED) & (state[1] < 2), search, (begun, jnp.zeros((), int))

@@ -20,7 +20,7 @@ from rbdo_kernels.vectors import dot, norm, scattered_directions
 
 MOST_PLANES = 1024
 _FEWEST_MOVED, _WORK_PER_ROUND = 32, 2**25
-_MOST_ROUNDS, _LEAST_RELAXATION = 30, 0.05
+_MOST_ROUNDS, _LEAST_RELAXATION = 60, 0.01
 # Directions that rank more branches than there is room for. They give each β to about 4%.
 _SKETCH, _SKETCHED_AT_ONCE = 256, 16
 # A call is this much cheaper than a gradient for each branch, if it gives all their values.
@@ -205,7 +205,9 @@ class _Field(NamedTuple):
 def _refined(field: _Field, planes: _Planes, moved: int) -> tuple[_Planes, Array]:
     def step(state: tuple[_Planes, Array]) -> tuple[_Planes, Array]:
         planes, rounds = state
-        farthest = jnp.minimum(planes.level[field.leader(planes)] + field.window + _BEYOND, _FARTHEST)
+        # One branch that is still jumping about must not hold the others back.
+        nearest = jnp.min(planes.level + 2 * jnp.nan_to_num(planes.change), where=field.real, initial=jnp.inf)
+        farthest = jnp.minimum(nearest + field.window + _BEYOND, _FARTHEST)
         if moved == len(field.numbers):
             return _stepped(field, slice(None), planes, farthest), rounds + 1
         chosen = jnp.lexsort((planes.level, ~field.contenders(planes)))[:moved]
@@ -231,7 +233,8 @@ def _relaxation(old: _Planes, heading: Array, new: _Planes) -> Array:
     """Aitken's secant factor. Full steps zigzag on a convex branch, as bounded inputs make it."""
     step = heading + _unit(old.u)
     gain = dot(new.normal - old.normal, step) / (dot(step, step) + 1e-300)
-    return jnp.maximum(1 / (1 - jnp.fmin(gain, 0)), _LEAST_RELAXATION)
+    # It grows slowly, since a long step that suits a flat direction overshoots in a curved one.
+    return jnp.clip(1 / (1 - jnp.fmin(gain, 0)), _LEAST_RELAXATION, 1.3 * old.relaxation)
 
 
 def _stepped(field: _Field, chosen: Any, old: _Planes, farthest: Array) -> _Planes:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbdo_jax.approximation.branched.corners import Corner, Meeting, corner_point, find_corners, no_corner
+from rbdo_jax.approximation.branched.corners import Corner, Meeting, corner_point, no_corner
+from rbdo_jax.approximation.branched.cut_sets import all_corners
 from rbdo_jax.approximation.branched.survey import Aim, Survey, survey
 from rbdo_jax.approximation.form import FormResult
 from rbdo_jax.approximation.nearest_point import polished
@@ -27,7 +28,7 @@ from rbdo_kernels.vectors import norm
 
 OUT_OF_REACH = 40.0  # Φ(-40) is 0 in float64
 MOST_PLANES_IN_CORNERS = 200
-_WINDOW, _MOST_CORNERS, _STEPS = 2.5, 64, 200
+_WINDOW = 2.5
 # The share of the probability that the regions left out may hold.
 _NEGLIGIBLE = 1e-4
 # How many regions there is room for when their number is not known while tracing.
@@ -69,10 +70,10 @@ def _completed(branches: Branches, seen: Survey, corner: Corner) -> Corner:
 def _of_mode(model: StandardModel, index: Array, own: FormResult, tol: Array) -> tuple[Corner, Array, Array]:
     branches, aim = Branches(model.mode(index)), Aim(jnp.ones(()))
     seen = survey(branches, aim, _WINDOW)
-    capacity, blank = min(len(seen.level), _MOST_CORNERS), no_corner(branches)
+    blank = no_corner(branches)
     # If all branches must fail, none is a region by itself.
     seen = seen._replace(real=seen.real & (branches.kind != GREATEST))
-    corners = find_corners(branches, aim, seen, tol, _WINDOW, capacity)
+    corners = all_corners(branches, aim, seen, tol, _WINDOW)
 
     def alone(place: Array, u: Array, level: Array) -> Corner:
         members = jnp.full_like(blank.members, place)
@@ -89,7 +90,7 @@ def _of_mode(model: StandardModel, index: Array, own: FormResult, tol: Array) ->
     )
     last = jnp.minimum(
         seen.level[-1] if len(seen.level) < branches.table.by_mode.shape[1] else jnp.inf,
-        corners.found.level[-1] if capacity == _MOST_CORNERS else jnp.inf,
+        corners.overflow,
     )
     cost = seen.n_calls + corners.n_calls
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts), last, cost
@@ -121,7 +122,9 @@ def _linearised(
         kept = jnp.argsort(~(corner.active | _is_first(corner.members)), stable=True)[:width]
         members, is_rough = corner.members[kept], jnp.all(corner.members == corner.members[0])
         first = Meeting(fixed, members[:1], side, level)
-        run = polished(lambda u: first.values(u)[0], corner.u, limits.tol, jnp.where(is_rough, _STEPS, 0))
+        run = polished(
+            lambda u: first.values(u)[0], corner.u, limits.tol, jnp.where(is_rough, limits.max_iter, 0)
+        )
         u = jnp.where(is_rough, run.point.u, corner.u)
         active = select(is_rough, jnp.arange(width) == 0, corner.active[kept])
         u = corner_point(g, side, corner._replace(u=u, members=members, active=active), level)
@@ -158,4 +161,6 @@ def regions_of(model: StandardModel, indices: np.ndarray, modes: FormResult, lim
     else:
         count, width = _TRACED_CORNERS, min(width, MOST_PLANES_IN_CORNERS // _TRACED_CORNERS)
     count = min(count, most, MOST_PLANES_IN_CORNERS // width if width > 1 else 1024)
+    if not is_traced(found) and (found.cut_short or found.needed > count):
+        count = 1  # it will be refused, so spare the integral
     return _linearised.step(model, found, limits, count=count, width=width)
