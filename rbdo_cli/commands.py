@@ -14,14 +14,14 @@ import rbdo_jax as rb
 from rbdo_cli import errors, output
 from rbdo_cli.arguments import SAMPLERS
 from rbdo_cli.errors import InputError, say
-from rbdo_cli.study import read_design, read_pairs, read_study
+from rbdo_cli.study_file import read_design, read_pairs, read_study
 from rbdo_cli.tables.designs import Wanted, read_designs
 from rbdo_cli.tables.sources import open_table
-from rbdo_jax.core.design_names import names_read
-from rbdo_jax.core.sessions import SessionNeeded
-from rbdo_jax.design.problem import objective_count
+from rbdo_jax.checks import unknown_name
+from rbdo_jax.design.problem.problem import objective_count
 from rbdo_jax.evaluation.standard_space import bind
-from rbdo_jax.probability.checks import unknown_name
+from rbdo_jax.model.design_usage import names_read
+from rbdo_jax.runtime.external_scope import SessionNeeded
 
 _FLAGS = "key", "n", "target_cov", "max_calls", "checkpoint"
 _NOT_OPTIONS = {"model", "design", "problem", "start", "method", "throw", "devices", "analysis"}

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import rbdo_jax as rb
 from rbdo_cli.errors import InputError, say
 from rbdo_cli.tables.writing import Named, side_by_side, write_csv
-from rbdo_jax.core.files import replacing
+from rbdo_jax.runtime.atomic_write import replacing
 
 _PICTURES = ".png", ".svg", ".pdf", ".jpg", ".jpeg"
 

@@ -2,12 +2,11 @@ import gc
 import os
 
 import jax
-import numpy as np
 import pytest
 from hypothesis import settings
 
 import rbdo_jax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
-from rbdo_kernels import dispatch
+from rbdo_kernels.backend import dispatch
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 3)
@@ -35,14 +34,6 @@ def pytest_configure(config):
         | ({"xla_backend_optimization_level": 2} if "xla_cpu_prefer_vector_width" in dict(wanted) else {})
     )
 
-
-# pytest.approx reads `.flat` of what is expected, which JAX arrays refuse.
-_approx = pytest.approx
-pytest.approx = lambda expected, *args, **options: _approx(
-    jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, expected),
-    *args,
-    **options,
-)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

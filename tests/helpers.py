@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from rbdo_kernels.dispatch import latency_jit
+from rbdo_kernels.backend.dispatch import latency_jit
 
 # jax.jit with the options that compile soonest.
 quick_jit = latency_jit
@@ -15,6 +15,12 @@ _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, **__: _compilations.append(event) if "backend_compile" in event else None
 )
+
+
+def approx(expected, *args, **options):
+    """``pytest.approx`` for JAX arrays too. It reads ``.flat`` of what is expected, which they refuse."""
+    plain = jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, expected)
+    return pytest.approx(plain, *args, **options)
 
 
 @contextlib.contextmanager

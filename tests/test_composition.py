@@ -9,7 +9,7 @@ import pytest
 import rbdo_jax as rb
 from helpers import slow_except
 from problems import normal
-from rbdo_kernels.dispatch import Kernel, is_ordinary_code
+from rbdo_kernels.backend.dispatch import Kernel, is_ordinary_code
 
 MODEL = rb.Model(
     lambda d: {"a": normal(d, 1), "b": normal(2, 1), "c": lambda x: rb.Gumbel(mean=x["b"], std=1)},

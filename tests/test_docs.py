@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import rbdo_jax as rb
-from helpers import slow_except
+from helpers import approx, slow_except
 from rbdo_cli.main import main
 
 ROOT = Path(__file__).parent.parent
@@ -44,9 +44,9 @@ def test_the_code_in_the_manual_runs(name, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_finite_element_example_agrees_with_sorm_and_with_kirsch():
     example = runpy.run_path(str(ROOT / "examples" / "plate_with_hole.py"))
-    assert example["peak_stress"](10, 10, 1, 0) == pytest.approx(3, rel=0.05)
+    assert example["peak_stress"](10, 10, 1, 0) == approx(3, rel=0.05)
     learnt, second_order = example["main"]()
-    assert learnt.pf == pytest.approx(second_order.pf, rel=0.1)
+    assert learnt.pf == approx(second_order.pf, rel=0.1)
     assert learnt.n_calls < 80
 
 
@@ -57,7 +57,7 @@ def test_the_commands_in_the_manual_run(tmp_path, monkeypatch):
     Path("beam.py").write_text(_blocks(page)[0])
     Path("designs.csv").write_text(_blocks(page, "csv")[0])
     assert [main(line.split()[1:]) for line in _blocks(page, "console")[0].splitlines()] == [0] * 4
-    assert rb.load("best.json").beta["g"] == pytest.approx(3) and Path("results.csv").exists()
+    assert rb.load("best.json").beta["g"] == approx(3) and Path("results.csv").exists()
 
 
 def test_the_reference_has_every_public_name():
@@ -82,12 +82,12 @@ def test_the_buffer_example_agrees_with_scipy(tmp_path):
     best, checks = runpy.run_path(str(ROOT / "examples" / "impact_buffer.py"))["main"](
         tmp_path / "buffer.png"
     )
-    assert checks == pytest.approx(dict.fromkeys(best.beta, 3), abs=1e-3)
+    assert checks == approx(dict.fromkeys(best.beta, 3), abs=1e-3)
     assert (tmp_path / "buffer.png").exists()
 
 
 @pytest.mark.slow
 def test_the_network_example_nears_the_closed_form(tmp_path):
     sampled, volume = runpy.run_path(str(ROOT / "examples" / "neural_beam.py"))["main"](tmp_path / "beam.png")
-    assert sampled.beta == pytest.approx(3, abs=0.03) and 0.999 < volume < 1.02
+    assert sampled.beta == approx(3, abs=0.03) and 0.999 < volume < 1.02
     assert (tmp_path / "beam.png").exists()

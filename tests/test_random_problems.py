@@ -3,14 +3,14 @@
 import pytest
 
 import rbdo_jax as rb
-from helpers import slow_except
+from helpers import approx, slow_except
 from random_problems import PER_FORM, draw, outcomes
 
 
 @pytest.mark.parametrize("seed", slow_except([529, 430], 529))
 def test_bounded_members_on_which_full_steps_zigzag(seed):
     problem = draw(seed)
-    assert rb.form(problem.model, {"size": problem.size}).beta == pytest.approx(problem.beta, abs=1e-4)
+    assert rb.form(problem.model, {"size": problem.size}).beta == approx(problem.beta, abs=1e-4)
 
 
 @pytest.mark.parametrize("form", slow_except([0, 1, 2], 0))

@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rbdo_jax.approximation.branched.every_point import all_points
+from rbdo_jax.approximation.branches.all_design_points import all_points
 from rbdo_jax.approximation.form import FormResult, describe
-from rbdo_jax.approximation.options import MAX_ITER, TOL
-from rbdo_jax.approximation.search import Search, read_search
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result
-from rbdo_jax.core.status import Status
+from rbdo_jax.approximation.form_options import Search, read_search
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL
+from rbdo_jax.checks import count, require
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode
-from rbdo_jax.probability.checks import count, require
-from rbdo_kernels.dispatch import interpreted, is_ordinary_code
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result
+from rbdo_jax.results.status import Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
 
 _MOST_POINTS = 1000
 _PER_POINT = ("beta", "pf", "u", "x", "alpha", "importance", "on_kink")

@@ -7,20 +7,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rbdo_jax.approximation import implicit
-from rbdo_jax.approximation.branched.corners import corner_point
-from rbdo_jax.approximation.iteration import Found, Point
-from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits
-from rbdo_jax.approximation.search import Search, read_search
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result, blank_if_failed
-from rbdo_jax.core.status import Code, Status
+from rbdo_jax.approximation.branches.corners import corner_point
+from rbdo_jax.approximation.form_options import Search, read_search
+from rbdo_jax.approximation.search import implicit_derivatives
+from rbdo_jax.approximation.search.loop import Found, Point
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL, Limits
 from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
-from rbdo_kernels.dispatch import interpreted
-from rbdo_kernels.normal import ndtr
-from rbdo_kernels.vectors import norm
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result, blank_if_failed
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.arrays.vectors import norm
+from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.special.normal import ndtr
 
 WORTH_A_REMARK = 1.1
 
@@ -149,8 +149,14 @@ def describe(g: Mode, found: Found) -> FormResult:
 
 def _on_surface(g: Mode, point: Point, _: Any = None) -> tuple[Array, Array, Array]:
     # The last Newton correction is free. An input that g ignores sits at its median exactly.
-    u = implicit.design_point(jnp.where(point.normal == 0, 0.0, point.u - point.distance * point.normal), g)
-    return implicit.reliability_index(point.beta, g, u), u, -implicit.unit_normal(point.normal, g, u)
+    u = implicit_derivatives.design_point(
+        jnp.where(point.normal == 0, 0.0, point.u - point.distance * point.normal), g
+    )
+    return (
+        implicit_derivatives.reliability_index(point.beta, g, u),
+        u,
+        -implicit_derivatives.unit_normal(point.normal, g, u),
+    )
 
 
 def _at_corner(g: Mode, _: Point, branching: Any) -> tuple[Array, Array, Array]:

@@ -8,22 +8,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rbdo_jax.approximation import implicit
-from rbdo_jax.approximation.branched.corners import corner_level, corner_point
-from rbdo_jax.approximation.branched.searches import lowest_of_all
-from rbdo_jax.approximation.iteration import Found, Solver
-from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits, read_limits, read_start
-from rbdo_jax.approximation.solvers import sphere, sphere_zigzag
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result, blank_if_failed
-from rbdo_jax.core.status import Status
+from rbdo_jax.approximation.branches.corners import corner_level, corner_point
+from rbdo_jax.approximation.branches.searches import mptp_over_branches
+from rbdo_jax.approximation.search import implicit_derivatives
+from rbdo_jax.approximation.search.loop import Found, Solver
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL, Limits, read_limits, read_start
+from rbdo_jax.approximation.search.solvers import inverse_bfgs, inverse_zigzag
+from rbdo_jax.checks import choose, finite, scalar
 from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
-from rbdo_jax.probability.checks import choose, finite, scalar
-from rbdo_kernels.dispatch import interpreted
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result, blank_if_failed
+from rbdo_jax.results.status import Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.backend.dispatch import interpreted
 
-SOLVERS: dict[str, Solver] = {"auto": sphere, "zigzag": sphere_zigzag}
+SOLVERS: dict[str, Solver] = {"auto": inverse_bfgs, "zigzag": inverse_zigzag}
 
 
 class InverseFormResult(Result):
@@ -91,7 +91,7 @@ def inverse_form(
 
 
 def inverse_form_of_mode(
-    g: Mode, beta: Array, start: Array, explore: Array | bool, limits: Limits, solver: Solver = sphere
+    g: Mode, beta: Array, start: Array, explore: Array | bool, limits: Limits, solver: Solver = inverse_bfgs
 ) -> InverseFormResult:
     """Inverse FORM in two steps, so that a derivative of the second does not repeat the first."""
     known = explore if isinstance(explore, bool) else None
@@ -104,7 +104,7 @@ def _search(
     g: Mode, beta: Array, start: Array, explore: Any, limits: Limits, *, solver: Solver, known: bool | None
 ) -> Found:
     start = jnp.where(beta < 0, -start, start)
-    return lowest_of_all(g, solver, beta, start, explore if known is None else known, *limits)
+    return mptp_over_branches(g, solver, beta, start, explore if known is None else known, *limits)
 
 
 @interpreted
@@ -113,8 +113,8 @@ def _described(g: Mode, beta: Array, found: Found, limits: Limits) -> InverseFor
     code = limits.judge(code, g.model.valid & ~jnp.isnan(beta))
 
     def on_surface(g: Mode, beta: Array) -> tuple[Array, Array]:
-        direction = implicit.lowest_direction(point.u, g, beta)
-        return implicit.least_value(point.value, g, beta, direction), beta * direction
+        direction = implicit_derivatives.lowest_direction(point.u, g, beta)
+        return implicit_derivatives.least_value(point.value, g, beta, direction), beta * direction
 
     def at_corner(g: Mode, beta: Array) -> tuple[Array, Array]:
         side, corner = branching.side, branching.corner

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.approximation.iteration import Point
-from rbdo_kernels import normal
-from rbdo_kernels.derivatives import Scalar
+from rbdo_jax.approximation.search.loop import Point
+from rbdo_kernels.autodiff.derivatives import Scalar
+from rbdo_kernels.special import normal
 
 _POLE_DISTANCES = np.exp(np.linspace(-8.0, 5.0, 256))
 _NODES, _LAST_NODE = 64, 7.0

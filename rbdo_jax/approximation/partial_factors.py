@@ -10,17 +10,17 @@ from jax.scipy.special import ndtri
 
 from rbdo_jax.approximation.form import FormResult, form
 from rbdo_jax.approximation.inverse_form import InverseFormResult
-from rbdo_jax.approximation.iteration import Point
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result, blank_if_failed, nan_unless
-from rbdo_jax.core.status import Code, Status
+from rbdo_jax.approximation.search.loop import Point
+from rbdo_jax.checks import ModelError, as_real, require, unknown_name
 from rbdo_jax.evaluation.branches import table_of
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode
-from rbdo_jax.probability.checks import ModelError, as_real, require, unknown_name
-from rbdo_kernels.dispatch import interpreted
-from rbdo_kernels.pytree import is_traced
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result, blank_if_failed, nan_unless
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.tracing.pytree import is_traced
 
 # A greater ratio comes from a value that is 0 but for rounding.
 _MOST_FACTOR = 1e12

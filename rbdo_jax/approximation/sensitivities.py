@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from rbdo_jax.approximation.form import branch_remarks, form
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.perturbed import Nudge, perturbed
-from rbdo_jax.core.result import Result
+from rbdo_jax.checks import ModelError
 from rbdo_jax.evaluation.standard_space import bind, diagnose, read_design
-from rbdo_jax.probability.checks import ModelError
-from rbdo_kernels.derivatives import either_mode
-from rbdo_kernels.dispatch import is_ordinary_code, latency_jit
-from rbdo_kernels.program import Program, loops_over_samples, trace, trace_for_host
+from rbdo_jax.model.model import Model
+from rbdo_jax.model.moment_perturbation import Nudge, perturbed
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.autodiff.derivatives import either_mode
+from rbdo_kernels.backend.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.tracing.program import Program, loops_over_samples, trace, trace_for_host
 
 
 class SensitivitiesResult(Result):

@@ -11,22 +11,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation.form import FormResult, branch_remarks, form_of_mode
-from rbdo_jax.approximation.iteration import Point
-from rbdo_jax.approximation.options import MAX_ITER, TOL
+from rbdo_jax.approximation.form_options import read_search
 from rbdo_jax.approximation.paraboloid import Paraboloid, log_probability
-from rbdo_jax.approximation.search import read_search
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result, nan_unless
-from rbdo_jax.core.status import Code, Status
+from rbdo_jax.approximation.search.loop import Point
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL
+from rbdo_jax.checks import ModelError, choose
 from rbdo_jax.evaluation.branches import governing
 from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
-from rbdo_jax.probability.checks import ModelError, choose
-from rbdo_kernels import normal
-from rbdo_kernels.derivatives import hessian_operator
-from rbdo_kernels.dispatch import interpreted
-from rbdo_kernels.pytree import first_match
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result, nan_unless
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.autodiff.derivatives import hessian_operator
+from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.special import normal
+from rbdo_kernels.tracing.pytree import first_match
 
 _MAX_INPUTS = 2000
 # Below this a factor 1 + βκ is zero to the accuracy of the design point.

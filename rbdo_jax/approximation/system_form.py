@@ -10,26 +10,26 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from rbdo_jax.approximation.branched.systems import OUT_OF_REACH, Regions, regions_of
+from rbdo_jax.approximation.branches.series_system import OUT_OF_REACH, Regions, regions_of
 from rbdo_jax.approximation.form import WORTH_A_REMARK, FormResult, form_of_mode
-from rbdo_jax.approximation.joint_point import CutSet, joint_design_point
-from rbdo_jax.approximation.options import MAX_ITER, TOL, Limits
-from rbdo_jax.approximation.search import Search, read_search
-from rbdo_jax.core.display import as_lines, by_name
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.modes import ModeName, minimal_cut_sets
-from rbdo_jax.core.result import Result, nan_unless
-from rbdo_jax.core.status import Code, Status
+from rbdo_jax.approximation.form_options import Search, read_search
+from rbdo_jax.approximation.search.cut_set_search import CutSet, joint_design_point
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL, Limits
+from rbdo_jax.checks import ModelError, choose
 from rbdo_jax.evaluation.branches import table_of
 from rbdo_jax.evaluation.standard_space import Bound, StandardModel, bind, diagnose, opened
-from rbdo_jax.probability.checks import ModelError, choose
-from rbdo_kernels.dispatch import interpreted, throughput_jit
+from rbdo_jax.model.failure_modes import ModeName, minimal_cut_sets
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.formatting import as_lines, by_name
+from rbdo_jax.results.result import Result, nan_unless
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.backend.dispatch import interpreted, throughput_jit
 from rbdo_kernels.mvn.bivariate import ditlevsen_bounds
 from rbdo_kernels.mvn.union import union_of_half_spaces, union_of_polyhedra
-from rbdo_kernels.nonnegative import minimise_nonnegative
-from rbdo_kernels.pytree import is_traced, static
+from rbdo_kernels.solvers.nonnegative_qp import minimise_nonnegative
+from rbdo_kernels.tracing.pytree import is_traced, static
 
 _MAX_PLANES = 200
 _ACCEPTED_ERROR = 3.3e-4  # a standard error, which puts 1e-3 three of them away

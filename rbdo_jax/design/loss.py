@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.design.followed import Followed
-from rbdo_jax.design.held_branches import Rivals, has_branches, rivals_of_each, slots_per_mode
-from rbdo_jax.design.problem import DesignProblem
-from rbdo_jax.design.study import Study, read_study
-from rbdo_jax.design.tracking import Lowest, Track, follow
+from rbdo_jax.checks import ModelError, positive, scalar
+from rbdo_jax.design.constraints.active_branches import Rivals, has_branches, rivals_of_each, slots_per_mode
+from rbdo_jax.design.constraints.mptp_tracking import Lowest, Track, follow
+from rbdo_jax.design.constraints.pma_constraints import Followed
+from rbdo_jax.design.problem.problem import DesignProblem
+from rbdo_jax.design.problem.traced_problem import Study, read_study
 from rbdo_jax.evaluation.branches import held
-from rbdo_jax.probability.checks import ModelError, positive, scalar
-from rbdo_kernels.derivatives import gradient, with_jacobian
-from rbdo_kernels.pytree import Struct, first_match
-from rbdo_kernels.vectors import dot
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.arrays.vectors import dot
+from rbdo_kernels.autodiff.derivatives import gradient, with_jacobian
+from rbdo_kernels.tracing.pytree import Struct, first_match
 
 _ANGLE = 1e-4
 # A start on a bound moves inside by this share, since the map never reaches a bound.

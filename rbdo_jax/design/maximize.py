@@ -7,22 +7,22 @@ import numpy as np
 
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.system_form import system_form
-from rbdo_jax.core.display import show
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.result import Result
-from rbdo_jax.core.status import Code
-from rbdo_jax.design import host_methods
-from rbdo_jax.design.evaluator import Evaluator
-from rbdo_jax.design.indices import Analysed, Event
+from rbdo_jax.checks import ModelError, count
+from rbdo_jax.design.constraints.analysis_index import Analysed, Event
+from rbdo_jax.design.constraints.evaluator import Evaluator
+from rbdo_jax.design.methods import multistart
 from rbdo_jax.design.optimize import read_analysis
-from rbdo_jax.design.problem import DesignProblem
-from rbdo_jax.design.study import read_study
+from rbdo_jax.design.problem.problem import DesignProblem
+from rbdo_jax.design.problem.traced_problem import read_study
 from rbdo_jax.evaluation.standard_space import diagnose
-from rbdo_jax.probability.checks import ModelError, count
-from rbdo_kernels.dispatch import is_ordinary_code
-from rbdo_kernels.flow import special
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.formatting import show
+from rbdo_jax.results.result import Result
+from rbdo_jax.results.status import Code
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.backend.control_flow import special
+from rbdo_kernels.backend.dispatch import is_ordinary_code
 
 
 class MaximizeResult(Result):
@@ -85,14 +85,14 @@ def maximize_reliability(
     evaluator = Evaluator(read_study(problem, start, "maximize_reliability"))
     analysis = read_analysis(analysis) or (form if len(evaluator.layout.modes) == 1 else system_form)
     steps, space = int(count(max_iter, "max_iter")), evaluator.space
-    host_methods.check_start(evaluator)
+    multistart.check_start(evaluator)
     index = Analysed(evaluator, [Event(model, -1)], analysis)
-    outcome = host_methods.from_any_start(evaluator, lambda: [index], steps, maximise=True)
+    outcome = multistart.from_any_start(evaluator, lambda: [index], steps, maximise=True)
 
     betas = np.array([index.index(vector, 0).value for vector in outcome.iterates])
     if outcome.code == Code.CONVERGED and betas[-1] == -np.inf:  # a plateau on which failure is certain
         outcome = outcome._replace(code=Code.OPTIMIZER_FAILED)
-    found = host_methods.checked(evaluator, outcome, np.full(len(evaluator.layout.modes) + 1, np.nan))
+    found = multistart.checked(evaluator, outcome, np.full(len(evaluator.layout.modes) + 1, np.nan))
     beta = betas[-1] if found.converged else np.float64(np.nan)
     result = MaximizeResult(
         found.status,

@@ -8,28 +8,28 @@ import numpy as np
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.sorm import sorm
 from rbdo_jax.approximation.system_form import system_form
-from rbdo_jax.core import progress
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.status import Code
-from rbdo_jax.design import host_methods, outer_loop, single_loop
-from rbdo_jax.design.decoupled import SafetyFactor, Sora
-from rbdo_jax.design.double_loop import PerformanceMeasure, ReliabilityIndex
-from rbdo_jax.design.evaluator import Evaluator
-from rbdo_jax.design.followed import require_few_rows, row_count
-from rbdo_jax.design.indices import Analysed, events_of
-from rbdo_jax.design.learnt import by_surrogate
-from rbdo_jax.design.outer_loop import Requirement
-from rbdo_jax.design.problem import DesignProblem
-from rbdo_jax.design.result import OptimizeResult
-from rbdo_jax.design.study import Study, read_study
+from rbdo_jax.checks import ModelError, choose, count
+from rbdo_jax.design.constraints.analysis_index import Analysed, events_of
+from rbdo_jax.design.constraints.evaluator import Evaluator
+from rbdo_jax.design.constraints.pma_constraints import require_few_rows, row_count
+from rbdo_jax.design.methods import multistart, outer_loop, single_loop
+from rbdo_jax.design.methods.decoupled import SafetyFactor, Sora
+from rbdo_jax.design.methods.double_loop import PerformanceMeasure, ReliabilityIndex
+from rbdo_jax.design.methods.outer_loop import Requirement
+from rbdo_jax.design.methods.result import OptimizeResult
+from rbdo_jax.design.methods.surrogate_based import by_surrogate
+from rbdo_jax.design.problem.problem import DesignProblem
+from rbdo_jax.design.problem.traced_problem import Study, read_study
+from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.evaluation.traced_model import Layout
-from rbdo_jax.probability.checks import ModelError, choose, count
-from rbdo_jax.sampling.scores import read_key
-from rbdo_jax.surrogates.learner import read_budget
-from rbdo_kernels.dispatch import is_ordinary_code
-from rbdo_kernels.pytree import is_traced
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.status import Code
+from rbdo_jax.runtime import progress
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_jax.surrogates.gp_updating import read_budget
+from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.tracing.pytree import is_traced
 
 # What each method asks of the modes when it runs on the host.
 _METHODS = {
@@ -99,7 +99,7 @@ def optimize(
         _require_compiled(study, method, first_order)
         result = single_loop.solve(study, steps, slsv=method == "slsv")
         if is_ordinary_code() and not result.converged:
-            host_methods.check_start(Evaluator(study))
+            multistart.check_start(Evaluator(study))
     elif method == "sampling":
         result = _by_sampling(problem, study, words, steps)
     elif method == "surrogate":
@@ -152,7 +152,7 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
     for_modes = None if analysis is system_form else analysis
     if each_mode and for_modes is not None and method not in ("auto", "ria"):
         raise ModelError(f'method={method!r} is built on FORM. With analysis, use "auto" or "ria".')
-    host_methods.check_start(evaluator)
+    multistart.check_start(evaluator)
     fixed: list[Requirement] = []
     if each_mode and for_modes is not None:
         fixed.append(Analysed(evaluator, events_of(problem.model, modes, True, False), for_modes))
@@ -164,14 +164,14 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
         default = system_form if modes > 1 or evaluator.has_branches else form
         fixed.append(Analysed(evaluator, events_of(problem.model, modes, False, True), for_system or default))
     branches: Any = _METHODS[method] if each_mode and for_modes is None else None
-    outcome = host_methods.from_any_start(
+    outcome = multistart.from_any_start(
         evaluator, lambda: [branches(evaluator), *fixed] if branches else fixed, int(max_iter)
     )
     if each_mode and outcome.code in (Code.SORM_INACCURATE, Code.SORM_UNDEFINED):
         # SORM may be out of its range at every start, and yet hold near the first-order optimum.
-        rough = host_methods.from_any_start(evaluator, lambda: [PerformanceMeasure(evaluator)], int(max_iter))
+        rough = multistart.from_any_start(evaluator, lambda: [PerformanceMeasure(evaluator)], int(max_iter))
         outcome = outer_loop.solve(evaluator, fixed, rough.iterates[-1], int(max_iter), cautious=True)
-    return host_methods.checked(evaluator, outcome, host_methods.achieved(evaluator, outcome))
+    return multistart.checked(evaluator, outcome, multistart.achieved(evaluator, outcome))
 
 
 def _first_order_version(problem: DesignProblem, layout: Layout) -> DesignProblem | None:
@@ -200,7 +200,7 @@ def _by_surrogate(
 def _by_sampling(problem: DesignProblem, study: Study, key: Any, max_iter: Any) -> OptimizeResult:
     progress.show("designs", 0)
     evaluator, layout, start = Evaluator(study), study.layout, study.space.start
-    host_methods.check_start(evaluator)
+    multistart.check_start(evaluator)
     each_mode, system = problem.beta is not None, problem.system_beta is not None
     if easier := _first_order_version(problem, layout):  # its optimum is a cheap start
         first = _auto(easier, read_study(easier, study.space.design(start), "optimize"), max_iter)
@@ -211,4 +211,4 @@ def _by_sampling(problem: DesignProblem, study: Study, key: Any, max_iter: Any) 
             start = study.space.flatten(first.design)
     events, reported = (events_of(problem.model, len(layout.modes), own, system) for own in (each_mode, True))
     with np.errstate(all="ignore"):
-        return host_methods.by_sampling(evaluator, events, reported, start, key, int(max_iter))
+        return multistart.by_sampling(evaluator, events, reported, start, key, int(max_iter))

@@ -6,21 +6,21 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.modes import ModeName
-from rbdo_jax.core.result import Result
-from rbdo_jax.core.status import Code, Status
-from rbdo_jax.design.evaluator import Evaluator
-from rbdo_jax.design.indices import Event, events_of
-from rbdo_jax.design.problem import DesignProblem
-from rbdo_jax.design.sampled import cov_for
-from rbdo_jax.design.study import read_study
-from rbdo_jax.probability.checks import ModelError
-from rbdo_jax.sampling.analyze import AnalyzeResult, analyze
-from rbdo_jax.sampling.scores import read_key
-from rbdo_kernels.dispatch import is_ordinary_code
-from rbdo_kernels.philox import substream
+from rbdo_jax.checks import ModelError
+from rbdo_jax.design.constraints.analysis_index import Event, events_of
+from rbdo_jax.design.constraints.evaluator import Evaluator
+from rbdo_jax.design.constraints.sampled_pf import cov_for
+from rbdo_jax.design.problem.problem import DesignProblem
+from rbdo_jax.design.problem.traced_problem import read_study
+from rbdo_jax.evaluation.keys import read_key
+from rbdo_jax.model.failure_modes import ModeName
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_jax.sampling.automatic.analyze import AnalyzeResult, analyze
+from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.random.philox import substream
 
 # Standard errors by which an index may fall short of its target before it is said to miss it.
 SIGNIFICANT = 3.0

@@ -19,9 +19,9 @@ from rbdo_kernels.autodiff.sealed import SealedFunction
 from rbdo_kernels.backend.host import tracing_for
 from rbdo_kernels.branches.cases import ALWAYS, LEAST, Cases, Value
 from rbdo_kernels.branches.reading import may_branch, read
-from rbdo_kernels.program import Graph, Program
-from rbdo_kernels.pytree import Struct
 from rbdo_kernels.tracing.equations import work_of
+from rbdo_kernels.tracing.program import Graph, Program
+from rbdo_kernels.tracing.pytree import Struct
 
 
 class Table(NamedTuple):

@@ -8,13 +8,13 @@ from typing import Any
 
 from jax import Array
 
-from rbdo_jax.core.errors import WHEN_THROWN
-from rbdo_jax.core.modes import ModeValues
-from rbdo_jax.probability.checks import ModelError
-from rbdo_kernels.autodiff.calls import Advice
+from rbdo_jax.checks import ModelError
+from rbdo_jax.model.failure_modes import ModeValues
+from rbdo_jax.results.errors import WHEN_THROWN
 from rbdo_kernels.autodiff.sealed import SealedFunction
+from rbdo_kernels.autodiff.sealed_derivatives import Advice
 from rbdo_kernels.backend.host import is_for_host
-from rbdo_kernels.program import Program
+from rbdo_kernels.tracing.program import Program
 
 # Up to this size an array costs less than the call that computes it.
 SMALL_ARRAY = 64

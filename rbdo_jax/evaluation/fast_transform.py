@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel
-from rbdo_jax.probability.distribution import Quick
-from rbdo_jax.probability.joint import split
-from rbdo_kernels.program import Program, trace
-from rbdo_kernels.pytree import Struct, is_traced
+from rbdo_jax.probability.dependence.joint import split
+from rbdo_jax.probability.marginals.distribution import Quick
+from rbdo_kernels.tracing.program import Program, trace
+from rbdo_kernels.tracing.pytree import Struct, is_traced
 
 # Up to here each input has its own generator, which fuses with the limit state. Beyond, compiling
 # all the copies would cost more than the fusion saves.

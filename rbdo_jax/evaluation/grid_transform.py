@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.modes import system_margin
+from rbdo_jax.checks import ModelError, choose, count, positive, require, scalar, unknown_name
 from rbdo_jax.evaluation.standard_space import Bound, StandardModel, standardize
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel
-from rbdo_jax.probability import nodes
-from rbdo_jax.probability.basic import Normal
-from rbdo_jax.probability.checks import ModelError, choose, count, positive, require, scalar, unknown_name
-from rbdo_jax.probability.discrete import Discrete
-from rbdo_jax.probability.distribution import Quantiles
-from rbdo_jax.probability.joint import Joint
-from rbdo_kernels.program import Program, trace
-from rbdo_kernels.pytree import Struct, is_traced, static
+from rbdo_jax.model.failure_modes import system_margin
+from rbdo_jax.probability import quadrature_rules
+from rbdo_jax.probability.dependence.joint import Joint
+from rbdo_jax.probability.marginals.basic import Normal
+from rbdo_jax.probability.marginals.discrete import Discrete
+from rbdo_jax.probability.marginals.distribution import Quantiles
+from rbdo_kernels.tracing.program import Program, trace
+from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
 # For each rule: how to place nodes, the most on one axis, and the most that the default takes.
-_RULES = {"equal": (nodes.equal_steps, 10**6, 1001), "gauss": (nodes.gauss, 100, 31)}
+_RULES = {"equal": (quadrature_rules.equal_steps, 10**6, 1001), "gauss": (quadrature_rules.gauss, 100, 31)}
 _DEFAULT_SIZE, _FINE_POINTS = 2**20, 40
 
 
@@ -31,8 +31,8 @@ class GridModel(Struct):
 
     model: StandardModel
     physical: Program
-    axes: list[nodes.Nodes]
-    finer: list[nodes.Nodes]  # to check the moments against
+    axes: list[quadrature_rules.Nodes]
+    finer: list[quadrature_rules.Nodes]  # to check the moments against
 
     @property
     def layout(self) -> Layout:
@@ -123,13 +123,17 @@ def _gridded(model: TracedModel, design: Any, options: _Options) -> GridModel:
     for name, shape in joint.shapes.items():
         marginal = alone.get(name) or Normal(mean=np.zeros(shape), std=1)
         if isinstance(marginal, Discrete):
-            placed = fine = nodes.own_values(marginal)
+            placed = fine = quadrature_rules.own_values(marginal)
         else:
             span = options.spans.get(name, np.clip((sizes[name] - 1) / 2, 3, 8))
             placed = _RULES[options.rule][0](marginal, sizes[name], span)
-            fine = nodes.gauss(jax.lax.stop_gradient(marginal), _FINE_POINTS, span)
-        axes += [nodes.Nodes(*(leaf[(slice(None), *at)] for leaf in placed)) for at in np.ndindex(shape)]
-        finer += [nodes.Nodes(*(leaf[(slice(None), *at)] for leaf in fine)) for at in np.ndindex(shape)]
+            fine = quadrature_rules.gauss(jax.lax.stop_gradient(marginal), _FINE_POINTS, span)
+        axes += [
+            quadrature_rules.Nodes(*(leaf[(slice(None), *at)] for leaf in placed)) for at in np.ndindex(shape)
+        ]
+        finer += [
+            quadrature_rules.Nodes(*(leaf[(slice(None), *at)] for leaf in fine)) for at in np.ndindex(shape)
+        ]
     maps = [(names, _AsGiven() if names[0] in alone else own) for names, own in joint.maps(by_family=False)]
     physical = trace(
         lambda blocks: joint.to_physical(maps, blocks),

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.modes import ModeValues
+from rbdo_jax.checks import ModelError, as_real, require, require_x64
 from rbdo_jax.evaluation import compiled
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel, trace_model
-from rbdo_jax.probability.checks import ModelError, as_real, require, require_x64
-from rbdo_jax.probability.joint import split
-from rbdo_kernels.autodiff.calls import pick
-from rbdo_kernels.derivatives import gradient
-from rbdo_kernels.dispatch import interpreted
-from rbdo_kernels.program import Program, trace, trace_once
-from rbdo_kernels.pytree import Struct, static
+from rbdo_jax.model.failure_modes import ModeValues
+from rbdo_jax.model.model import Model
+from rbdo_jax.probability.dependence.joint import split
+from rbdo_kernels.autodiff.derivatives import gradient
+from rbdo_kernels.autodiff.sealed_derivatives import pick
+from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.tracing.program import Program, trace, trace_once
+from rbdo_kernels.tracing.pytree import Struct, static
 
 _MOST_CHECKED = 12
 

@@ -27,10 +27,10 @@ import jax
 import numpy as np
 
 import rbdo_kernels
-from rbdo_jax.core.files import read_path, replacing
-from rbdo_jax.probability.checks import ModelError
-from rbdo_kernels.dispatch import is_ordinary_code
-from rbdo_kernels.sharding import Devices, spans_hosts
+from rbdo_jax.checks import ModelError
+from rbdo_jax.runtime.atomic_write import read_path, replacing
+from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.backend.sharding import Devices, spans_hosts
 
 _NAME, FORMAT = "rbdo_jax checkpoint", 1
 # It is written this often, in seconds, unless writing would then take over this share of the time.

@@ -5,24 +5,25 @@ from typing import Any, TypeVar
 
 import jax
 
-from rbdo_jax.core import interrupts, origin, progress
-from rbdo_jax.core.files import Path
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.plain import plain
-from rbdo_jax.core.result import Result
+from rbdo_jax.checks import ModelError, count
+from rbdo_jax.evaluation.devices import read_devices
 from rbdo_jax.evaluation.standard_space import require_model
+from rbdo_jax.execution.batches import Rows, in_trace
 from rbdo_jax.execution.checkpoint import Identity, check_use, opened
-from rbdo_jax.execution.grid import read_table
-from rbdo_jax.execution.machine import read_devices
-from rbdo_jax.execution.outside.primitive import runners_in
-from rbdo_jax.execution.outside.runner import guessing_modes
-from rbdo_jax.execution.resuming import chosen_options
-from rbdo_jax.execution.rows import Rows, in_trace
-from rbdo_jax.probability.checks import ModelError, count
-from rbdo_kernels import digest
-from rbdo_kernels.dispatch import by_back_end, is_ordinary_code
-from rbdo_kernels.program import Program, loops_over_samples, trace, trace_for_host
-from rbdo_kernels.sharding import Devices
+from rbdo_jax.execution.checkpoint_option import chosen_options
+from rbdo_jax.execution.design_table import read_table
+from rbdo_jax.execution.external.primitive import runners_in
+from rbdo_jax.execution.external.runner import guessing_modes
+from rbdo_jax.model.model import Model
+from rbdo_jax.results import provenance
+from rbdo_jax.results.json_values import plain
+from rbdo_jax.results.result import Result
+from rbdo_jax.runtime import interrupts, progress
+from rbdo_jax.runtime.atomic_write import Path
+from rbdo_kernels.backend.dispatch import by_back_end, is_ordinary_code
+from rbdo_kernels.backend.sharding import Devices
+from rbdo_kernels.tracing import digest
+from rbdo_kernels.tracing.program import Program, loops_over_samples, trace, trace_for_host
 
 T = TypeVar("T")
 
@@ -76,9 +77,11 @@ def sweep(
     with progress.following("sweep"):
         results = _run(analysis, model, table, rows, batch_size, devices, checkpoint, options)
     if is_ordinary_code():
-        defaults = dict([*origin.defaults_of(analysis).items()][2:])
+        defaults = dict([*provenance.defaults_of(analysis).items()][2:])
         index = designs.index if hasattr(designs, "columns") and hasattr(designs, "index") else None
-        origin.record(results, "sweep", defaults, {"analysis": analysis, "design": table, **options}, index)
+        provenance.record(
+            results, "sweep", defaults, {"analysis": analysis, "design": table, **options}, index
+        )
     return results
 
 

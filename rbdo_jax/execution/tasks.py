@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rbdo_jax.checks import ModelError
 from rbdo_jax.execution.checkpoint import current_checkpoint
-from rbdo_jax.probability.checks import ModelError
-from rbdo_kernels.dispatch import Kernel, is_ordinary_code, threaded_map
-from rbdo_kernels.sharding import Devices, HostsDisagree, on_each, sharded_map
+from rbdo_kernels.backend.dispatch import Kernel, is_ordinary_code, threaded_map
+from rbdo_kernels.backend.sharding import Devices, HostsDisagree, on_each, sharded_map
 
 
 class Work(NamedTuple):

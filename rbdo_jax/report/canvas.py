@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from rbdo_jax.probability.checks import ModelError, unknown_name
+from rbdo_jax.checks import ModelError, unknown_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rbdo_jax.core.columns import by_rows
-from rbdo_jax.design.fronts.result import ParetoResult
-from rbdo_jax.probability.checks import ModelError
+from rbdo_jax.checks import ModelError
+from rbdo_jax.design.multiobjective.result import ParetoResult
 from rbdo_jax.report.canvas import FAILURE, axes, places, text
+from rbdo_jax.results.columns import by_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

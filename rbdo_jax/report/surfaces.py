@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.approximation.design_points import design_points
-from rbdo_jax.approximation.options import MAX_ITER, TOL
-from rbdo_jax.approximation.search import Search, read_search
-from rbdo_jax.core.columns import by_rows
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.modes import system_margin
-from rbdo_jax.core.sessions import SessionNeeded
+from rbdo_jax.approximation.form_options import Search, read_search
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL
+from rbdo_jax.checks import ModelError, choose
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
-from rbdo_jax.probability.checks import ModelError, choose
+from rbdo_jax.model.failure_modes import system_margin
+from rbdo_jax.model.model import Model
 from rbdo_jax.report.canvas import FAILURE, axes, places, text
-from rbdo_jax.surrogates.tables import Column, by_column, gathered
-from rbdo_kernels.dispatch import interpreted
-from rbdo_kernels.flow import fetch
+from rbdo_jax.results.columns import by_rows
+from rbdo_jax.runtime.external_scope import SessionNeeded
+from rbdo_jax.surrogates.training_data import Column, by_column, gathered
+from rbdo_kernels.backend.control_flow import fetch
+from rbdo_kernels.backend.dispatch import interpreted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

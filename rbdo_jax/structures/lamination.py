@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from rbdo_jax.probability.checks import ModelError, finite, require
+from rbdo_jax.checks import ModelError, finite, require
 
 STANDARD_ANGLES = (0, 45, -45, 90)
 _ROUNDING = 1e-6

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rbdo_jax.probability.basic import LogNormal, Normal
-from rbdo_jax.probability.checks import ModelError, choose, positive, require, scalar, unknown_name
-from rbdo_jax.probability.extreme import Weibull
+from rbdo_jax.checks import ModelError, choose, positive, require, scalar, unknown_name
+from rbdo_jax.probability.marginals.basic import LogNormal, Normal
+from rbdo_jax.probability.marginals.extreme_value import Weibull
 
 _FAMILIES = {"normal": Normal, "lognormal": LogNormal, "weibull": Weibull}
 

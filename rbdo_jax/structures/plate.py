@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.modes import NamedRow
-from rbdo_jax.probability.checks import ModelError, unknown_name
+from rbdo_jax.checks import ModelError, unknown_name
+from rbdo_jax.model.failure_modes import NamedRow
+from rbdo_jax.model.model import Model
 from rbdo_jax.structures.lamination import STANDARD_ANGLES, read_angles
 from rbdo_jax.structures.material import Ply, PlyMaterial
 

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_jax.core import progress
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.modes import as_output
-from rbdo_jax.core.result import Result
-from rbdo_jax.core.status import Code, Status
+from rbdo_jax.checks import ModelError, count, positive, require, scalar
+from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import bind, diagnose
-from rbdo_jax.probability.checks import ModelError, count, positive, require, scalar
-from rbdo_jax.sampling.analyze import analyze
-from rbdo_jax.sampling.margin import read_nan_rule
-from rbdo_jax.sampling.scores import read_key
+from rbdo_jax.evaluation.system_margin import read_nan_rule
+from rbdo_jax.model.failure_modes import as_output
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.runtime import progress
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_jax.sampling.automatic.analyze import analyze
 from rbdo_jax.surrogates.experiment import modes_of, random_columns, require_host, run_at
 from rbdo_jax.surrogates.gaussian_process import GaussianProcess
-from rbdo_jax.surrogates.learner import MOST_INPUTS, Learner, read_budget
-from rbdo_jax.surrogates.survey import Doubt, Survey, opening_scores
-from rbdo_jax.surrogates.tables import by_column
-from rbdo_kernels.flow import fetch, special
+from rbdo_jax.surrogates.gp_updating import MOST_INPUTS, Learner, read_budget
+from rbdo_jax.surrogates.learning_function import Doubt, Survey, opening_scores
+from rbdo_jax.surrogates.training_data import by_column
+from rbdo_kernels.backend.control_flow import fetch, special
 
 _MOST_BATCH = 128
 # The shares of target_cov that the surrogate and its sampling may take. Their squares sum to under 1.

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.core.entry import entry_point
-from rbdo_jax.core.errors import deliver
-from rbdo_jax.core.model import Model
-from rbdo_jax.core.modes import Modes, as_output
-from rbdo_jax.core.result import Result
-from rbdo_jax.core.status import Code, Status
+from rbdo_jax.checks import ModelError, count, positive, require, scalar
+from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
 from rbdo_jax.evaluation.traced_model import Layout
-from rbdo_jax.probability.checks import ModelError, count, positive, require, scalar
-from rbdo_jax.sampling.scores import read_key
-from rbdo_jax.surrogates.tables import Column, Columns, by_column, gathered
-from rbdo_kernels.derivatives import with_jacobian
-from rbdo_kernels.dispatch import interpreted, is_ordinary_code
-from rbdo_kernels.flow import fetch, special
-from rbdo_kernels.point_sets import latin_sample
+from rbdo_jax.model.failure_modes import Modes, as_output
+from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import Result
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_jax.surrogates.training_data import Column, Columns, by_column, gathered
+from rbdo_kernels.autodiff.derivatives import with_jacobian
+from rbdo_kernels.backend.control_flow import fetch, special
+from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
+from rbdo_kernels.random.point_sets import latin_sample
 
 _MOST_RUNS, _BLOCK = 10**6, 4096
 

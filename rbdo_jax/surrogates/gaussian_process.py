@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.core.display import show
-from rbdo_jax.core.modes import Modes, as_output
-from rbdo_jax.core.origin import HasOrigin, record
-from rbdo_jax.surrogates.tables import (
+from rbdo_jax.model.failure_modes import Modes, as_output
+from rbdo_jax.results.formatting import show
+from rbdo_jax.results.provenance import HasOrigin, record
+from rbdo_jax.surrogates.gp_training import Trained, train
+from rbdo_jax.surrogates.training_data import (
     Columns,
     by_column,
     gathered,
@@ -20,10 +21,9 @@ from rbdo_jax.surrogates.tables import (
     read_runs,
     warn_of_misfit,
 )
-from rbdo_jax.surrogates.training import Trained, train
-from rbdo_kernels import kriging
-from rbdo_kernels.dispatch import staged_jit
-from rbdo_kernels.pytree import Struct, is_traced, static
+from rbdo_kernels.backend.dispatch import staged_jit
+from rbdo_kernels.regression import kriging
+from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
 _CHUNK_NUMBERS = 2**17
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rbdo_jax as rb
-from helpers import quick_jit
+from helpers import approx, quick_jit
 from problems import PLATE, ROOT_2, normal, one_of
 
 CASES = {
@@ -37,13 +37,13 @@ def test_all_points_once_and_nearest_first(name):
     assert len(points) == points.n_points and not points.truncated
     assert len({tuple(np.round(np.array(point.u), 3)) for point in points}) == len(expected)
     np.testing.assert_allclose(g(*np.array(points.u).T), 0, atol=1e-7)
-    assert rb.form(MODEL, index, search="tunneling").beta == pytest.approx(expected[0], abs=1e-4)
+    assert rb.form(MODEL, index, search="tunneling").beta == approx(expected[0], abs=1e-4)
 
 
 @pytest.mark.slow
 def test_tunneling_leaves_a_farther_point_that_holds_a_local_search():
-    assert rb.form(MODEL, 0, u0=[3, 1]).beta == pytest.approx(3.0943, abs=1e-4)
-    assert rb.form(MODEL, 0, u0=[3, 1], search="tunneling").beta == pytest.approx(2.9057, abs=1e-4)
+    assert rb.form(MODEL, 0, u0=[3, 1]).beta == approx(3.0943, abs=1e-4)
+    assert rb.form(MODEL, 0, u0=[3, 1], search="tunneling").beta == approx(2.9057, abs=1e-4)
 
 
 def test_no_point_or_a_nearer_corner_is_reported():

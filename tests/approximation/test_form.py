@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import rbdo_jax as rb
+from helpers import approx
 from problems import DESIGN_POINTS, FRAME, PARABOLA, SASAKI, lognormal, normal, positional, standard
 
 
@@ -14,10 +15,10 @@ from problems import DESIGN_POINTS, FRAME, PARABOLA, SASAKI, lognormal, normal, 
 def test_reference_design_points(name):
     model, beta, tolerance = DESIGN_POINTS[name]
     result = rb.form(model)
-    assert result.beta == pytest.approx(beta, abs=tolerance)
-    assert result.pf == pytest.approx(stats.norm.sf(result.beta), rel=1e-12)
+    assert result.beta == approx(beta, abs=tolerance)
+    assert result.pf == approx(stats.norm.sf(result.beta), rel=1e-12)
     np.testing.assert_allclose(result.u, result.beta * result.alpha, atol=1e-7)
-    assert sum(result.importance.values()) == pytest.approx(1)
+    assert sum(result.importance.values()) == approx(1)
     assert name not in SASAKI or result.n_calls <= 25
 
 
@@ -79,7 +80,7 @@ def test_awkward_limit_states(name):
     beta = AWKWARD[name][1]
     if beta is None:
         beta = optimize.minimize_scalar(lambda b: np.hypot(3 - 0.05 * (b - 1) ** 2, b), (-1, 0)).fun
-    assert rb.form(_CHOSEN, list(_ALL).index(name)).beta == pytest.approx(beta, abs=1e-6)
+    assert rb.form(_CHOSEN, list(_ALL).index(name)).beta == approx(beta, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", NO_ANSWER)
@@ -119,7 +120,7 @@ def test_many_inputs_with_one_hidden_direction_of_descent():
         {"u": normal(np.zeros(2000), 1)},
         lambda x: 3 - x["u"][0] - x["u"][1] ** 2 / 2 + 0.01 * jnp.sum(x["u"][2:] ** 2),
     )
-    assert rb.form(model).beta == pytest.approx(np.sqrt(5), abs=1e-8)
+    assert rb.form(model).beta == approx(np.sqrt(5), abs=1e-8)
 
 
 def test_a_start_selects_its_own_local_minimum():
@@ -140,26 +141,26 @@ def test_the_step_limit_is_not_convergence():
 def test_unused_inputs_and_constants():
     inputs = {"unused": lognormal(1, 1), "t": normal(0.156, 0.003666), "k": 2, "d": normal(0.063, 0.0276486)}
     result = rb.form(rb.Model(inputs, lambda x: x["t"] - x["d"]))
-    assert result.beta == pytest.approx(0.093 / np.hypot(0.003666, 0.0276486))
+    assert result.beta == approx(0.093 / np.hypot(0.003666, 0.0276486))
     assert list(result.x) == list(inputs) and result.x["k"] == 2
     assert result.importance["unused"] == result.importance["k"] == result.u[0] == 0
 
 
 def test_a_failing_median_gives_a_negative_index():
     result = rb.form(positional(lambda x: x - 0.8, rb.Uniform(lower=0, upper=1)))
-    assert (result.pf, result.beta) == pytest.approx((0.8, stats.norm.ppf(0.2)))
+    assert (result.pf, result.beta) == approx((0.8, stats.norm.ppf(0.2)))
 
 
 def test_cov_of_a_negative_mean():
     model = positional(lambda r, s: r - 2 - s, normal(1.47, 0.147), rb.Gumbel(mean=-1, cov=0.1))
-    assert rb.form(model).beta == pytest.approx(2.50098, abs=1e-5)
+    assert rb.form(model).beta == approx(2.50098, abs=1e-5)
 
 
 def test_importance_under_correlation_ignores_the_order_of_inputs():
     inputs = {"a": normal(9, 1), "b": normal(2, 2), "c": normal(0, 1)}
     for ordered in (inputs, _swapped(inputs)):
         model = rb.Model(ordered, lambda x: x["a"] - x["b"], correlation={("a", "b"): 0.5, ("b", "c"): 0.4})
-        assert rb.form(model).importance == pytest.approx({"a": 0.2, "b": 0.8, "c": 0})
+        assert rb.form(model).importance == approx({"a": 0.2, "b": 0.8, "c": 0})
 
 
 @pytest.mark.slow
@@ -167,9 +168,7 @@ def test_inputs_that_need_iteration_or_scipy():
     gamma, rice = stats.gamma(16, scale=0.5), stats.rice(1.5)
     model = positional(lambda r, s: r - s, rb.Gamma(mean=8, std=2), rb.from_scipy(rice))
     distance = lambda x: np.hypot(stats.norm.ppf(gamma.cdf(x)), stats.norm.ppf(rice.cdf(x)))
-    assert rb.form(model).beta == pytest.approx(
-        optimize.minimize_scalar(distance, bounds=(2, 7)).fun, abs=1e-8
-    )
+    assert rb.form(model).beta == approx(optimize.minimize_scalar(distance, bounds=(2, 7)).fun, abs=1e-8)
 
 
 def test_limit_states_with_only_one_mode_of_differentiation():
@@ -183,8 +182,8 @@ def test_limit_states_with_only_one_mode_of_differentiation():
         return y * y
 
     square.defvjp(lambda y: (square(y), y), lambda y, cotangent: (2 * y * cotangent,))
-    assert rb.form(standard(lambda a, b: cube_root(4 - a - b) - 1)).beta == pytest.approx(3 / np.sqrt(2))
-    assert rb.form(standard(lambda a, b: 3 - a - square(b))).beta == pytest.approx(np.sqrt(2.75))
+    assert rb.form(standard(lambda a, b: cube_root(4 - a - b) - 1)).beta == approx(3 / np.sqrt(2))
+    assert rb.form(standard(lambda a, b: 3 - a - square(b))).beta == approx(np.sqrt(2.75))
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import rbdo_jax as rb
+from helpers import approx
 from problems import FRAME, normal, positional, standard
 
 REFERENCE = [
@@ -17,13 +18,13 @@ REFERENCE = [
 @pytest.mark.parametrize(("g", "means", "std", "beta", "least"), REFERENCE)
 def test_reference_values(g, means, std, beta, least):
     result = rb.inverse_form(positional(g, *(normal(mean, std) for mean in means)), beta=beta)
-    assert result.value == pytest.approx(least, abs=1e-5)
-    assert np.linalg.norm(result.u) == pytest.approx(beta)
-    assert g(*result.x.values()) == pytest.approx(result.value)
+    assert result.value == approx(least, abs=1e-5)
+    assert np.linalg.norm(result.u) == approx(beta)
+    assert g(*result.x.values()) == approx(result.value)
 
 
 def test_it_inverts_form():
-    assert rb.inverse_form(FRAME, beta=3.211640).value == pytest.approx(0, abs=1e-3)
+    assert rb.inverse_form(FRAME, beta=3.211640).value == approx(0, abs=1e-3)
 
 
 def test_any_target_gives_the_quantile_of_g():
@@ -62,7 +63,7 @@ def test_the_global_least_on_random_circles():
 def test_many_inputs_on_a_quadric():
     curvatures = np.linspace(-0.5, 2, 150)
     model = rb.Model({"u": normal(np.zeros(150), 1)}, lambda x: jnp.sum(curvatures * x["u"] ** 2))
-    assert rb.inverse_form(model, beta=2).value == pytest.approx(-2, abs=1e-9)
+    assert rb.inverse_form(model, beta=2).value == approx(-2, abs=1e-9)
 
 
 def test_nan_on_part_of_the_sphere_is_not_passed_over():

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import rbdo_jax as rb
-from helpers import finite_difference, quick_jit
+from helpers import approx, finite_difference, quick_jit
 from problems import normal
 
 MOMENTS = np.array([[400, 30], [1.0, 0.1], [120, 25], [50, 9], [20, 1]])
@@ -60,17 +60,17 @@ def test_partial_factors_closed_form():
     """The design point is R = -S = 8.08. The load is negative, so its bad tail is the lower one."""
     result = rb.partial_factors(MARGIN, quantiles={"R": 0.05, "S": 0.02})
     resistance, load = stats.norm.ppf(0.05, 10, 0.8), stats.norm.ppf(0.02, -7, 0.6)
-    assert result.factors == pytest.approx({"R": resistance / 8.08, "S": -8.08 / load})
+    assert result.factors == approx({"R": resistance / 8.08, "S": -8.08 / load})
     assert result.is_resistance == {"R": True, "S": False} and "design_values" in str(result)
     at_target = rb.partial_factors(MARGIN, quantiles={"R": 0.5}, point=rb.inverse_form(MARGIN, beta=3.8))
-    assert at_target.factors == pytest.approx({"R": 1 / (1 - 0.8 * 3.8 * 0.08)})
+    assert at_target.factors == approx({"R": 1 / (1 - 0.8 * 3.8 * 0.08)})
 
 
 def test_no_factor_carries_a_value_from_or_across_zero():
     inputs = {"R": normal(10, 1), "wind": normal(0, 2), "tilt": normal(-0.1, 1)}
     model = rb.Model(inputs, lambda x: x["R"] - x["wind"] - x["tilt"])
     result = rb.partial_factors(model, quantiles=dict.fromkeys(inputs, 0.5))
-    assert result.factors["R"] == pytest.approx(10 / (10 - 10.1 / 6))
+    assert result.factors["R"] == approx(10 / (10 - 10.1 / 6))
     assert np.isnan([result.factors["wind"], result.factors["tilt"]]).all()
     assert "no factor for wind, tilt" in str(result)
 
@@ -79,7 +79,7 @@ def test_a_point_of_another_design_is_refused():
     model = rb.Model(lambda d: {"R": normal(d[0], 1), "S": normal(4, 1)}, lambda x, d: d[1] * x["R"] - x["S"])
     factors = lambda d, point: rb.partial_factors(model, d, quantiles={"R": 0.5}, point=point)
     point = rb.form(model, [10, 1])
-    assert factors([10, 1], point).factors["R"] == pytest.approx(10 / 7)
+    assert factors([10, 1], point).factors["R"] == approx(10 / 7)
     for design in [10, 1.2], [14, 7 / 11]:
         with pytest.raises(rb.ModelError, match="for this model and design"):
             factors(design, point)
@@ -89,7 +89,7 @@ def test_a_point_of_another_design_is_refused():
 def test_characteristic_values_are_marginal_under_correlation():
     model = rb.Model(MARGIN.inputs, MARGIN.limit_state, correlation={("R", "S"): 0.5})
     result = rb.partial_factors(model, quantiles={"R": 0.05, "S": 0.02})
-    assert result.characteristic["S"] == pytest.approx(stats.norm.ppf(0.02, -7, 0.6))
+    assert result.characteristic["S"] == approx(stats.norm.ppf(0.02, -7, 0.6))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import rbdo_jax as rb
-from helpers import finite_difference, quick_jit
+from helpers import approx, finite_difference, quick_jit
 from problems import ROOT_2, normal, positional
 from rbdo_jax.approximation.paraboloid import log_probability
 
@@ -41,7 +41,7 @@ def test_the_paraboloids_own_probability(count):
     ours = quick_jit(lambda beta, curvature: jnp.exp(log_probability(beta, jnp.full(count, curvature))[0]))
     for beta in 0.0, 1.0, 3.0, 8.0:
         for curvature in -2.0, -0.333, -0.05, 0.0, 0.3, 10.0:
-            assert ours(beta, curvature) == pytest.approx(exact(beta, curvature, count), rel=1e-3, abs=0)
+            assert ours(beta, curvature) == approx(exact(beta, curvature, count), rel=1e-3, abs=0)
 
 
 @pytest.mark.parametrize("formula", ["breitung", "hohenbichler", "tvedt"])
@@ -58,7 +58,7 @@ def test_a_formula_is_refused_where_it_is_off_and_only_there(formula, count):
             true, value = exact(beta, curvature, count), formula_value(formula, beta, curvature, count)
             errors = abs(np.array([value / true, (1 - value) / (1 - true)]) - 1)
             if result.converged:
-                assert errors.max() < 0.31 and stats.norm.sf(side * result.beta) == pytest.approx(value)
+                assert errors.max() < 0.31 and stats.norm.sf(side * result.beta) == approx(value)
             else:
                 assert errors.max() > 0.2 or result.status == "sorm_undefined"
             outcomes.add(result.status.name)
@@ -70,7 +70,7 @@ def test_a_surface_that_is_no_paraboloid_is_refused():
     model = rb.Model({"a": normal(0, 1), "b": normal(0, 1)}, lambda x, d: 3 - x["a"] + d * x["b"] ** 4)
     assert rb.sorm(model, 1.0, throw=False).status == "sorm_inaccurate"
     true = stats.norm.expect(lambda b: special.ndtr(-3 - 0.01 * b**4))
-    assert rb.sorm(model, 0.01).pf == pytest.approx(true, rel=0.1)
+    assert rb.sorm(model, 0.01).pf == approx(true, rel=0.1)
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def test_an_optimiser_gets_past_starts_at_which_sorm_is_out_of_range():
     model = rb.Model({"a": normal(0, 1), "b": normal(0, 1)}, lambda x, d: d["p"] - x["a"] + 0.2 * x["b"] ** 2)
     problem = rb.DesignProblem(model, lambda d: d["p"], {"p": (-100, 4)}, beta=3)
     best = rb.optimize(problem, {"p": -2.45}, analysis=rb.sorm).objective
-    assert formula_value("breitung", best, 0.4, 1) == pytest.approx(stats.norm.sf(3), rel=1e-3)
+    assert formula_value("breitung", best, 0.4, 1) == approx(stats.norm.sf(3), rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -87,12 +87,10 @@ def test_an_optimiser_gets_past_starts_at_which_sorm_is_out_of_range():
 )
 def test_reference_values_on_both_sides(formula, pf, digit):
     result = rb.sorm(PARABOLA, [2.5, 0.1, 7], formula=formula)
-    assert result.pf == pytest.approx(pf, abs=digit) and result.beta == pytest.approx(
-        stats.norm.isf(result.pf)
-    )
+    assert result.pf == approx(pf, abs=digit) and result.beta == approx(stats.norm.isf(result.pf))
     np.testing.assert_allclose([*result.curvatures, result.form.beta], [0, 0.4, 2.5], atol=1e-8)
     mirrored = rb.sorm(PARABOLA, [2.5, 0.1, -7], formula=formula)
-    assert mirrored.pf == pytest.approx(1 - pf, abs=digit) and mirrored.beta == pytest.approx(-result.beta)
+    assert mirrored.pf == approx(1 - pf, abs=digit) and mirrored.beta == approx(-result.beta)
 
 
 def test_an_undefined_formula_has_a_status():
@@ -113,7 +111,7 @@ def test_no_number_without_form():
 
 def test_one_input_has_no_curvature():
     result = rb.sorm(positional(lambda x: x - 0.8, rb.Uniform(lower=0, upper=1)), formula="tvedt")
-    assert result.pf == pytest.approx(0.8) and result.curvatures.shape == (0,)
+    assert result.pf == approx(0.8) and result.curvatures.shape == (0,)
 
 
 def test_derivatives_with_many_equal_curvatures():

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import rbdo_jax as rb
-from helpers import finite_difference, quick_jit
+from helpers import approx, finite_difference, quick_jit
 from problems import PLATE, ROOT_2, normal, one_of, standard
 
 sf = stats.norm.sf
@@ -22,7 +22,7 @@ def test_the_plate_of_the_paper():
     np.testing.assert_allclose(
         [mode.beta for mode in result.modes.values()], [4.4045, 5.6572, 4.0702, 4.2979], atol=1e-4
     )
-    assert result.beta == pytest.approx(3.965, abs=1e-3) and result.pf == result.pf_upper
+    assert result.beta == approx(3.965, abs=1e-3) and result.pf == result.pf_upper
 
 
 def _three(a, b, c, shift=0):
@@ -41,19 +41,19 @@ def test_a_series_system_its_bounds_and_its_gradient_in_a_sweep():
     slopes, results = rb.sweep(jax.grad(analysis, argnums=1, has_aux=True), model, np.array([0.0, np.nan]))
     result, pairs = results[0], (both(3, 2.5, 1 / ROOT_2), sf(3) * sf(2.8), sf(2.5) * sf(2.8))
     total = sf(3) + sf(2.5) + sf(2.8)
-    assert result.pf == pytest.approx(exact(0), rel=1e-3) and list(result.modes) == ["a", "b", "c"]
-    assert (result.pf_lower, result.pf_upper) == pytest.approx(
+    assert result.pf == approx(exact(0), rel=1e-3) and list(result.modes) == ["a", "b", "c"]
+    assert (result.pf_lower, result.pf_upper) == approx(
         (total - sum(pairs), total - pairs[0] - pairs[2]), rel=1e-7
     )
-    assert slopes[0] == pytest.approx(finite_difference(exact, 0.0), rel=2e-3)
+    assert slopes[0] == approx(finite_difference(exact, 0.0), rel=2e-3)
     assert results.status[1] == "invalid_model" and np.isnan(slopes[1])
 
 
 def test_cut_sets_that_share_a_mode_or_cannot_happen():
     cuts = [["a", "c"], ["b", "c"], ["a", "b", "c"], ["a", "opposite"]]
     result = rb.system_form(standard(lambda a, b, c: _three(a, b, c) | {"opposite": 1 + a}, 3, system=cuts))
-    assert result.pf == pytest.approx(sf(2.8) * (sf(3) + sf(2.5) - both(3, 2.5, 1 / ROOT_2)), rel=1e-3)
-    assert (result.pf_lower, result.pf_upper) == pytest.approx(
+    assert result.pf == approx(sf(2.8) * (sf(3) + sf(2.5) - both(3, 2.5, 1 / ROOT_2)), rel=1e-3)
+    assert (result.pf_lower, result.pf_upper) == approx(
         (sf(2.8) * sf(2.5), sf(2.8) * (sf(3) + sf(2.5))), rel=1e-3
     )
 
@@ -82,7 +82,7 @@ def test_parallel_closed_forms(name):
     if PARALLEL[name][1] is None:
         assert result.status == "no_design_point" and np.isnan(result.pf)
     else:
-        assert result.pf == pytest.approx(PARALLEL[name][1], rel=1e-3, abs=0)
+        assert result.pf == approx(PARALLEL[name][1], rel=1e-3, abs=0)
 
 
 @pytest.mark.slow
@@ -128,4 +128,4 @@ def test_fifty_named_modes_some_of_them_equal():
     def modes(a, b, c):
         return {f"m{i}": (1 + i) * (7 + i // 6 * 0.1 - (a, b, c)[i % 3]) for i in range(50)}
 
-    assert rb.system_form(standard(modes, 3)).pf == pytest.approx(3 * sf(7), rel=1e-3, abs=0)
+    assert rb.system_form(standard(modes, 3)).pf == approx(3 * sf(7), rel=1e-3, abs=0)

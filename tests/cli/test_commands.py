@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import rbdo_jax as rb
+from helpers import approx
 from rbdo_cli.main import main
 
 STUDY = """
@@ -56,12 +57,12 @@ def test_the_installed_command_keeps_data_and_messages_apart(tmp_path):
     (tmp_path / "json.py").write_text(STUDY + 'import os; os.system("echo more chatter")')
     command = Path(sys.executable).with_name("rbdo-jax"), "sweep", "json.py", "-", "--json"
     done = subprocess.run(command, cwd=tmp_path, input="r\n10\n", capture_output=True, text=True, check=True)
-    assert json.loads(done.stdout)["beta"] == pytest.approx([3]) and "more chatter" in done.stderr
+    assert json.loads(done.stdout)["beta"] == approx([3]) and "more chatter" in done.stderr
 
 
 def test_analyze(run):
     status, out, err = run("analyze beam.py --design r=10 --method form --json --plot a.svg --save a.json")
-    assert (status, err) == (0, "chatter\n") and json.loads(out)["beta"] == pytest.approx(3)
+    assert (status, err) == (0, "chatter\n") and json.loads(out)["beta"] == approx(3)
     assert rb.load("a.json").origin["design"] == {"r": 10} and "<svg" in Path("a.svg").read_text()
     status, out, _ = run("analyze beam.py --design r=10 --method monte-carlo -n 1e5 --key 3 --plot b.png")
     assert status == 0 and out.startswith("Monte Carlo: converged") and Path("b.png").exists()
@@ -79,10 +80,10 @@ def test_sweep(run):
     assert (status, out) == (3, "") and "1 of 2 designs did not converge. The first is in row 5" in err
     first, second = rows(Path("out.csv").read_text())
     assert [*first][:6] == ["Name", "r", "s", "beta_input", "beta", "pf"] and first["Name"] == "'=A1"
-    assert float(first["beta"]) == pytest.approx(3) and second["status"] == "invalid_model"
+    assert float(first["beta"]) == approx(3) and second["status"] == "invalid_model"
     Path("in.csv").write_text("r\n10\n")
     status, out, _ = run("sweep beam.py in.csv --design s=0.6 --all-columns")
-    assert status == 0 and float(rows(out)[0]["x.R"]) == pytest.approx(8.08)
+    assert status == 0 and float(rows(out)[0]["x.R"]) == approx(8.08)
 
 
 MISTAKES = {
@@ -126,7 +127,7 @@ def test_a_mistake_in_the_study(run, source):
 
 def test_optimize(run):
     status, out, _ = run("optimize beam.py --start r=8 --json --plot history.pdf")
-    assert status == 0 and json.loads(out)["design"]["r"] == pytest.approx(10)
+    assert status == 0 and json.loads(out)["design"]["r"] == approx(10)
 
 
 @pytest.mark.slow
@@ -134,7 +135,7 @@ def test_several_objectives_give_the_front(run):
     Path("two.py").write_text(STUDY.replace('lambda d: d["r"], {', 'lambda d: (d["r"], 1 / d["r"]), {'))
     status, out, _ = run("optimize two.py --option points=10 --plot front.png")
     designs = [float(row["designs.r"]) for row in rows(out)]
-    assert status == 0 and (designs[0], designs[-1]) == pytest.approx((10, 12), rel=1e-4)
+    assert status == 0 and (designs[0], designs[-1]) == approx((10, 12), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -144,7 +145,7 @@ def test_several_modes_and_an_outside_solver(run):
         wrapped = f"rb.external(lambda x: {g})" if name == "outside" else f"lambda x: {g}"
         Path(f"{name}.py").write_text(STUDY.replace('lambda x: x["R"] - x["S"]', wrapped))
         status, out, _ = run(f"sweep {name}.py in.csv")
-        assert status == 0 and float(rows(out)[0]["beta"]) == pytest.approx(3)
+        assert status == 0 and float(rows(out)[0]["beta"]) == approx(3)
 
 
 @pytest.mark.slow
@@ -158,6 +159,6 @@ def test_a_million_rows(run):
 def test_totals_and_units_are_named_and_not_analysed(run):
     Path("designs.csv").write_text("name,r\n,kN\nlight,9\nheavy,10\nTotal,19\n")
     status, out, err = run("sweep beam.py designs.csv")
-    assert status == 0 and [float(row["beta"]) for row in rows(out)] == pytest.approx([2, 3])
+    assert status == 0 and [float(row["beta"]) for row in rows(out)] == approx([2, 3])
     assert "row 2 ('kN')" in err and "row 5 ('Total')" in err
     assert len(rows(run("sweep beam.py designs.csv --all-rows")[1])) == 3

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import rbdo_jax as rb
-from helpers import counting_compilations, slow_except
+from helpers import approx, counting_compilations, slow_except
 from problems import CANTILEVER, OPTIMA, lognormal, normal
 
 # Dakota's best counts, with gradients.
@@ -15,8 +15,8 @@ MOST_CALLS = {"short column": 55, "cantilever": 173}
 def _assert_optimal(result, name):
     problem, start, design, objective = OPTIMA[name]
     np.testing.assert_allclose(list(result.design.values()), design, atol=1e-4)
-    assert result.objective == pytest.approx(objective, rel=3e-5)
-    assert min(result.beta.values()) == pytest.approx(problem.beta, abs=1e-5)
+    assert result.objective == approx(objective, rel=3e-5)
+    assert min(result.beta.values()) == approx(problem.beta, abs=1e-5)
     assert result.active == {mode: beta < problem.beta + 1e-3 for mode, beta in result.beta.items()}
     assert result.history["objective"][-1] == result.objective and not result.at_fault
     assert {name: column[0] for name, column in result.history["design"].items()} == start
@@ -77,12 +77,12 @@ def test_any_start_and_new_numbers_need_no_compilation():
         rb.optimize(problem, method=method)
     with counting_compilations() as compilations:
         for w, t in [(1, 1), (4, 4), (1, 4), (4, 1)]:
-            assert rb.optimize(problem, {"w": w, "t": t}).objective == pytest.approx(objective, rel=1e-5)
+            assert rb.optimize(problem, {"w": w, "t": t}).objective == approx(objective, rel=1e-5)
         for upper, start in [(1e6, None), (np.inf, {"w": 1000, "t": 1000})]:  # g is singular at the bound 0
             wide = rb.DesignProblem(CANTILEVER, problem.objective, {"w": (0, upper), "t": (0, upper)}, beta=3)
-            assert rb.optimize(wide, start).objective == pytest.approx(objective, rel=1e-5)
+            assert rb.optimize(wide, start).objective == approx(objective, rel=1e-5)
         stricter = rb.DesignProblem(CANTILEVER, problem.objective, {"w": (1, 5), "t": (1, 5)}, beta=4)
-        assert min(rb.optimize(stricter).beta.values()) == pytest.approx(4, abs=1e-5)
+        assert min(rb.optimize(stricter).beta.values()) == approx(4, abs=1e-5)
         with pytest.raises(
             rb.ConvergenceError, match=r"no design found.*does not meet mode 'stress'"
         ) as caught:
@@ -90,7 +90,7 @@ def test_any_start_and_new_numbers_need_no_compilation():
         assert rb.optimize(problem, max_iter=2, throw=False).status == "max_iter"
     assert not compilations
     assert np.isnan(caught.value.result.objective) and caught.value.result.beta["stress"] < 3
-    assert caught.value.result.design == pytest.approx({"w": 2, "t": 3})
+    assert caught.value.result.design == approx({"w": 2, "t": 3})
 
 
 def test_arrays_wild_scales_targets_by_mode_and_constraints():
@@ -105,9 +105,9 @@ def test_arrays_wild_scales_targets_by_mode_and_constraints():
         constraints=lambda d: 1e-3 - d["t"][0],
     )
     result = rb.optimize(problem, {"t": 1e-3})
-    assert result.design["E"] == pytest.approx(7e10)
+    assert result.design["E"] == approx(7e10)
     np.testing.assert_allclose(result.design["t"], [1e-3, 4e-3, 4e-3], rtol=1e-4)
-    assert result.beta == pytest.approx({"stiff": 2, "thick": 4, "safe": np.inf})
+    assert result.beta == approx({"stiff": 2, "thick": 4, "safe": np.inf})
     assert result.active_constraints.tolist() == [True]
 
 
@@ -117,7 +117,7 @@ def test_an_optimum_between_two_failure_regions_of_one_mode():
     problem = rb.DesignProblem(
         model, lambda d: d["half"] + 0.5 * d["centre"], bounds, beta=lambda d: 2 + 0.2 * d["half"]
     )
-    assert rb.optimize(problem, {"half": 9, "centre": 2}).design == pytest.approx(
+    assert rb.optimize(problem, {"half": 9, "centre": 2}).design == approx(
         {"half": 2.5, "centre": 0}, abs=1e-6
     )
 
@@ -132,7 +132,7 @@ def test_an_interior_optimum_and_a_failure_region_inside_the_sphere():
             throw=False,
         )
 
-    assert solve(7.0).design["at"] == pytest.approx(7, abs=1e-5) and solve(7.0).converged
+    assert solve(7.0).design["at"] == approx(7, abs=1e-5) and solve(7.0).converged
     assert solve(1.2).status == "target_missed"
 
 
@@ -182,8 +182,8 @@ def test_a_variable_that_starts_tiny_still_moves():
         problem = rb.DesignProblem(model, objective, dict.fromkeys(["a", "b", "free"], bounds), beta=3)
         return rb.optimize(problem, {"a": start, "b": 1, "free": start}).design
 
-    assert solve((0, 50), 1e-9, 2.0) == pytest.approx({"a": 7.5, "b": 2.5, "free": 2}, rel=1e-4)
+    assert solve((0, 50), 1e-9, 2.0) == approx({"a": 7.5, "b": 2.5, "free": 2}, rel=1e-4)
     with counting_compilations() as compilations:
         for bounds, start in [((1e-9, 1e9), 1e-9), ((0, np.inf), 1e6), ((0, 50), 0), ((-50, 50), 1e-12)]:
-            assert solve(bounds, start, 3.0) == pytest.approx({"a": 7.5, "b": 2.5, "free": 3}, rel=1e-4)
+            assert solve(bounds, start, 3.0) == approx({"a": 7.5, "b": 2.5, "free": 3}, rel=1e-4)
     assert not compilations

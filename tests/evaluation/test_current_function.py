@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rbdo_jax as rb
-from helpers import counting_compilations, slow_except
+from helpers import approx, counting_compilations, slow_except
 from real_models import decay
 
 STANDARD = {"u": rb.Normal(mean=0, std=1)}
@@ -92,9 +92,9 @@ def test_every_function_of_a_problem_is_read_again(case, tmp_path, monkeypatch):
             rb.optimize(in_target).objective,
         ]
 
-    assert indices() == pytest.approx([2.0] * 5)
+    assert indices() == approx([2.0] * 5)
     change()
-    assert indices() == pytest.approx([3.0] * 5)
+    assert indices() == approx([3.0] * 5)
 
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
@@ -107,9 +107,9 @@ def test_a_derivative_rule_is_read_again(kind):
         same.defvjp(lambda c: (c, None), lambda _, bar: (settings["slope"] * bar,))
     model = rb.Model(STANDARD, lambda x, d: same(d["c"]) - x["u"])
     slope = jax.grad(lambda c: rb.form(model, {"c": c}).beta)
-    assert slope(3.0) == pytest.approx(1)
+    assert slope(3.0) == approx(1)
     settings["slope"] = 5.0
-    assert slope(3.0) == pytest.approx(5)
+    assert slope(3.0) == approx(5)
 
 
 def test_callbacks_are_the_same_only_while_they_hold_the_same_values():
@@ -124,12 +124,12 @@ def test_callbacks_are_the_same_only_while_they_hold_the_same_values():
         return lambda: rb.discretize(rb.Model(STANDARD, g), rule="gauss", points=3).mean, change
 
     first, change = study(2.0)
-    assert first() == pytest.approx(2)
+    assert first() == approx(2)
     with counting_compilations() as compilations:
-        assert study(2.0)[0]() == pytest.approx(2)
+        assert study(2.0)[0]() == approx(2)
     assert not compilations
     change(7.0)
-    assert [study(2.0)[0](), study(3.0)[0](), first()] == pytest.approx([2, 3, 7])
+    assert [study(2.0)[0](), study(3.0)[0](), first()] == approx([2, 3, 7])
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import rbdo_jax as rb
-from helpers import counting_compilations, finite_difference, slow_except
+from helpers import approx, counting_compilations, finite_difference, slow_except
 from real_models import (
     INPUTS,
     SOLVERS,
@@ -37,28 +37,26 @@ def cheapest(model, beta=3.0, objective=lambda d: d["c"]):
 
 def test_the_exact_answers_are_the_published_ones():
     found = exact_beta(1), finite_difference(exact_beta, 1.0), exact_pf(1), exact_optimum(3)
-    assert found == pytest.approx((3.768375, 6.05279, 8.4188e-5, 0.886096), rel=1e-5)
+    assert found == approx((3.768375, 6.05279, 8.4188e-5, 0.886096), rel=1e-5)
 
 
 @pytest.mark.parametrize("solver", EVERY_SOLVER)
 class TestEverySolver:
     def test_form_and_its_gradient(self, solver):
         beta, slope = jax.value_and_grad(lambda c: rb.form(decay(solver), {"c": c}).beta)(1.0)
-        assert (beta, slope) == pytest.approx((exact_beta(1), finite_difference(exact_beta, 1.0)), rel=1e-6)
+        assert (beta, slope) == approx((exact_beta(1), finite_difference(exact_beta, 1.0)), rel=1e-6)
 
     def test_sorm_and_its_gradient(self, solver):
         beta, slope = jax.value_and_grad(lambda c: rb.sorm(decay(solver), {"c": c}).beta)(1.0)
-        assert beta == pytest.approx(exact_breitung_beta(1), rel=1e-6)
-        assert slope == pytest.approx(finite_difference(exact_breitung_beta, 1.0), rel=1e-5)
+        assert beta == approx(exact_breitung_beta(1), rel=1e-6)
+        assert slope == approx(finite_difference(exact_breitung_beta, 1.0), rel=1e-5)
 
     def test_analyze(self, solver):
-        assert rb.analyze(decay(solver), DESIGN).pf == pytest.approx(exact_pf(1), rel=4 * 0.02)
+        assert rb.analyze(decay(solver), DESIGN).pf == approx(exact_pf(1), rel=4 * 0.02)
 
     def test_optimize_and_its_gradient(self, solver):
         best, slope = jax.value_and_grad(lambda b: rb.optimize(cheapest(decay(solver), b)).design["c"])(3.0)
-        assert (best, slope) == pytest.approx(
-            (exact_optimum(3), finite_difference(exact_optimum, 3.0)), rel=1e-4
-        )
+        assert (best, slope) == approx((exact_optimum(3), finite_difference(exact_optimum, 3.0)), rel=1e-4)
 
     def test_new_numbers_in_a_new_model_compile_nothing(self, solver):
         def run(c, scale):
@@ -72,7 +70,7 @@ class TestEverySolver:
         with counting_compilations() as compilations:
             beta = run(1.2, 1.0)
         assert not compilations
-        assert beta == pytest.approx(exact_beta(1.2), rel=1e-6)
+        assert beta == approx(exact_beta(1.2), rel=1e-6)
 
 
 @pytest.mark.parametrize("solver", EACH_KIND)
@@ -82,24 +80,22 @@ class TestEachKind:
             1.0
         )
         exact = functools.partial(exact_least_value, beta=3)
-        assert (value, slope) == pytest.approx((exact(1), finite_difference(exact, 1.0)), rel=1e-6)
+        assert (value, slope) == approx((exact(1), finite_difference(exact, 1.0)), rel=1e-6)
 
     def test_second_derivatives_in_both_modes(self, solver):
         slope = jax.grad(lambda c: rb.form(decay(solver), {"c": c}).beta)
         exact = finite_difference(lambda c: finite_difference(exact_beta, c), 1.0, 1e-2)
-        assert [jax.grad(slope)(1.0), jax.jvp(slope, (1.0,), (1.0,))[1]] == pytest.approx(
-            [exact] * 2, rel=1e-4
-        )
+        assert [jax.grad(slope)(1.0), jax.jvp(slope, (1.0,), (1.0,))[1]] == approx([exact] * 2, rel=1e-4)
 
     def test_the_other_first_order_analyses(self, solver):
         model = decay(solver)
-        assert rb.design_points(model, DESIGN).beta == pytest.approx([exact_beta(1)], rel=1e-6)
-        assert rb.sensitivities(model, DESIGN).d_mean["limit"] == pytest.approx(
+        assert rb.design_points(model, DESIGN).beta == approx([exact_beta(1)], rel=1e-6)
+        assert rb.sensitivities(model, DESIGN).d_mean["limit"] == approx(
             rb.form(model, DESIGN).alpha[1] / -0.02, rel=1e-6
         )
-        assert rb.partial_factors(model, DESIGN, quantiles={"rate": 0.05}).design_values[
-            "rate"
-        ] == pytest.approx(rb.form(model, DESIGN).x["rate"])
+        assert rb.partial_factors(model, DESIGN, quantiles={"rate": 0.05}).design_values["rate"] == approx(
+            rb.form(model, DESIGN).x["rate"]
+        )
 
     @pytest.mark.parametrize("system", ["series", "parallel"])
     def test_systems(self, solver, system):
@@ -111,7 +107,7 @@ class TestEachKind:
             jax.value_and_grad(lambda c, solve=solve: rb.system_form(model(solve), {"c": c}).beta)(1.0)
             for solve in (SOLVERS[solver], lambda rate: jnp.exp(-rate))
         )
-        assert found == pytest.approx(plain, rel=1e-5)
+        assert found == approx(plain, rel=1e-5)
 
     @pytest.mark.parametrize(
         "name",
@@ -120,37 +116,33 @@ class TestEachKind:
     def test_samplers_and_their_gradients(self, solver, name):
         run = lambda c: jnp.log(getattr(rb, name)(decay(solver), {"c": c}, target_cov=0.05).pf)
         log_pf, slope = jax.value_and_grad(run)(0.8)
-        assert log_pf == pytest.approx(np.log(exact_pf(0.8)), abs=4 * 0.05)
-        assert slope == pytest.approx(finite_difference(lambda c: np.log(exact_pf(c)), 0.8), rel=0.2)
+        assert log_pf == approx(np.log(exact_pf(0.8)), abs=4 * 0.05)
+        assert slope == approx(finite_difference(lambda c: np.log(exact_pf(c)), 0.8), rel=0.2)
 
     def test_a_grid_and_the_gradient_of_its_mean(self, solver):
         mean = lambda c: rb.discretize(decay(solver), {"c": c}, rule="gauss", points=9).mean
         exact = lambda c: 0.55 - np.exp(-c + (0.1 * c) ** 2 / 2)
-        assert jax.value_and_grad(mean)(1.0) == pytest.approx(
-            (exact(1), finite_difference(exact, 1.0)), rel=1e-6
-        )
+        assert jax.value_and_grad(mean)(1.0) == approx((exact(1), finite_difference(exact, 1.0)), rel=1e-6)
 
     @pytest.mark.parametrize("rows", slow_except([3, 300], 3))
     def test_sweep(self, solver, rows):
         c = np.linspace(0.8, 1.2, rows)
-        assert rb.sweep(rb.form, decay(solver), {"c": c}).beta == pytest.approx(
-            [*map(exact_beta, c)], rel=1e-6
-        )
+        assert rb.sweep(rb.form, decay(solver), {"c": c}).beta == approx([*map(exact_beta, c)], rel=1e-6)
 
     @pytest.mark.slow
     def test_the_gradient_of_a_sweep_under_jit(self, solver):
         total = lambda c: rb.sweep(rb.form, decay(solver), {"c": c}).beta.sum()
         exact = [finite_difference(exact_beta, c) for c in (0.9, 1.1)]
-        assert jax.jit(jax.grad(total))(jnp.array([0.9, 1.1])) == pytest.approx(exact, rel=1e-6)
+        assert jax.jit(jax.grad(total))(jnp.array([0.9, 1.1])) == approx(exact, rel=1e-6)
 
     @pytest.mark.slow
     @pytest.mark.parametrize("method", ["pma", "ria", "slsv", "sora", "sfa", "sampling"])
     def test_the_other_optimisers(self, solver, method):
         c = float(rb.optimize(cheapest(decay(solver)), method=method).design["c"])
         if method == "sampling":
-            assert stats.norm.isf(exact_pf(c)) == pytest.approx(3, abs=0.01)
+            assert stats.norm.isf(exact_pf(c)) == approx(3, abs=0.01)
         else:
-            assert exact_beta(c) == pytest.approx(3, abs=1e-3)
+            assert exact_beta(c) == approx(3, abs=1e-3)
 
     @pytest.mark.slow
     def test_design_loss(self, solver):
@@ -158,9 +150,7 @@ class TestEachKind:
             loss = rb.design_loss(cheapest(decay(solve)), {"c": 0.7})
             return np.hstack(jax.value_and_grad(loss)(*loss.init()))
 
-        assert value_and_slope(solver) == pytest.approx(
-            value_and_slope(lambda rate: jnp.exp(-rate)), rel=1e-5
-        )
+        assert value_and_slope(solver) == approx(value_and_slope(lambda rate: jnp.exp(-rate)), rel=1e-5)
 
     @pytest.mark.slow
     def test_pareto(self, solver):
@@ -169,13 +159,13 @@ class TestEachKind:
             decay(solver), lambda d: (d["c"], -d["target"]), bounds, beta=lambda d: d["target"]
         )
         front = rb.pareto(problem, points=6, population=4).designs
-        assert front["c"] == pytest.approx([*map(exact_optimum, front["target"])], rel=1e-4)
+        assert front["c"] == approx([*map(exact_optimum, front["target"])], rel=1e-4)
 
     def test_a_solver_in_the_objective_and_in_the_inputs(self, solver):
         solve = SOLVERS[solver]
         inputs = lambda d: {"load": rb.Normal(mean=solve(d["c"]), std=0.01)}
         problem = cheapest(rb.Model(inputs, lambda x: 0.4 - x["load"]), objective=lambda d: -solve(d["c"]))
-        assert rb.optimize(problem).design["c"] == pytest.approx(-np.log(0.37), rel=1e-6)
+        assert rb.optimize(problem).design["c"] == approx(-np.log(0.37), rel=1e-6)
 
 
 def test_a_large_model_that_has_only_forward_mode():
@@ -187,7 +177,7 @@ def test_a_large_model_that_has_only_forward_mode():
 
     model = rb.Model({"v": rb.Normal(mean=np.zeros(150), std=1)}, g)
     found = jax.value_and_grad(lambda c: rb.form(model, {"c": c}).beta)(30.0)
-    assert found == pytest.approx((30 / 150**0.5, 150**-0.5))
+    assert found == approx((30 / 150**0.5, 150**-0.5))
 
 
 class TestNoDerivative:
@@ -211,7 +201,7 @@ class TestNoDerivative:
 
     def test_analyze_needs_none(self):
         result = rb.analyze(decay(in_numpy), DESIGN)
-        assert result.pf == pytest.approx(exact_pf(1), rel=4 * 0.02)
+        assert result.pf == approx(exact_pf(1), rel=4 * 0.02)
         assert np.isnan(result.form_error)
 
 
@@ -227,7 +217,7 @@ def _throwing_beyond(limit):
 
 class TestThrowingSolver:
     def test_a_search_steps_back(self, capfd):
-        assert rb.form(_throwing_beyond(2.5)).beta == pytest.approx(np.log(9), rel=1e-6)
+        assert rb.form(_throwing_beyond(2.5)).beta == approx(np.log(9), rel=1e-6)
         assert not capfd.readouterr().err
 
     def test_if_no_step_helps_the_error_has_the_cause_and_the_remedy(self):
@@ -246,7 +236,7 @@ class TestThrowingSolver:
 
         c = np.linspace(6, 9, rows)
         result = rb.sweep(rb.form, rb.Model({"u": rb.Normal(mean=0, std=1)}, g), {"c": c})
-        assert result.beta == pytest.approx(np.log(c), rel=1e-6)
+        assert result.beta == approx(np.log(c), rel=1e-6)
 
     @pytest.mark.slow
     def test_under_jit_the_error_names_the_remedy(self):

@@ -13,7 +13,7 @@ import pytest
 
 import rbdo_jax as rb
 from helpers import slow_except
-from rbdo_jax.execution import rows, tasks
+from rbdo_jax.execution import batches, tasks
 from study import DESIGN, MODEL, PF, TABLE, score
 
 HERE = Path(__file__).parent
@@ -38,7 +38,7 @@ def finished(monkeypatch):
             Count.tasks += 1
             yield part
 
-    for module in tasks, rows:
+    for module in tasks, batches:
         monkeypatch.setattr(module, "run_tasks", counted)
     return Count
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rbdo_jax as rb
-from helpers import slow_except
+from helpers import approx, slow_except
 from study import DESIGN, MODEL, PF, TABLE, score
 
 N = 100_003
@@ -52,10 +52,10 @@ SAMPLERS = {
 @pytest.mark.parametrize("name", slow_except(SAMPLERS, "discretize"))
 def test_every_sampler_gives_the_same_on_devices_and_from_its_checkpoint(name, tmp_path):
     alone, path = SAMPLERS[name](), tmp_path / "run"
-    assert alone.pf == pytest.approx(PF, rel=0.08)
+    assert alone.pf == approx(PF, rel=0.08)
     for _ in "written", "read":
         spread = SAMPLERS[name](devices=jax.devices(), checkpoint=path)
-        assert spread.n_calls == alone.n_calls and spread.pf == pytest.approx(alone.pf, rel=1e-12)
+        assert spread.n_calls == alone.n_calls and spread.pf == approx(alone.pf, rel=1e-12)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 700, len(TABLE["capacity"])])

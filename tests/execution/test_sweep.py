@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import rbdo_jax as rb
-from helpers import counting_compilations
+from helpers import approx, counting_compilations
 from problems import normal
 
 MODEL = rb.Model(
@@ -21,7 +21,7 @@ def test_rows_come_back_in_order_and_any_long_table_compiles_once():
         results = rb.sweep(rb.form, MODEL, designs)
     assert not compilations and isinstance(results, rb.FormResult)
     np.testing.assert_allclose(results.beta, (designs["capacity"] - 4) / designs["std"], atol=1e-9)
-    assert results.u.shape == (211 * 103, 2) and results[5].x["load"] == pytest.approx(2)
+    assert results.u.shape == (211 * 103, 2) and results[5].x["load"] == approx(2)
     assert str(results).startswith("FORM for 21,733 cases") and len(str(results)) < 400
 
 

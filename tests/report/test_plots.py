@@ -5,6 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import rbdo_jax as rb
+from helpers import approx
 from problems import PARABOLA, four_branch
 from samples import DESIGN, MODEL, stored
 
@@ -37,7 +38,7 @@ def test_several_design_points_and_modes(ax):
 
 def test_importance(ax):
     hostile = stored("form")._replace(importance={r"$\bad{$": 0.36, "R": 0.64})
-    assert [bar.get_width() for bar in rb.plot.importance(hostile, ax=ax).patches] == pytest.approx([64, 36])
+    assert [bar.get_width() for bar in rb.plot.importance(hostile, ax=ax).patches] == approx([64, 36])
     for name, bars in ("sorm", 2), ("system_form", 4):
         assert len(rb.plot.importance(stored(name)).patches) == bars
 
@@ -64,8 +65,8 @@ def test_a_beta_map_marks_failed_rows(ax):
 
 
 def test_histories(ax):
-    assert line(rb.plot.history(stored("optimize"), ax=ax), "objective")[-1, 1] == pytest.approx(10)
-    assert line(rb.plot.history(stored("maximize_reliability"), design=True), "r")[-1, 1] == pytest.approx(10)
+    assert line(rb.plot.history(stored("optimize"), ax=ax), "objective")[-1, 1] == approx(10)
+    assert line(rb.plot.history(stored("maximize_reliability"), design=True), "r")[-1, 1] == approx(10)
 
 
 def test_fronts(ax):

@@ -5,6 +5,7 @@ import pytest
 
 import rbdo_jax as rb
 from cases import CASES, assert_right, run, tail
+from helpers import approx
 from problems import standard
 
 SIZES = {
@@ -89,11 +90,11 @@ def test_lines_find_narrow_and_hidden_intervals(sampler, case):
 
 
 def test_rays_find_a_small_region_at_the_origin():
-    assert run(rb.directional_sampling, "dot").pf == pytest.approx(5e-7, rel=1e-4)
+    assert run(rb.directional_sampling, "dot").pf == approx(5e-7, rel=1e-4)
 
 
 def test_line_sampling_is_exact_on_a_plane():
-    assert run(rb.line_sampling, "far", n=10).pf == pytest.approx(tail(7), rel=1e-6, abs=0)
+    assert run(rb.line_sampling, "far", n=10).pf == approx(tail(7), rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("case", ["misleading", "pass or fail", "ring"])
@@ -113,7 +114,7 @@ def test_weights_and_effective_size_on_a_far_plane():
     result = rb.importance_sampling(model, n=10**5, centres=[30.0], defensive=0)
     assert_right(result, tail(30))
     # E[w²] = exp(β²) Φ(-2β), and Φ(-β) is near φ(β) / β.
-    assert result.ess == pytest.approx(1e5 * 2 / (30 * np.sqrt(2 * np.pi)), rel=0.1)
+    assert result.ess == approx(1e5 * 2 / (30 * np.sqrt(2 * np.pi)), rel=0.1)
     # Centred 3.7 too near, about one sample in 10,000 fails.
     runs = [rb.importance_sampling(model, key=k, n=10**4, centres=[26.3], throw=False) for k in range(20)]
     assert {run.status.name for run in runs if 0 < run.ess < 3} == {"few_samples"}

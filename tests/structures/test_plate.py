@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import rbdo_jax as rb
+from helpers import approx
 from problems import normal
 from rbdo_jax import structures as s
 
@@ -50,7 +51,7 @@ def test_a_balanced_lay_up_needs_only_two_parameters():
 
 
 def test_the_figures_of_the_paper():
-    assert s.strength_ratios(PLY, (0.240, -0.521), 1, (100, 50, 40)).min() == pytest.approx(2.986, abs=2e-3)
+    assert s.strength_ratios(PLY, (0.240, -0.521), 1, (100, 50, 40)).min() == approx(2.986, abs=2e-3)
     shares = s.ply_fractions(0.140, -0.358)
     np.testing.assert_allclose(
         [shares[0], shares[1] + shares[2], shares[3]], [0.230, 0.679, 0.091], atol=1e-3
@@ -59,7 +60,7 @@ def test_the_figures_of_the_paper():
     v1, v2 = np.meshgrid(np.linspace(-1, 1, 21), np.linspace(-1, 1, 21))
     assert np.sum(s.lamination_margins(v1, v2).min(axis=-1) > -1e-9) == 221
     angle_ply = s.lamination_parameters([0.5, 0.5], [30, -30])[:2]
-    assert s.lamination_margins(*angle_ply, any_angles=True)[0] == pytest.approx(0, abs=1e-12)
+    assert s.lamination_margins(*angle_ply, any_angles=True)[0] == approx(0, abs=1e-12)
 
 
 LOADS = {"N1": normal(100, 30), "N2": normal(50, 30), "N6": normal(40, 30)}
@@ -71,15 +72,15 @@ def test_the_ply_indices_of_the_most_reliable_design():
         s.laminated_plate(s.T300_5208, LOADS), {"V1": 0.14, "V2": -0.358, "h": 1}, combine="ditlevsen"
     )
     indices = {name: float(mode.beta) for name, mode in result.modes.items()}
-    assert indices == pytest.approx({"0": 4.4045, "45": 5.66, "-45": 4.0702, "90": 4.2979}, abs=4e-3)
-    assert result.beta == pytest.approx(3.965, abs=1e-3)
+    assert indices == approx({"0": 4.4045, "45": 5.66, "-45": 4.0702, "90": 4.2979}, abs=4e-3)
+    assert result.beta == approx(3.965, abs=1e-3)
 
 
 def test_families_and_constants():
     material = s.PlyMaterial(PLY, {"Yt": 0.1, "S": 0.2})
     inputs = s.laminated_plate(material, {"N1": 5}, distribution={"Yt": "weibull", "S": "lognormal"}).inputs
     assert isinstance(inputs["Yt"], rb.Weibull) and isinstance(inputs["S"], rb.LogNormal)
-    assert inputs["Yt"].std == pytest.approx(4) and inputs["Ex"] == 181e3 and inputs["N6"] == 0
+    assert inputs["Yt"].std == approx(4) and inputs["Ex"] == 181e3 and inputs["N6"] == 0
     assert np.isnan(jax.jit(s.ply_fractions)(0.9, 0.0)).all()
 
 
@@ -113,7 +114,7 @@ def test_the_designs_of_the_paper(case):
     )
     problem = example["thinnest"](model, system_beta=3)
     thinnest = rb.optimize(problem, start, analysis=example["ditlevsen"])
-    assert thinnest.objective == pytest.approx(paper["thinnest"][case][2], abs=1e-3)
+    assert thinnest.objective == approx(paper["thinnest"][case][2], abs=1e-3)
     true = rb.optimize(problem, start, method="sampling")
-    assert true.objective == pytest.approx(0.835, abs=3e-3)
-    assert rb.monte_carlo(model, true.design, n=3 * 10**7).beta == pytest.approx(3, abs=0.015)
+    assert true.objective == approx(0.835, abs=3e-3)
+    assert rb.monte_carlo(model, true.design, n=3 * 10**7).beta == approx(3, abs=0.015)

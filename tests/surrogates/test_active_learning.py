@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import rbdo_jax as rb
-from helpers import counting_compilations, slow_except
+from helpers import approx, counting_compilations, slow_except
 from problems import COSTLY, OPTIMA, lognormal, normal, standard
 
 slow = pytest.mark.slow
@@ -18,7 +18,7 @@ def test_few_calls_give_pf_and_nothing_compiles_again(name):
     with counting_compilations() as compilations:
         again = rb.active_learning(model, key=0)
     assert (again.pf, compilations) == (first.pf, [])
-    assert first.pf == pytest.approx(pf, rel=0.05)
+    assert first.pf == approx(pf, rel=0.05)
     assert first.ci[0] < pf < first.ci[1]
     assert first.n_calls == len(next(iter(first.runs.values()))) <= most
     assert first.n_grads == 0
@@ -49,7 +49,7 @@ def test_gradients_save_calls_and_batches_save_rounds():
     plain, sloped, batched = (
         rb.active_learning(model, **options) for options in ({}, {"gradients": True}, {"batch_size": 8})
     )
-    assert (sloped.pf, batched.pf) == pytest.approx((pf, pf), rel=0.06)
+    assert (sloped.pf, batched.pf) == approx((pf, pf), rel=0.06)
     assert sloped.n_grads == sloped.n_calls < 0.6 * plain.n_calls
     assert set(np.diff(batched.history["n_calls"])) == {8}
     assert len(batched.history["pf"]) < len(plain.history["pf"]) / 3
@@ -82,7 +82,7 @@ HARD = {
 def test_other_kinds_of_problem(name):
     model, pf = HARD[name]
     result = rb.active_learning(model, key=0, gradients="gradients" in name)
-    assert result.pf == pytest.approx(pf, rel=0.1)
+    assert result.pf == approx(pf, rel=0.1)
 
 
 @slow
@@ -132,7 +132,5 @@ def test_the_true_optimum_of_youn_choi_in_few_calls():
 def test_a_limit_state_that_takes_the_design():
     problem, start, _, _ = OPTIMA["cantilever"]
     result = rb.optimize(problem, start, method="surrogate")
-    assert result.objective == pytest.approx(
-        rb.optimize(problem, start, method="sampling").objective, rel=0.005
-    )
-    assert min(rb.verify(problem, result).beta.values()) == pytest.approx(3, abs=0.03)
+    assert result.objective == approx(rb.optimize(problem, start, method="sampling").objective, rel=0.005)
+    assert min(rb.verify(problem, result).beta.values()) == approx(3, abs=0.03)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import rbdo_jax as rb
-from helpers import finite_difference
+from helpers import approx, finite_difference
 from problems import normal
-from rbdo_kernels import kriging
+from rbdo_kernels.regression import kriging
 
 slow = pytest.mark.slow
 
@@ -51,7 +51,7 @@ def test_noise_is_smoothed_and_a_constant_is_kept():
     runs, noise = table(40), 0.05 * np.random.default_rng(2).normal(size=40)
     noisy = rb.GaussianProcess.fit(runs, wavy(runs) + noise)
     assert error(noisy) < 0.08
-    assert noisy.loo_error == pytest.approx(0.05 / np.std(wavy(runs)), rel=0.7)
+    assert noisy.loo_error == approx(0.05 / np.std(wavy(runs)), rel=0.7)
     np.testing.assert_allclose(rb.GaussianProcess.fit(runs, np.full(40, 7.0))(table(500, 1)), 7.0)
 
 
@@ -64,7 +64,7 @@ def test_it_works_under_jit_vmap_and_grad(process):
     np.testing.assert_allclose(slopes, [finite_difference(at, p, 0.01) for p in points], rtol=1e-4)
     np.testing.assert_allclose(slopes, np.column_stack([np.cos(points[:, 0]), 0.6 * points[:, 1]]), atol=0.02)
     as_argument = jax.jit(lambda own: own({"a": 0.3, "b": 1e6, "idle": 0.0}))(process)
-    assert as_argument == pytest.approx(at(points[0]))
+    assert as_argument == approx(at(points[0]))
 
 
 @slow
@@ -90,7 +90,7 @@ def test_the_leave_one_out_errors_are_those_of_fitting_without_each_point(width)
     for point, error in enumerate(kriging.condition(hyper, data).left_out):
         rest = kriging.condition(hyper, data._replace(live=data.live & (np.arange(6) != point)[:, None]))
         predicted = kriging.mean(rest, data.points, data.points)[point]
-        assert error == pytest.approx(data.outputs[point, 0] - predicted, rel=1e-6)
+        assert error == approx(data.outputs[point, 0] - predicted, rel=1e-6)
 
 
 @slow

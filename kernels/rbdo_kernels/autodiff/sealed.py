@@ -17,7 +17,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
-from rbdo_kernels.autodiff.calls import Advice, Call, Places, Sealed, is_real
+from rbdo_kernels.autodiff.sealed_derivatives import Advice, Call, Places, Sealed, is_real
 from rbdo_kernels.backend.host import forms_of, tracing_for
 from rbdo_kernels.backend.interpreter import STAGED_RULES
 from rbdo_kernels.backend.sealed_kernels import host_rule

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
 
-from rbdo_kernels.autodiff.calls import Call, is_real
-from rbdo_kernels.backend import failures
+from rbdo_kernels.autodiff.sealed_derivatives import Call, is_real
+from rbdo_kernels.backend import solver_errors
+from rbdo_kernels.backend.dispatch import compiled_soon
 from rbdo_kernels.backend.host import HostFunction, tracing_for
 from rbdo_kernels.backend.interpreter import on_host
-from rbdo_kernels.dispatch import compiled_soon
 
 Run = Callable[..., Sequence[Any]]
 
@@ -101,10 +101,10 @@ class _Kernel:
         if not self._catches:
             return self._run(operands)
         try:
-            with failures.unlogged():
+            with solver_errors.unlogged():
                 return self._run(operands)
-        except failures.THROWN as error:
-            failures.report(error)
+        except solver_errors.THROWN as error:
+            solver_errors.report(error)
             return None
 
 

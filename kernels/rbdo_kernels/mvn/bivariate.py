@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_kernels.normal import log_density, ndtr
+from rbdo_kernels.special.normal import log_density, ndtr
 
 # The tanh-sinh rule on (0, 1). Its nodes crowd into the thin layer that appears as |rho| nears 1.
 _STEPS = np.linspace(-3.0, 3.0, 121)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbdo_kernels.normal import log_density, log_ndtr, ndtr, rough_ndtri
+from rbdo_kernels.special.normal import log_density, log_ndtr, ndtr, rough_ndtri
 
 # Where the level times the widest angle from the mean normal is less, one line serves all rows better.
 _BUNCHED = 1.3

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from rbdo_kernels.normal import log_density, log_ndtr, ndtr
+from rbdo_kernels.special.normal import log_density, log_ndtr, ndtr
 
 _DEPENDENT = 1e-7
 _TILT_STEPS = 40

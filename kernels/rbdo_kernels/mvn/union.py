@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_kernels.derivatives import Push, with_derivative
+from rbdo_kernels.autodiff.derivatives import Push, with_derivative
 from rbdo_kernels.mvn import half_spaces, lattice, polyhedron
-from rbdo_kernels.normal import log_density, rough_ndtri
+from rbdo_kernels.special.normal import log_density, rough_ndtri
 
 # Standard errors. The first puts an error of 1e-3 four of them away.
 _VOLUME_GOAL = 2.5e-4

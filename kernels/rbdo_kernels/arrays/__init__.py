@@ -1,0 +1,1 @@
+"""Small operations on vectors, blocks of samples and sets of points."""

@@ -1,0 +1,52 @@
+"""Control flow that is Python's in ordinary code and JAX's under a transformation.
+
+In ordinary code only the kernels that a run reaches are compiled, and they can use host threads. The
+functions given must then work on NumPy values too.
+"""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from rbdo_kernels.backend.dispatch import is_ordinary_code
+
+T = TypeVar("T")
+
+
+def arrays() -> Any:
+    """NumPy in ordinary code, where each JAX operation would compile on its own; else ``jax.numpy``."""
+    return np if is_ordinary_code() else jnp
+
+
+def special() -> Any:
+    """The special functions that go with ``arrays()``."""
+    return importlib.import_module("scipy.special" if is_ordinary_code() else "jax.scipy.special")
+
+
+def fetch(tree: T) -> T:
+    """A kernel's output in a form that ``arrays()`` can work on."""
+    return jax.tree.map(np.asarray, tree) if is_ordinary_code() else tree
+
+
+def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """``lax.while_loop``."""
+    if not is_ordinary_code():
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def may_hold(condition: Any) -> bool:
+    """Whether to enter a stage at all. Under a transformation it must itself do nothing when not needed."""
+    return not is_ordinary_code() or bool(condition)
+
+
+def choose(condition: Any, if_true: T, if_false: T) -> T:
+    """``where`` on every leaf of two like trees."""
+    return jax.tree.map(lambda a, b: arrays().where(condition, a, b), if_true, if_false)

@@ -1,0 +1,1 @@
+"""Random numbers and point sets, computed from their index."""

@@ -1,0 +1,1 @@
+"""Root finders and optimisers that run inside compiled loops."""

@@ -1,0 +1,1 @@
+"""Special functions that are accurate in the tails and differentiable."""

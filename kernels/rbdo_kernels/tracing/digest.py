@@ -1,0 +1,58 @@
+"""Digests that are the same in every process."""
+
+import enum
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from rbdo_kernels.autodiff.sealed_derivatives import Sealed
+from rbdo_kernels.tracing.program import Program
+from rbdo_kernels.tracing.versions import bare, constants_of, expansion, is_abbreviation, is_code
+
+
+def _joined(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def of_array(value: Any) -> str:
+    """Of its type, shape and numbers."""
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value, order="C")
+    return _joined(array.dtype.name, array.shape, hashlib.sha256(array.data).hexdigest())
+
+
+def _of_parameter(value: Any) -> Any:
+    value = value.closed if isinstance(value, Sealed) else value
+    if is_code(value):
+        return _of_code(bare(value), constants_of(value))
+    if isinstance(value, tuple | list):
+        return [*map(_of_parameter, value)]
+    # Anything else would show its address.
+    return str(value) if isinstance(value, int | float | str | enum.Enum | np.dtype | np.generic) else None
+
+
+def _of_code(jaxpr: core.Jaxpr, constants: Any) -> str:
+    """Each value's digest comes from those of its operands, so the order of the equations does not matter."""
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    known: dict[Any, Any] = dict(zip(variables, map(of_array, constants), strict=False))
+    known |= {variable: place for place, variable in enumerate(variables[len(constants) :])}
+
+    def read(atom: Any) -> Any:
+        return of_array(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        own = {"jaxpr": expansion(eqn)} if is_abbreviation(eqn) else eqn.params
+        parameters = {name: _of_parameter(own[name]) for name in sorted(own)}
+        step = _joined(eqn.primitive.name, parameters, *map(read, eqn.invars))
+        known |= {variable: (step, place) for place, variable in enumerate(eqn.outvars)}
+    return _joined(*map(read, jaxpr.outvars))
+
+
+def of_program(program: Program) -> str:
+    """Of all that it computes, and the numbers that it uses."""
+    return _of_code(program.graph.jaxpr, [*program.scalars, *program.arrays])

@@ -1,0 +1,31 @@
+"""The types that the packages share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import Field
+from typing import ClassVar, Literal, Protocol, TypeAlias
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Dataclass(Protocol):
+    """A pytree with fields, such as an Equinox module."""
+
+    __dataclass_fields__: ClassVar[dict[str, Field]]
+
+
+# What a user may give for a number or an array of them.
+Numbers: TypeAlias = "ArrayLike | Sequence[Numbers]"
+# What code holds that runs in NumPy in ordinary code, and in JAX under a transformation.
+Numeric: TypeAlias = Array | np.ndarray | np.floating | np.integer | float
+
+Design: TypeAlias = "ArrayLike | Mapping[str, Design] | Sequence[Design] | Dataclass | None"
+NamedDesign: TypeAlias = dict[str, Array]
+Inputs: TypeAlias = dict[str, Array]
+# A seed or a JAX key.
+KeyLike: TypeAlias = int | np.integer | Array
+Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"
+
+Dtype: TypeAlias = Literal["float64", "float32"]
+NanOption: TypeAlias = Literal["fail", "safe"] | None

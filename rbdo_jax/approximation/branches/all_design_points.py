@@ -1,0 +1,85 @@
+"""The design points of all branches and corners of a mode."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.approximation.branches.corners import no_corner
+from rbdo_jax.approximation.branches.cut_sets import all_corners
+from rbdo_jax.approximation.branches.screening import Aim, survey
+from rbdo_jax.approximation.branches.searches import Branching, branch_factor, point_of, side_of, start_on
+from rbdo_jax.approximation.search.loop import Found, Solver
+from rbdo_jax.approximation.search.tunneling import Points, confirmed, how_many_matter, smooth_points
+from rbdo_jax.evaluation.branches import Branches, branches_of
+from rbdo_jax.results.status import Code
+from rbdo_kernels.arrays.vectors import norm
+from rbdo_kernels.autodiff.derivatives import Scalar
+
+# So much farther in β, a point has at most a millionth of the probability, or a thousandth from β = 2.
+_ANY_SHARE, _SOME_SHARE = 4.0, 2.2
+
+
+def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, capacity: int) -> Points:
+    """Up to ``capacity`` local minima of the distance. It converges unless a nearer failure is known."""
+    if (branches := branches_of(g)) is None:
+        return confirmed(g, *smooth_points(g, solver, start[None], 1, tol, max_iter, capacity))
+    aim = Aim(side := side_of(g, start.size))
+    seen = survey(branches, aim, _ANY_SHARE)
+    corners = all_corners(branches, aim, seen, tol, _ANY_SHARE)
+    places = jnp.argsort(~seen.real, stable=True)[: 2 * capacity]
+    on_branches, steps = lax.map(lambda place: start_on(branches, seen, place, tol), places)
+    starts = jnp.concatenate([on_branches, corners.found.u * (1 + 1e-9), start[None]])
+    levels = jnp.where(seen.real[places], seen.level[places], jnp.inf)
+    levels = jnp.concatenate([levels, jnp.where(corners.found.is_kink, jnp.inf, corners.found.level)])
+    useful = jnp.append(levels < levels.min() + _ANY_SHARE, True)
+    starts = starts[jnp.argsort(~useful, stable=True)]
+    (found, total), across = smooth_points(g, solver, starts, useful.sum(), tol, max_iter, capacity)
+
+    kinks = jnp.where(corners.found.is_kink, corners.found.level, jnp.inf)
+    radii = jnp.concatenate([jnp.where(jnp.arange(capacity) < total, norm(found.point.u), jnp.inf), kinks])
+    order = jnp.argsort(radii)[:capacity]
+    smooth = found.point, jax.tree.map(lambda leaf: jnp.stack([leaf] * capacity), no_corner(branches))
+    kinked = jax.vmap(point_of, (0, None))(corners.found, side), corners.found
+    point, corner = jax.tree.map(lambda *both: jnp.concatenate(both)[order], smooth, kinked)
+    nearest = jax.tree.map(lambda leaf: leaf[0], point)
+    factor = branch_factor(seen, jnp.array(-1), corners.found, nearest)
+    calls = corners.n_calls + steps.sum()
+    found = Found(
+        point,
+        jnp.where(jnp.isfinite(radii.min()), Code.CONVERGED, found.code).astype(int),
+        found.n_calls + seen.n_calls + calls,
+        found.n_grads + seen.n_grads + calls,
+        Branching(corner, jnp.full(capacity, side), jnp.full(capacity, factor)),
+    )
+    return confirmed(g, Points(found, how_many_matter(radii[order])), jnp.minimum(across, corners.witness))
+
+
+class RoughPoints(NamedTuple):
+    """``radii`` are infinite for empty places. Points from the radius ``overflow`` on were left out."""
+
+    u: Array
+    radii: Array
+    overflow: Array
+    n_calls: Array
+    n_grads: Array
+
+
+def branch_points(branches: Branches) -> RoughPoints:
+    """Those that matter to a sampler. There are none if the origin fails."""
+    aim, is_safe = Aim(jnp.ones(())), side_of(branches.g, branches.g.model.layout.dimension) > 0
+    seen = survey(branches, aim, _SOME_SHARE)
+    corners = all_corners(branches, aim, seen, jnp.array(1e-6), _SOME_SHARE)
+    u = jnp.concatenate([-seen.distance[:, None] * seen.normal, corners.found.u])
+    radii = jnp.concatenate([jnp.where(seen.real, seen.level, jnp.inf), corners.found.level])
+    counts = is_safe & (radii > 0) & (radii < radii.min() + _ANY_SHARE)
+    is_cut_short = len(seen.level) < branches.table.by_mode.shape[1]
+    last = jnp.minimum(seen.level[-1] if is_cut_short else jnp.inf, corners.overflow)
+    return RoughPoints(
+        jnp.where(counts[:, None], u, 0.0),
+        jnp.where(counts, radii, jnp.inf),
+        last,
+        seen.n_calls + corners.n_calls,
+        seen.n_grads + corners.n_calls,
+    )

@@ -1,0 +1,1 @@
+"""The searches for design points and MPTPs, with their checks and derivatives."""

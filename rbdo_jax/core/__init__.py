@@ -1,1 +1,0 @@
-"""The model, results, statuses and errors that every method shares."""

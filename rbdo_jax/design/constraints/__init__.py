@@ -1,0 +1,1 @@
+"""Reliability targets as constraints for an optimiser."""

@@ -1,0 +1,102 @@
+"""Constraints on the index that any differentiable analysis gives, for a mode or for the system."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbdo_jax.checks import ModelError
+from rbdo_jax.design.constraints.evaluator import Evaluator, Row
+from rbdo_jax.design.methods.outer_loop import OUT_OF_REACH, Requirement
+from rbdo_jax.evaluation.standard_space import bind
+from rbdo_jax.model.failure_modes import system_margin
+from rbdo_jax.model.model import Model
+from rbdo_jax.model.user_function import Callback
+from rbdo_jax.results.status import Code
+from rbdo_kernels.autodiff.derivatives import with_jacobian
+from rbdo_kernels.backend.control_flow import fetch
+from rbdo_kernels.backend.dispatch import staged_jit
+from rbdo_kernels.tracing.program import Program, loops_over_samples, shapes_of, trace_for_host
+
+
+class Event(NamedTuple):
+    """A failure event, and its place among the targets: that of its mode, or -1 for the system."""
+
+    model: Model
+    place: int
+
+
+def events_of(model: Model, modes: int, each_mode: bool, system: bool) -> list[Event]:
+    """The events that have targets."""
+    return [Event(model._mode_at(i) if modes > 1 else model, i) for i in range(modes * each_mode)] + [
+        Event(model, -1)
+    ] * system
+
+
+class Indices(Requirement):
+    """Each event's index, less its target."""
+
+    # The multivariate normal integral is good to about 1e-4 in β, and Ditlevsen's bound has kinks.
+    noise = 300.0
+
+    def __init__(self, evaluator: Evaluator, events: list[Event]) -> None:
+        self.evaluator, self.events = evaluator, events
+
+    def index(self, vector: np.ndarray, number: int) -> Row:
+        """The index of one event, which may be infinite."""
+        raise NotImplementedError
+
+    def rows(self, vector: np.ndarray) -> list[Row]:
+        targets, jacobian = self.evaluator.targets(vector)
+        rows = []
+        for number, (_, place) in enumerate(self.events):
+            row = self.index(vector, number)
+            value = float(np.clip(row.value, -OUT_OF_REACH, OUT_OF_REACH)) - targets[place]
+            rows.append(row._replace(value=value, gradient=row.gradient - jacobian[place]))
+        return rows
+
+
+def _analysed(model: Model, design: Any, analysis: Callback) -> tuple[Any, ...]:
+    def index(design: Any) -> tuple[Array, Any]:
+        result = analysis.function(model, design)
+        if not (hasattr(result, "status") and hasattr(result, "beta")) or jnp.ndim(result.beta):
+            raise ModelError("analysis must return a result with one beta, as rb.sorm and rb.system_form do.")
+        return result.beta, result
+
+    gradient, result = with_jacobian(index, design)
+    standard = bind(model, design).open()
+    centre = system_margin(standard.layout.system, standard.modes(jnp.zeros(standard.layout.dimension)))
+    return result.beta, gradient, result.status.code, result.n_calls, result.n_grads, centre
+
+
+@staged_jit
+def _run(program: Program, leaves: list[Any]) -> Any:
+    return program(leaves)
+
+
+class Analysed(Indices):
+    """The indices come from ``analysis(model, design).beta``."""
+
+    def __init__(self, evaluator: Evaluator, events: list[Event], analysis: Callable[..., Any]) -> None:
+        super().__init__(evaluator, events)
+        self.analysis, design = Callback(analysis), evaluator.space.design(evaluator.space.start)
+        self.programs = [
+            trace_for_host(_analysed, *shapes_of((model, design, self.analysis))) for model, _ in events
+        ]
+
+    def index(self, vector: np.ndarray, number: int) -> Row:
+        evaluator, (model, place) = self.evaluator, self.events[number]
+        program = self.programs[number]
+        leaves = jax.tree.leaves((model, evaluator.space.design(vector), self.analysis))
+        beta, slopes, code, n_calls, n_grads, centre = fetch(
+            _run.run(not loops_over_samples(program), program, leaves)
+        )
+        evaluator.count(n_calls, n_grads)
+        # In a system, one mode without a design point says nothing of the others.
+        if code == Code.NO_DESIGN_POINT and (place >= 0 or len(evaluator.layout.modes) == 1):
+            beta, code = np.sign(centre) * np.inf, Code.CONVERGED
+        gradient = 0 * vector if np.isinf(beta) else evaluator.space.flatten(slopes)
+        return Row(float(beta), gradient, evaluator.origin, Code(int(code)))

@@ -1,0 +1,152 @@
+"""The compiled pieces of a design problem, for an optimiser that runs on the host."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbdo_jax.approximation.form import form_of_mode
+from rbdo_jax.approximation.form_options import Search
+from rbdo_jax.approximation.inverse_form import inverse_form_of_mode
+from rbdo_jax.approximation.search.loop import Point
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL, read_limits
+from rbdo_jax.design.constraints.active_branches import Rivals, has_branches, rivals_of_each, slots_per_mode
+from rbdo_jax.design.problem.problem import Parts
+from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.evaluation.branches import held
+from rbdo_jax.results.status import Code
+from rbdo_kernels.autodiff.derivatives import value_and_gradient, with_jacobian
+from rbdo_kernels.backend.control_flow import fetch
+from rbdo_kernels.backend.dispatch import Kernel, interpreted
+
+_LIMITS = read_limits(TOL, MAX_ITER)
+
+
+class Row(NamedTuple):
+    """A measure of one mode, its gradient in the design variables, and the point that it came from."""
+
+    value: float
+    gradient: np.ndarray
+    u: np.ndarray
+    code: Code
+
+
+@interpreted
+def _deterministic(study: Study, vector: Array) -> tuple[Any, Any]:
+    def values(vector: Array) -> tuple[Any, Parts]:
+        at = study.at(vector)
+        targets = jnp.append(at.targets, at.system_target)
+        return (jnp.append(at.objective, at.constraints), targets), at._replace(model=at.model.valid)  # type: ignore[arg-type]
+
+    return with_jacobian(values, vector)
+
+
+def _row(measure: Callable[[Parts], tuple[Array, Any]], study: Study, vector: Array) -> tuple[Any, ...]:
+    def both(vector: Array) -> tuple[Array, Any]:
+        value, result = measure(study.at(vector))
+        return value, (value, result)
+
+    gradient, (value, result) = with_jacobian(both, vector)
+    return value, gradient, result.u, result.status.code, result.n_calls, result.n_grads
+
+
+@interpreted
+def _performance(
+    study: Study, vector: Array, mode: Array, branch: Any, start: Array, explore: Array
+) -> tuple[Any, ...]:
+    def least(at: Parts) -> tuple[Array, Any]:
+        result = inverse_form_of_mode(
+            held(at.model.mode(mode), branch), at.targets[mode], start, explore, _LIMITS
+        )
+        return result.value, result
+
+    return _row(least, study, vector)
+
+
+@interpreted
+def _index(study: Study, vector: Array, mode: Array, branch: Any, start: Array) -> tuple[Any, ...]:
+    def index(at: Parts) -> tuple[Array, Any]:
+        result = form_of_mode(held(at.model.mode(mode), branch), Search(start, _LIMITS))
+        return result.beta, result
+
+    return _row(index, study, vector)
+
+
+@interpreted
+def _frozen(study: Study, vector: Array, mode: Array, branch: Any, direction: Array) -> tuple[Any, ...]:
+    def shifted(moves: Any) -> Array:
+        at = study.at(moves[0])
+        return held(at.model.mode(mode), branch)(
+            jnp.where(direction == 0, 0.0, at.targets[mode]) * direction + moves[1]
+        )
+
+    value, (gradient, slope) = value_and_gradient(shifted, (vector, jnp.zeros_like(direction)))
+    at, downhill = study.at(vector), -Point.at(direction, value, slope).normal
+    code = jnp.where(jnp.isfinite(value), Code.CONVERGED, Code.NAN_LIMIT_STATE)
+    return value, gradient, downhill, jnp.where(at.model.valid, code, Code.INVALID_MODEL), 1, 1
+
+
+@interpreted
+def _rivals(study: Study, vector: Array) -> tuple[Rivals, Array]:
+    return rivals_of_each(study.at(vector), slots_per_mode(study))
+
+
+class Evaluator:
+    """Answers questions about flat design vectors, and counts the limit-state calls."""
+
+    def __init__(self, study: Study) -> None:
+        self.space, self.layout = study.space, study.layout
+        self._study, self._skeleton = jax.device_put(study), study.skeleton.model
+        self.origin = np.zeros(self.layout.dimension)
+        self.has_branches = has_branches(study)
+        self.n_calls = self.n_grads = 0
+        self._last: tuple[np.ndarray, Any] | None = None
+
+    def deterministic(self, vector: np.ndarray) -> tuple[Parts, np.ndarray]:
+        """The problem at a design, with a model of shapes only; and the Jacobian of cost and constraints."""
+        (jacobian, _), at = self._fixed_parts(vector)
+        return at._replace(model=self._skeleton._replace(valid=at.model)), jacobian
+
+    def targets(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The target of each mode and then of the system, and their Jacobian."""
+        (_, jacobian), at = self._fixed_parts(vector)
+        return np.append(at.targets, at.system_target), jacobian
+
+    def _fixed_parts(self, vector: np.ndarray) -> Any:
+        if self._last is None or not np.array_equal(self._last[0], vector):
+            self._last = vector, fetch(_deterministic.step(self._study, vector))
+        return self._last[1]
+
+    def performance(self, vector: np.ndarray, mode: int, start: np.ndarray | None, branch: Any = None) -> Row:
+        """The least g at the target: inverse FORM from ``start``, or else over the whole sphere."""
+        first = self.origin if start is None else start
+        return self._ask(_performance, vector, mode, branch, first, np.bool_(start is None))
+
+    def index(self, vector: np.ndarray, mode: int, start: np.ndarray, branch: Any = None) -> Row:
+        """β, by FORM from ``start``."""
+        return self._ask(_index, vector, mode, branch, start)
+
+    def frozen(self, vector: np.ndarray, mode: int, direction: np.ndarray, branch: Any = None) -> Row:
+        """g at the target distance along a direction, in one call. Its ``u`` points down the slope there."""
+        return self._ask(_frozen, vector, mode, branch, direction)
+
+    def rivals(self, vector: np.ndarray) -> list[Rivals]:
+        """Those of each mode, or an empty list if the model has no branches."""
+        if not self.has_branches:
+            return []
+        rivals, cost = fetch(_rivals.step(self._study, vector))
+        self.count(*cost.sum(axis=0))
+        return [Rivals(*own) for own in zip(*rivals, strict=True)]
+
+    def count(self, n_calls: Any, n_grads: Any) -> None:
+        """Add calls that were made elsewhere."""
+        self.n_calls += int(n_calls)
+        self.n_grads += int(n_grads)
+
+    def _ask(self, kernel: Kernel[Any], vector: np.ndarray, mode: int, *arguments: Any) -> Row:
+        value, gradient, u, code, *cost = fetch(kernel.step(self._study, vector, np.int64(mode), *arguments))
+        self.count(*cost)
+        return Row(float(value), gradient, u, Code(int(code)))

@@ -1,0 +1,102 @@
+"""A design problem as the compiled SQP loop sees it: one row for each lowest point that is followed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.checks import ModelError
+from rbdo_jax.design.constraints.active_branches import Rivals, Slots, first_slots, is_overlooked, refilled
+from rbdo_jax.design.constraints.mptp_tracking import Track, follow
+from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.evaluation.branches import held
+from rbdo_kernels.autodiff.derivatives import gradient, with_jacobian
+from rbdo_kernels.solvers import sqp
+from rbdo_kernels.tracing.pytree import select
+
+_MOST_ROWS = 1000
+
+
+class Followed(NamedTuple):
+    """The lowest points that are followed. Slot ``i`` belongs to mode ``i`` modulo their number."""
+
+    tracks: Track
+    directions: Array
+    live: Array
+    held: Any = None  # each slot's branch, if the model has any
+
+    @classmethod
+    def along(cls, directions: Array, live: Array) -> "Followed":
+        return cls(jax.vmap(Track.towards)(directions), directions, live)
+
+    @classmethod
+    def of_rivals(cls, rivals: Rivals) -> "Followed":
+        """From those of each mode."""
+        slots = _in_one_row(jax.vmap(first_slots)(rivals))
+        return cls.along(slots.direction, slots.live)._replace(held=slots.branch)
+
+    def overlooks(self, rivals: Rivals) -> Array:
+        """For each mode, whether a branch that it does not hold falls short."""
+        slots = _by_mode(Slots(self.held, self.directions, self.live), len(rivals.margin))
+        return jax.vmap(is_overlooked)(slots, rivals)
+
+    def renewed(self, pulls: Array, rivals: Rivals, lowest: Array, short: Array) -> tuple["Followed", Array]:
+        """``refilled`` for all modes."""
+        slots, pulls = _by_mode((Slots(self.held, self.directions, self.live), pulls), len(short))
+        slots, new = _in_one_row(jax.vmap(refilled)(slots, pulls, rivals, lowest, short))
+        tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(slots.direction), self.tracks)
+        return Followed(tracks, slots.direction, slots.live, slots.branch), new
+
+
+def _by_mode(rows: Any, modes: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, modes, *leaf.shape[1:]).swapaxes(0, 1), rows)
+
+
+def _in_one_row(by_mode: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), by_mode)
+
+
+def row_count(study: Study) -> int:
+    """The size of the loop's quadratic program."""
+    shapes = study.skeleton
+    return 2 * study.space.start.size + shapes.constraints.size + 2 * shapes.targets.size
+
+
+def require_few_rows(study: Study, who: str, remedy: str = "") -> None:
+    """Refuse a problem that is too large for the loop."""
+    if row_count(study) > _MOST_ROWS:
+        raise ModelError(
+            f"{who} takes at most {_MOST_ROWS:,} constraints, counting two for each variable and mode; "
+            f"this problem has {row_count(study):,}.{remedy}"
+        )
+
+
+def evaluate(study: Study, slsv: bool, x: Array, branches: Followed, accuracy: Array) -> Any:
+    """The objective, the constraints and the branches; the branches' new state; and the calls."""
+
+    def fixed(x: Array) -> tuple[Array, Any]:
+        at = study.at(x)
+        values = jnp.append(at.objective, at.constraints)
+        return values, (values, at)
+
+    jacobian, (values, at) = with_jacobian(fixed, x)
+
+    def followed(mode: Array, track: Track, branch: Any) -> Any:
+        low, track = follow(held(at.model.mode(mode), branch), at.targets[mode], track, accuracy, slsv)
+        slopes = gradient(lambda x: study.on_sphere(x, mode, low.direction, branch), x)  # at the last call
+        value = jnp.where(at.model.valid, low.value - (0 if slsv else low.fall), jnp.nan)
+        return sqp.Values(value, slopes, jnp.abs(low.fall), low.angle), track, low.direction, low.calls
+
+    def idle(mode: Array, track: Track, branch: Any) -> Any:
+        zero = jnp.zeros(())
+        return sqp.Values(zero + 1, jnp.zeros_like(x), zero, zero), track, track.proposal, jnp.zeros((), int)
+
+    modes = jnp.arange(len(branches.live)) % len(at.targets)
+    rows, tracks, directions, calls = lax.map(
+        lambda one: lax.cond(one[0], followed, idle, *one[1:]),
+        (branches.live, modes, branches.tracks, branches.held),
+    )
+    exact = sqp.Values(values, jacobian, jnp.zeros_like(values), jnp.zeros_like(values))
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), exact, rows)
+    return both, branches._replace(tracks=tracks, directions=directions), calls.sum()

@@ -1,0 +1,122 @@
+"""Running a method on the host: its starts, and the final check of whatever it returns."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rbdo_jax.checks import ModelError
+from rbdo_jax.design.constraints.analysis_index import Event, Indices
+from rbdo_jax.design.constraints.evaluator import Evaluator
+from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
+from rbdo_jax.design.constraints.sampled_pf import BETA_ERROR, Sampled, cov_for
+from rbdo_jax.design.methods import outer_loop
+from rbdo_jax.design.methods.double_loop import Branches
+from rbdo_jax.design.methods.outer_loop import Outcome, Requirement
+from rbdo_jax.design.methods.result import OptimizeResult, report
+from rbdo_jax.design.verify import SIGNIFICANT, true_index
+from rbdo_jax.results.status import Code
+from rbdo_kernels.random.philox import substream
+
+_CORRECTIONS = 2
+_FINAL = Code.CONVERGED, Code.MAX_ITER, Code.INVALID_MODEL, Code.OSCILLATING
+
+
+def check_start(evaluator: Evaluator) -> None:
+    """Refuse a start at which the deterministic functions are undefined."""
+    at, _ = evaluator.deterministic(evaluator.space.start)
+    parts = {"objective": at.objective, "constraints function": at.constraints, "target beta": at.targets}
+    for what, part in (parts | {"target system_beta": at.system_target}).items():
+        if np.isnan(part).any():
+            raise ModelError(f"The {what} is NaN at the start. Give a start at which it is defined.")
+
+
+def from_any_start(
+    evaluator: Evaluator, fresh: Callable[[], Sequence[Requirement]], max_iter: int, maximise: bool = False
+) -> Outcome:
+    """Solve from the user's start. If that leads nowhere, try it with limited moves, and then others."""
+    space = evaluator.space
+    outcome = outer_loop.solve(evaluator, fresh(), space.start, max_iter, False, maximise)
+    for start in [space.start, *space.other_starts()]:
+        if outcome.code in _FINAL:
+            break
+        other = outer_loop.solve(evaluator, fresh(), start, max_iter, True, maximise)
+        outcome = min(outcome, other, key=lambda o: (o.code != Code.CONVERGED, o.violation))
+    if outcome.code == Code.INVALID_MODEL and not np.array_equal(outcome.iterates[-1], space.start):
+        return outcome._replace(code=Code.OPTIMIZER_FAILED)
+    return outcome
+
+
+def _first_order_index(evaluator: Evaluator, vector: np.ndarray, mode: int, point: np.ndarray) -> float:
+    runs = [evaluator.index(vector, mode, start) for start in [evaluator.origin, point][: 1 + point.any()]]
+    if indices := [run.value for run in runs if run.code == Code.CONVERGED]:
+        return min(indices, key=abs)
+    if all(run.code == Code.NO_DESIGN_POINT for run in runs):
+        return float(np.sign(evaluator.frozen(vector, mode, evaluator.origin).value) * np.inf)
+    return np.nan
+
+
+def achieved(evaluator: Evaluator, outcome: Outcome) -> np.ndarray:
+    """The index of each mode and then of the system, from analyses that start afresh."""
+    vector, count = outcome.iterates[-1], len(evaluator.layout.modes)
+    indices, points = np.full(count + 1, np.nan), dict.fromkeys(range(count), evaluator.origin)
+    for requirement in outcome.requirements:
+        if isinstance(requirement, Branches):
+            points = {mode: requirement.governing(mode) for mode in points}
+        elif isinstance(requirement, Indices):
+            for number, (_, place) in enumerate(requirement.events):
+                indices[place] = requirement.index(vector, number).value
+                points.pop(place, None)
+    for mode, point in points.items() if not evaluator.layout.discrete else ():
+        indices[mode] = _first_order_index(evaluator, vector, mode, point)
+    return indices
+
+
+def checked(
+    evaluator: Evaluator, outcome: Outcome, indices: np.ndarray, tolerance: Any = BETA_TOLERANCE
+) -> OptimizeResult:
+    """The result, which has converged only if every index meets its target."""
+    space, vector, code = evaluator.space, outcome.iterates[-1], outcome.code
+    at, jacobian = evaluator.deterministic(vector)
+    # A sphere can be safe while a failure region lies inside it.
+    if code == Code.CONVERGED and np.any(indices < np.append(at.targets, at.system_target) - tolerance):
+        code = Code.TARGET_MISSED
+    path = np.array([[*x, evaluator.deterministic(x)[0].objective] for x in outcome.iterates])
+    counts = map(np.int64, (code, evaluator.n_calls, evaluator.n_grads))
+    slopes = jacobian[1:] * space.scale(vector)
+    return report(space, at, *counts, vector, indices[:-1], indices[-1], slopes, path, tolerance)  # type: ignore[call-arg]
+
+
+def by_sampling(
+    evaluator: Evaluator,
+    events: list[Event],
+    reported: list[Event],
+    start: np.ndarray,
+    key: Any,
+    max_iter: int,
+) -> OptimizeResult:
+    """Optimise on line sampling, check by ``analyze``, and correct for any difference between the two."""
+    sampled, iterates = Sampled(evaluator, events, substream(key, 0), start), [start]
+    places = [event.place for event in events]
+    for attempt in range(_CORRECTIONS + 1):
+        outcome = outer_loop.solve(evaluator, [sampled], iterates[-1], max_iter, cautious=True)
+        iterates, code = iterates + outcome.iterates[1:], outcome.code
+        vector, targets = iterates[-1], evaluator.targets(iterates[-1])[0]
+        believed = np.full(len(targets), np.nan)
+        believed[places] = [sampled.index(vector, number).value for number in range(len(events))]
+        indices, errors = np.full((2, len(targets)), np.nan)
+        for event in reported:
+            near = believed[event.place] < targets[event.place] + 0.2 and np.isfinite(believed[event.place])
+            cov = cov_for(targets[event.place], 1.5 * BETA_ERROR) if near else 0.1
+            own_key = substream(substream(key, attempt + 1), event.place + 1)
+            *found, status, result = true_index(event, evaluator.space.design(vector), own_key, cov)
+            indices[event.place], errors[event.place] = found
+            evaluator.count(result.n_calls, result.n_grads)
+            code = status if code == Code.CONVERGED and event.place in places else code
+        tolerance = SIGNIFICANT * np.hypot(np.nan_to_num(errors), BETA_ERROR)
+        matters = np.minimum(indices, believed) < targets + tolerance
+        wrong = matters & (abs(indices - believed) > tolerance) & np.isfinite(indices - believed)
+        if code != Code.CONVERGED or not wrong.any():
+            break
+        sampled.offsets += np.where(wrong, indices - believed, 0.0)[places]
+    return checked(evaluator, outcome._replace(code=code, iterates=iterates), indices, tolerance)

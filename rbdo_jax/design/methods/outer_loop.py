@@ -1,0 +1,128 @@
+"""The outer loop of the methods that run on the host: runs of SLSQP, with a review after each."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rbdo_jax.design.constraints.evaluator import Evaluator, Row
+from rbdo_jax.design.methods.slsqp import FEASIBLE, Linearisation, descend, escape, is_stationary
+from rbdo_jax.results.status import Code
+from rbdo_jax.runtime import progress
+
+_MAX_ROUNDS = 40
+_CAUTIOUS_FACTOR = 5.0
+_UNMOVED = 1e-6
+# What stands for an infinite β. Φ(-40) is 0 in float64.
+OUT_OF_REACH = 40.0
+
+
+class Requirement:
+    """Reliability constraints, as one method sees them."""
+
+    # How much looser the outer loop's tolerances must be, for values that are not exact.
+    noise = 1.0
+    # Why the last review was not satisfied.
+    trouble = Code.OPTIMIZER_FAILED
+
+    def begin(self, vector: np.ndarray) -> None:
+        """Prepare for a run from this design."""
+
+    def rows(self, vector: np.ndarray) -> list[Row]:
+        """Values that must be at least 0."""
+        raise NotImplementedError
+
+    def review(self, vector: np.ndarray) -> bool:
+        """Whether the rows tell the truth at this design. If not, they are changed."""
+        return True
+
+
+class Outcome(NamedTuple):
+    """Where a method ended."""
+
+    code: Code
+    iterates: list[np.ndarray]
+    violation: float
+    requirements: Sequence[Requirement]
+
+
+class _Whole:
+    """The objective and all constraints. With ``maximise``, the last row is the objective instead."""
+
+    def __init__(self, evaluator: Evaluator, requirements: Sequence[Requirement], maximise: bool) -> None:
+        self.evaluator, self.requirements, self.maximise = evaluator, requirements, maximise
+        self.failure, self._tried = Code.OPTIMIZER_FAILED, 0
+        self._last: tuple[np.ndarray, Linearisation] | None = None
+
+    def linearise(self, vector: np.ndarray) -> Linearisation:
+        if self._last and np.array_equal(self._last[0], vector):
+            return self._last[1]
+        parts, jacobian = self.evaluator.deterministic(vector)
+        rows = [row for requirement in self.requirements for row in requirement.rows(vector)]
+        values = np.array([parts.objective, *parts.constraints, *(row.value for row in rows)])
+        jacobian = np.vstack([jacobian, *(row.gradient for row in rows)])
+        if self.maximise:
+            values[0], jacobian[0], values[-1], jacobian[-1] = -values[-1], -jacobian[-1], 1.0, 0.0
+        if failed := [row.code for row in rows if row.code != Code.CONVERGED]:
+            self.failure, values[-1] = failed[0], np.nan
+        self._last, self._tried = (vector, Linearisation(values, jacobian)), self._tried + 1
+        label = f"beta {-values[0]:.4g}" if self.maximise else f"objective {values[0]:.6g}"
+        progress.show("designs", self._tried, note=lambda: label)
+        return self._last[1]
+
+    def review(self, vector: np.ndarray) -> bool:
+        unsatisfied = [requirement for requirement in self.requirements if not requirement.review(vector)]
+        if unsatisfied:
+            self.failure, self._last = unsatisfied[0].trouble, None
+        return not unsatisfied
+
+
+def solve(
+    evaluator: Evaluator,
+    requirements: Sequence[Requirement],
+    start: np.ndarray,
+    max_iter: int,
+    cautious: bool,
+    maximise: bool = False,
+) -> Outcome:
+    """Optimise from one start, scaling afresh for each run of SLSQP. ``cautious`` limits each run's move."""
+    space, whole = evaluator.space, _Whole(evaluator, requirements, maximise)
+    noise, factor = max(r.noise for r in requirements), _CAUTIOUS_FACTOR if cautious else np.inf
+    iterates, violation, idle = [start], np.inf, 0
+
+    for requirement in requirements:
+        requirement.begin(start)
+
+    def ended(code: Code) -> Outcome:
+        return Outcome(code, iterates, violation, requirements)
+
+    for _ in range(_MAX_ROUNDS):
+        before = iterates[-1]
+        if not whole.linearise(before).finite:
+            return ended(whole.failure)
+        budget = max_iter + 1 - len(iterates)
+        steps, claimed = descend(whole.linearise, space, before, space.scale(before), budget, factor, noise)
+        vector, scale = steps[-1], space.scale(steps[-1])
+        if not whole.linearise(vector).finite:
+            return ended(whole.failure)
+        iterates += steps
+        truthful, at = whole.review(vector), whole.linearise(vector)
+        violation = max(0.0, -at.margins(scale).min())
+        feasible = violation <= noise * FEASIBLE
+        # A freshly scaled run that cannot move confirms an optimum at which the forces vanish.
+        unmoved = np.abs((vector - before) / scale).max() <= noise * _UNMOVED
+        if truthful and feasible:
+            if is_stationary(at, space, vector, noise):
+                return ended(Code.CONVERGED)
+            if unmoved and (onwards := escape(whole.linearise, space, vector, max_iter, noise)):
+                iterates, unmoved = iterates + onwards, False
+            if unmoved and (claimed or noise > 1):
+                return ended(Code.CONVERGED)
+        if len(iterates) > max_iter:
+            return ended(Code.MAX_ITER)
+        idle = idle + 1 if unmoved else 0
+        if idle >= (1 if truthful else 3):
+            break
+    if not truthful and whole.failure == Code.OSCILLATING and not idle:
+        return ended(Code.OSCILLATING)
+    return ended(Code.INFEASIBLE if not feasible else Code.OPTIMIZER_FAILED if truthful else whole.failure)

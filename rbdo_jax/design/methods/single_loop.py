@@ -1,0 +1,144 @@
+"""The methods that run as one compiled loop, and so work under ``jit``, ``vmap`` and ``grad``.
+
+SLSV (Chen, Hasselman and Neill, 1997) evaluates each mode once for each design, at ``u = β α``, where ``α``
+is the direction of the gradient in standard normal space at the design before. The default method takes the
+same outer steps, but moves ``α`` by quasi-Newton steps, and adds inner ones until ``α`` is as accurate as
+the design is. So it costs little more where SLSV works, and copes with strong curvature. If its final check
+finds a lower point on a sphere, it follows that one as well and goes on.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbdo_jax.design.constraints.active_branches import (
+    SHORTFALL,
+    has_branches,
+    rivals_of_each,
+    slots_per_mode,
+)
+from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE, ModeCheck, check_mode
+from rbdo_jax.design.constraints.mptp_tracking import Track
+from rbdo_jax.design.constraints.pma_constraints import Followed, evaluate
+from rbdo_jax.design.methods.optimum_derivative import Optimum, differentiable
+from rbdo_jax.design.methods.result import OptimizeResult, report
+from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.results.status import Code
+from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
+from rbdo_kernels.solvers import sqp
+from rbdo_kernels.tracing.pytree import first_match, select
+
+MAX_STEPS = 100
+_MAX_ROUNDS, _ROUNDS_WITH_BRANCHES = 4, 12
+
+
+class _Round(NamedTuple):
+    run: sqp.Run
+    checks: ModeCheck
+    number: Array
+    again: Array
+
+
+def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
+    space, skeleton = study.space, study.skeleton
+    count, dimension = skeleton.targets.size, skeleton.model.layout.dimension
+    is_branched = has_branches(study)
+    each, rounds = (1 if slsv else 2), _MAX_ROUNDS
+    each, rounds = (slots_per_mode(study), _ROUNDS_WITH_BRANCHES) if is_branched else (each, rounds)
+    slots, box = count * each, sqp.Box(space.lower, space.upper, space.scale, space.reach)
+
+    def one_round(state: _Round) -> _Round:
+        run = sqp.minimise(functools.partial(evaluate, study, slsv), box, state.run, max_iter, slsv)
+        run = run._replace(trial=jnp.where(run.outcome == sqp.SOLVED, run.trial, run.x))
+        at, branches = study.at(run.trial), run.memory
+        heights = jnp.where(branches.live, run.at.values[-slots:], jnp.inf).reshape(-1, count)
+        lowest = branches.directions.reshape(-1, count, dimension)[heights.argmin(axis=0), jnp.arange(count)]
+        checks = lax.map(
+            lambda mode: check_mode(at.model.mode(mode), at.targets[mode], lowest[mode], each),
+            jnp.arange(count),
+        )
+        short, pulls = (
+            (checks.code == Code.CONVERGED) & (checks.margin < -SHORTFALL),
+            run.multipliers[-slots:],
+        )
+        if is_branched:
+            news = jnp.any(short | branches.overlooks(checks.rivals))
+            renewed, _ = branches.renewed(pulls, checks.rivals, checks.direction, short)
+        else:
+            news, renewed = (
+                short.any() & (not slsv),
+                _with_new_points(branches, pulls, checks.direction, short),
+            )
+        again = news & (run.outcome == sqp.SOLVED) & (state.number + 1 < rounds)
+        run = run._replace(memory=select(again, renewed, branches))
+        checks = checks._replace(cost=checks.cost + state.checks.cost, rivals=None)
+        return _Round(run, checks, state.number + 1, again)
+
+    directions, zeros, none = jnp.zeros((slots, dimension)), jnp.zeros(count), jnp.zeros((), int)
+    branches, cost = Followed.along(directions, jnp.arange(slots) < count), jnp.zeros((count, 2), int)
+    if is_branched:
+        rivals, cost = rivals_of_each(study.at(space.start), each)
+        branches = Followed.of_rivals(rivals)
+    run = sqp.begin(
+        space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + rounds + 1, none
+    )
+    points = directions[:count]
+    unchecked = ModeCheck(zeros.astype(int), zeros, points, zeros, points, zeros, cost)
+    return lax.while_loop(lambda state: state.again, one_round, _Round(run, unchecked, none, jnp.array(True)))
+
+
+def _with_new_points(branches: Followed, pulls: Array, lowest: Array, short: Array) -> Followed:
+    """A newly found point takes the place of whichever of its mode's two slots bears less."""
+    count, each = len(short), len(pulls) // len(short)
+    pulls = jnp.where(branches.live, pulls, -1.0).reshape(-1, count)
+    new = (jnp.arange(pulls.size) // count == jnp.tile(pulls.argmin(axis=0), each)) & jnp.tile(short, each)
+    tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(jnp.tile(lowest, (each, 1))), branches.tracks)
+    return branches._replace(tracks=tracks, live=branches.live | new)
+
+
+def _verdict(run: sqp.Run, checks: ModeCheck, targets: Array, valid: Array, own_limit: Array) -> Array:
+    unchecked = checks.code != Code.CONVERGED
+    missed = (checks.margin < -SHORTFALL) | (checks.beta < targets - BETA_TOLERANCE)
+    wavers = jnp.any((run.at.residual > 1e-3) & (run.at.values < 10 * run.at.doubt))
+    verdicts = {
+        Code.INVALID_MODEL: ~valid,
+        Code.NAN_LIMIT_STATE: run.outcome == sqp.UNDEFINED,
+        Code.MAX_ITER: (run.outcome == sqp.OUT_OF_STEPS) & ~own_limit,
+        Code.OSCILLATING: (run.outcome != sqp.SOLVED) & wavers,
+        Code.INFEASIBLE: run.restoring,
+        Code.OPTIMIZER_FAILED: run.outcome != sqp.SOLVED,
+        Code.TARGET_MISSED: missed.any(),
+    }
+    return first_match([*verdicts.values()], [*verdicts], checks.code[jnp.argmax(unchecked)]).astype(int)
+
+
+@functools.partial(interpreted, static_argnames=("slsv",))
+def _optimize(study: Study, max_iter: Array, *, slsv: bool) -> tuple[OptimizeResult, Array]:
+    fixed = lax.stop_gradient(study)
+    run, checks, _, _ = _solve(fixed, jnp.minimum(max_iter, MAX_STEPS), slsv)
+    x, space = run.trial, fixed.space
+    at = fixed.at(x)
+    valid = (at.model.valid | (run.length > 0)) & space.is_valid & ~jnp.isnan(at.targets).any()
+    code = _verdict(run, checks, at.targets, valid, max_iter > MAX_STEPS)
+    path = run.path.at[jnp.maximum(run.length - 1, 0)].set(jnp.append(x, at.objective))
+    calls, grads = checks.cost.sum(axis=0) + run.cost
+    slopes = run.at.jacobian[1 : 1 + len(at.constraints)] * run.scale
+    result = report(space, at, code, calls, grads, x, checks.beta, jnp.nan, slopes, path)
+    followed = run.memory
+    spare = jnp.tile(checks.direction, (len(followed.live) // len(at.targets), 1))
+    directions = jnp.where(followed.live[:, None], followed.directions, spare)
+    optimum = Optimum(x, directions, run.multipliers, checks.u, checks.slope, followed.held)
+    return differentiable(result, study, optimum), jnp.maximum(run.length, 1)
+
+
+def solve(study: Study, max_iter: Any, slsv: bool) -> OptimizeResult:
+    """Optimise from the start of the study's space."""
+    result, length = _optimize.step(study, max_iter, slsv=slsv)
+    if not is_ordinary_code():
+        return result
+    result, rows = jax.tree.map(lambda leaf: np.asarray(leaf)[()], result), int(length)
+    return result._replace(history=jax.tree.map(lambda column: column[:rows], result.history))

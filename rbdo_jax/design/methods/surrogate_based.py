@@ -1,0 +1,187 @@
+"""Optimisation on a surrogate, which learns g over designs and inputs (after Moustapha et al., 2016).
+
+The problem is solved on the surrogate, and runs are added where its reliability at that design, or at designs
+around it, is in doubt. First-order solutions lead the way, since they are quick. The last is by sampling.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbdo_jax.checks import ModelError
+from rbdo_jax.design.constraints.evaluator import Evaluator
+from rbdo_jax.design.constraints.sampled_pf import cov_for
+from rbdo_jax.design.methods import multistart
+from rbdo_jax.design.methods.outer_loop import Outcome
+from rbdo_jax.design.methods.result import OptimizeResult
+from rbdo_jax.design.problem.problem import DesignProblem
+from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.problem.unit_cube import from_cube
+from rbdo_jax.model.user_function import takes_design
+from rbdo_jax.results.formatting import show
+from rbdo_jax.results.status import Code
+from rbdo_jax.runtime import progress
+from rbdo_jax.surrogates.experiment import modes_of, random_columns
+from rbdo_jax.surrogates.gp_updating import MOST_INPUTS, Learner
+from rbdo_jax.surrogates.learning_function import Survey, opening_scores
+from rbdo_jax.surrogates.training_data import Column, Columns, gathered
+from rbdo_kernels.backend.control_flow import fetch, special
+from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.random.point_sets import latin_sample
+
+# The surrogate's standard error in β that is allowed, for an event within this much of its target.
+_BETA_ERROR, _NEAR = 0.007, 0.7
+# The designs around an optimum at which the surrogate must be sure too, or its slopes could be wrong.
+_NEIGHBOURS, _NEIGHBOURHOOD = 3, 0.04
+_SCOUTS = 2
+
+Solve = Callable[[DesignProblem, dict[str, Any]], OptimizeResult]
+
+
+@interpreted
+def _inputs_at(study: Study, vectors: Array, scores: Array) -> tuple[dict[str, Array], Array]:
+    def one(vector: Array, u: Array) -> tuple[dict[str, Array], Array]:
+        model = study.at(vector).model
+        return model.physical(u), model.valid
+
+    return jax.vmap(one)(vectors, scores)
+
+
+@interpreted
+def _values_at(study: Study, vectors: Array, x: dict[str, Array]) -> Array:
+    return jax.vmap(lambda vector, x: jnp.asarray(study.at(vector).model.modes_of_inputs(x)))(vectors, x)
+
+
+class _Learning:
+    def __init__(self, problem: DesignProblem, study: Study, key: Any, max_calls: int) -> None:
+        self.problem, self.study, self.space, self.most = problem, study, study.space, max_calls
+        self.evaluator, self.random = Evaluator(study), np.random.default_rng(np.asarray(key))
+        self.learner = Learner(self._columns(), modes_of(study.layout), np.nan)
+        self.size = sum(int(np.prod(column.shape)) for column in self.learner.columns)
+        if self.size > MOST_INPUTS:
+            raise ModelError(
+                f'method="surrogate" takes at most {MOST_INPUTS} random elements and design variables that '
+                f"g reads; this problem has {self.size:,}."
+            )
+        modes = range(len(study.layout.modes)) if problem.beta is not None else ()
+        self.events: list[int | None] = [*modes, *[None] * (problem.system_beta is not None)]
+
+    def _anywhere(self, count: int) -> np.ndarray:
+        space, reach = self.space, 2 * self.space.scale(self.space.start)
+        lower = np.where(np.isfinite(space.lower), space.lower, space.start - reach)
+        box = space._replace(
+            lower=lower, upper=np.where(np.isfinite(space.upper), space.upper, space.start + reach)
+        )
+        return from_cube(box, latin_sample(self.random, count, len(lower)))
+
+    def _columns(self) -> Columns:
+        """The random inputs, the others that follow the design, and the design if g takes it."""
+        layout, design = self.study.layout, self.space.design(self.space.start)
+        x, _ = fetch(_inputs_at(self.study, self._anywhere(10), np.zeros((10, layout.dimension))))
+        moving = [
+            name for name in layout.inputs if name not in layout.random and np.ptp(x[name], axis=0).any()
+        ]
+        direct = self.space.shapes if takes_design(self.problem.model.limit_state, design) else ()
+        return (
+            *random_columns(layout),
+            *(Column(name, x[name].shape[1:]) for name in moving),
+            *(Column(name, shape, of_design=True) for name, shape in direct),
+        )
+
+    def run(self, vectors: np.ndarray, scores: np.ndarray) -> None:
+        """Run g at as many pairs of a design and scores as the budget allows, where the model is valid."""
+        x, valid = fetch(_inputs_at(self.study, vectors, scores))
+        rows = np.flatnonzero(valid)[: self.most - len(self.learner)]
+        x, vectors = {name: column[rows] for name, column in x.items()}, vectors[rows]
+        points = np.asarray(gathered(self.learner.columns, x, self.space.design(vectors)))
+        self.learner.add(scores[rows], points, np.asarray(_values_at(self.study, vectors, x)), None)
+
+    def open(self) -> None:
+        count = max(10, min(2 * self.size + 2, self.size + 12))
+        vectors = np.vstack([self.space.start, self._anywhere(count - 1)])
+        self.run(vectors, opening_scores(self.random, count, self.study.layout.dimension))
+
+    def _surveys(self, vector: np.ndarray) -> list[tuple[Survey, float]]:
+        """Of each event that may be near its target, with that target."""
+        targets, found = self.evaluator.targets(vector)[0], []
+        for mode in self.events:
+            target = targets[-1 if mode is None else mode]
+            least, most = special().ndtr(-target + np.array([-_NEAR, _NEAR]))
+            survey = Survey(
+                self.learner, self.problem.model, self.space.design(vector), self.random, least, mode
+            )
+            found += [(survey, target)] * bool(survey.doubt.upper > least and survey.doubt.lower < most)
+        return found
+
+    def settle_one_doubt(self, vector: np.ndarray) -> bool:
+        """Add runs for the first design with a doubt, of this and those around it. Whether there was one."""
+        moves = (
+            self.random.uniform(-1, 1, (_NEIGHBOURS, len(vector))) * _NEIGHBOURHOOD * self.space.scale(vector)
+        )
+        for design in vector, *np.clip(vector + moves, self.space.lower, self.space.upper):
+            surveys = self._surveys(design)
+            scores = [
+                s.most_telling(1) for s, target in surveys if s.doubt.cov > cov_for(target, _BETA_ERROR)
+            ]
+            if scores:
+                self.run(np.tile(design, (len(scores), 1)), np.vstack(scores))
+                return True
+        return False
+
+    def scout(self, vector: np.ndarray) -> None:
+        """Add runs where a failure region at this design could be unknown."""
+        survey = Survey(self.learner, self.problem.model, self.space.design(vector), self.random)
+        self.run(np.tile(vector, (_SCOUTS, 1)), survey.least_known(_SCOUTS))
+
+    @property
+    def obstacle(self) -> Code | None:
+        if self.learner.undefined is not None:
+            return Code.NAN_LIMIT_STATE
+        return Code.MAX_CALLS if len(self.learner) >= self.most else None
+
+
+def by_surrogate(
+    problem: DesignProblem, study: Study, key: Any, max_calls: int, roughly: Solve | None, exactly: Solve
+) -> OptimizeResult:
+    """Optimise with two methods for the surrogate, of which the first may be missing."""
+    learning, space = _Learning(problem, study, key, max_calls), study.space
+    evaluator, learner, iterates = learning.evaluator, learning.learner, [space.start]
+    multistart.check_start(evaluator)
+    if not evaluator.deterministic(space.start)[0].model.valid:
+        return _unfinished(learning, Code.INVALID_MODEL, iterates)
+
+    def solved(solve: Solve) -> OptimizeResult:
+        progress.show("calls", len(learner), note=lambda: show(space.design(iterates[-1])))
+        result = solve(problem._replace(model=learner.stand_in(problem.model)), space.design(iterates[-1]))
+        iterates.append(space.flatten(result.design))
+        return result
+
+    learning.open()
+    while roughly and not learning.obstacle:
+        solved(roughly)
+        if not learning.settle_one_doubt(iterates[-1]):
+            break
+    has_scouted = False
+    while not learning.obstacle:
+        result, before = solved(exactly), len(learner)
+        while not learning.obstacle and learning.settle_one_doubt(iterates[-1]):
+            pass
+        if not has_scouted and not learning.obstacle:
+            learning.scout(iterates[-1])
+            has_scouted = True
+        if len(learner) == before:
+            path = _unfinished(learning, Code.CONVERGED, iterates)
+            return result._replace(n_calls=path.n_calls, n_grads=path.n_grads, history=path.history)
+    return _unfinished(learning, learning.obstacle, iterates)
+
+
+def _unfinished(learning: _Learning, code: Code, iterates: list[np.ndarray]) -> OptimizeResult:
+    """The result with no indices."""
+    evaluator = learning.evaluator
+    evaluator.count(len(learning.learner), 0)
+    unknown = np.full(len(evaluator.layout.modes) + 1, np.nan)
+    return multistart.checked(evaluator, Outcome(code, iterates, np.inf, []), unknown)

@@ -1,0 +1,192 @@
+"""The front so far. A design enters only if nothing in it is as good, and after a full check."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
+from rbdo_jax.design.multiobjective.scalarisation import Aim, Checked, Reached, check, reach
+from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.results.status import Code
+from rbdo_jax.runtime import progress
+from rbdo_kernels.arrays.dominance import non_dominated
+from rbdo_kernels.backend.control_flow import fetch
+from rbdo_kernels.backend.dispatch import in_background, threaded_map
+
+# What a check forgives: in units of β for a mode, and as a relative change of the design for a constraint.
+_SHORTFALL, _SLACK = 1e-7, 1e-7
+# A search that ends further than this from its constraints is not worth a check.
+_HOPELESS = 1e-3
+_CORRECTIONS = 3
+# A design that gains less than this for each unit that it loses elsewhere counts as dominated.
+_LEAST_TRADE = 1e-6
+_SAME_BRANCH = 0.99
+_HOLE = 0.05
+
+
+class Task(NamedTuple):
+    """The arguments of ``reach``."""
+
+    aim: Aim
+    start: np.ndarray
+    directions: np.ndarray
+    live: np.ndarray
+
+
+class Member(NamedTuple):
+    """A checked design."""
+
+    number: int
+    point: Reached
+    checked: Checked
+
+    @property
+    def unmet(self) -> np.ndarray:
+        """Which modes, and then which constraints, it does not meet."""
+        modes, targets, constraints, slopes, valid = self.checked
+        holds = (modes.code == Code.CONVERGED) & ~(modes.margin < -_SHORTFALL) & valid
+        holds &= ~(modes.beta < targets - BETA_TOLERANCE)
+        return ~np.append(holds, constraints >= -_SLACK * slopes)
+
+
+class Archive:
+    """It runs the searches and the checks, and counts their calls."""
+
+    def __init__(self, study: Study) -> None:
+        self.space, self.study, shapes = study.space, jax.device_put(study), study.skeleton
+        self.mode_count, self.objective_count = shapes.targets.size, shapes.objective.size
+        self.unknown_directions = np.zeros((2 * self.mode_count, study.layout.dimension))
+        self.first_branches = np.arange(2 * self.mode_count) < self.mode_count
+        self.members: list[Member] = []
+        self.rejected: list[Member] = []
+        self.nearest: Reached | None = None
+        # The objectives' scatter over the bounds, which stands in for the front's extent until it has one.
+        self.scatter = np.ones(self.objective_count)
+        self.cost = np.zeros(2, np.int64)
+        self._numbers, self._compiled = itertools.count(), set[Callable[..., Any]]()
+        example = self.study, self.space.start, self.unknown_directions[: self.mode_count]
+        self._await_check = in_background(check.compile_ahead, *example)
+
+    @property
+    def objectives(self) -> np.ndarray:
+        return np.array([m.point.objectives for m in self.members]).reshape(-1, self.objective_count)
+
+    @property
+    def units(self) -> np.ndarray:
+        """The front's extent in each objective."""
+        extent = np.ptp(self.objectives, axis=0) if self.members else 0 * self.scatter
+        return np.where(extent > 1e-9 * self.scatter, extent, self.scatter)
+
+    def aim_past(self, reference: np.ndarray) -> Aim:
+        """The aim that gains equally on each finite objective of ``reference``."""
+        return Aim(reference, np.ones(self.objective_count), self.units)
+
+    def _run(self, kernel: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        results = list(
+            threaded_map(lambda own: fetch(kernel(self.study, *own)), arguments, kernel in self._compiled)
+        )
+        self._compiled |= {kernel} if results else set()
+        return results
+
+    def search(self, tasks: Sequence[Task]) -> list[Reached]:
+        """Where each task ends."""
+        points = self._run(reach, tasks)
+        self.cost += sum(point.n_calls for point in points)
+        progress.show("calls", self.cost[0], note=lambda: f"{len(self.members)} designs on the front")
+        return [point._replace(task=task) for point, task in zip(points, tasks, strict=True)]
+
+    def examine(self, points: Sequence[Reached]) -> list[Member]:
+        """The full check of each point."""
+        self._await_check()
+        checks = self._run(check, [(p.vector, p.directions[: self.mode_count]) for p in points])
+        self.cost += sum(checked.modes.cost.sum(axis=0) for checked in checks)
+        return [Member(next(self._numbers), *both) for both in zip(points, checks, strict=True)]
+
+    def offer(self, points: Sequence[Reached], apart: float = 0.0) -> None:
+        """Admit each point that gains at least ``apart`` on every member, correcting it if it must be."""
+        for corrections in range(_CORRECTIONS + 1):
+            defined = [p for p in points if np.isfinite(p.violation + p.objectives.sum())]
+            self.nearest = min(filter(None, [self.nearest, *defined]), key=_violation, default=None)
+            tasks: list[Task] = []
+            for failed in self._sift([p for p in defined if p.violation < _HOPELESS], apart):
+                if corrections < _CORRECTIONS and _is_mendable(failed):
+                    tasks += self._corrections(failed)
+                else:
+                    self.rejected.append(failed)
+            points = self.search(tasks)
+
+    def _sift(self, points: list[Reached], apart: float) -> list[Member]:
+        """Check and admit the best points, and return those that fail. Any that those hid get their turn."""
+        failed: list[Member] = []
+        while True:
+            examined = self.examine(self._promising(points, apart))
+            passed = [member for member in examined if not member.unmet.any()]
+            self._admit(passed)
+            if len(passed) == len(examined):
+                return failed
+            failed += [member for member in examined if member.unmet.any()]
+            points = [p for p in points if all(p is not member.point for member in examined)]
+
+    def _tilted(self, objectives: np.ndarray) -> np.ndarray:
+        scaled = objectives / self.units
+        return scaled + _LEAST_TRADE * scaled.sum(axis=-1, keepdims=True)
+
+    def _promising(self, points: list[Reached], apart: float) -> list[Reached]:
+        known, chosen = self._tilted(self.objectives), []
+        for point in sorted(points, key=lambda p: (p.objectives / self.units).sum()):
+            own = self._tilted(point.objectives)
+            if not (known <= own + apart).all(axis=1).any():
+                known = np.vstack([known, own])
+                chosen.append(point)
+        return chosen
+
+    def _admit(self, members: list[Member]) -> None:
+        self.members += [member._replace(point=_merged(member.point)) for member in members]
+        for values in self._tilted, np.asarray:  # the second is for rounding in the first
+            keep = non_dominated(values(self.objectives), np.ones(len(self.members), bool))
+            self.members = list(itertools.compress(self.members, keep))
+
+    def _corrections(self, member: Member) -> list[Task]:
+        """The search again, following also the lower points that the check found."""
+        point, count = member.point, self.mode_count
+        directions, live, misled = point.directions.copy(), point.live.copy(), False
+        for mode in np.flatnonzero(member.unmet[:count]):
+            own, found = np.array([mode, count + mode]), member.checked.modes.direction[mode]
+            same = live[own] & (directions[own] @ found > _SAME_BRANCH)
+            slot = own[np.argmax(same) if same.any() else np.argmin(np.where(live, point.pulls, -1)[own])]
+            directions[slot], live[slot] = found, True
+            misled |= not same.any()
+        tasks = [Task(self.aim_past(point.objectives), point.vector, directions, live)]
+        if misled and point.task:  # blind to a branch, it may have gone too far to find the way back
+            tasks.append(point.task._replace(directions=directions, live=live))
+        return tasks
+
+    def has_holes(self) -> bool:
+        """Whether a design was given up that would have added much."""
+        return self.falls_short_of(member.point.objectives for member in self.rejected)
+
+    def falls_short_of(self, promised: Iterable[np.ndarray]) -> bool:
+        """Whether any of these objectives would add much to the front."""
+        units = self.units
+        known = self.objectives / units
+        return any(not (known <= values / units + _HOLE).all(axis=1).any() for values in promised)
+
+
+def _violation(point: Reached) -> float:
+    return point.violation
+
+
+def _is_mendable(member: Member) -> bool:
+    modes = member.checked.modes
+    short = (modes.margin < -_SHORTFALL).any() or member.unmet[len(modes.code) :].any()
+    return bool(short and (modes.code == Code.CONVERGED).all())
+
+
+def _merged(point: Reached) -> Reached:
+    """The point without second branches that have met the first."""
+    first, second = np.split(point.directions, 2)
+    apart = (first * second).sum(axis=1) < _SAME_BRANCH
+    return point._replace(live=point.live & np.append(np.ones_like(apart), apart))

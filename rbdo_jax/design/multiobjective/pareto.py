@@ -1,0 +1,167 @@
+"""The entry point of multi-objective design."""
+
+from typing import Any
+
+import numpy as np
+
+from rbdo_jax.checks import ModelError, choose, count, require
+from rbdo_jax.design.constraints.pma_constraints import require_few_rows
+from rbdo_jax.design.methods.result import requirement_names
+from rbdo_jax.design.multiobjective.archive import Archive, Member
+from rbdo_jax.design.multiobjective.gap_refinement import refine
+from rbdo_jax.design.multiobjective.mopso import fly
+from rbdo_jax.design.multiobjective.result import MOST_OBJECTIVES, ParetoResult
+from rbdo_jax.design.multiobjective.scalarisation import Reached, objectives_of
+from rbdo_jax.design.problem.problem import DesignProblem
+from rbdo_jax.design.problem.traced_problem import Study, read_study
+from rbdo_jax.design.problem.unit_cube import from_cube, to_cube
+from rbdo_jax.evaluation.keys import read_key
+from rbdo_jax.evaluation.standard_space import diagnose
+from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_kernels.arrays.clusters import least_crowded, linked_groups
+from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.random.point_sets import latin_sample
+
+_GENERATIONS = 300
+_MOST_POINTS = 2000
+_SHORTEST_JUMP = 0.1  # in the unit cube
+
+
+@entry_point
+def pareto(
+    problem: DesignProblem,
+    *,
+    key: Any = 0,
+    method: str = "auto",
+    points: int = 160,
+    population: int | None = None,
+    generations: int | None = None,
+    turbulence: bool = True,
+    throw: bool = True,
+) -> ParetoResult:
+    """The reliable designs at which no objective can fall unless another rises.
+
+    Every design that it returns is non-dominated among them, and has passed a full inverse FORM of each mode.
+    The indices are first-order: check the design that you choose with ``verify``. Both methods are global
+    only by their many starts, so compare two keys if the problem has many local optima. Call it from ordinary
+    code.
+
+    Args:
+        problem: Its objective returns a tuple or dict of 2 to 6 values to minimise, and its bounds are
+            finite. Its ``beta`` may be a function of the design, to trade reliability too.
+        key: An int or a JAX key. The same key gives the same front.
+        method: ``"auto"``, or the hybrid particle swarm ``"mopso"`` of Kogiso et al. (2012).
+        points: The most designs to return, up to 2,000. The calls of ``"auto"`` grow with it.
+        population: The scattered starts of ``"auto"``, by default 28 and 2 for each variable, up to 100. Or
+            the particles of ``"mopso"``, by default 50.
+        generations: Those of ``"mopso"``; 300 by default.
+        turbulence: Whether ``"mopso"`` disturbs some particles at random. The paper's algorithm does not, and
+            leaves parts of a front empty.
+        throw: Whether a front that is not converged raises ``ConvergenceError``.
+    """
+    if (generations is not None or not turbulence) and method != "mopso":
+        raise ModelError(
+            'generations and turbulence are for method="mopso". The effort of "auto" is set by points.'
+        )
+    study, words = _read(problem), np.asarray(read_key(key))
+    size = study.space.start.size
+    default_population = choose("method", method, {"auto": min(28 + 2 * size, 100), "mopso": 50})
+    archive, random = Archive(study), np.random.default_rng(words)
+    points = _size(points, "points", archive.objective_count)
+    population = _size(default_population if population is None else population, "population", 4)
+    generations = int(count(_GENERATIONS if generations is None else generations, "generations"))
+
+    starts = latin_sample(random, population, size)
+    objectives = np.asarray(objectives_of(archive.study, from_cube(study.space, starts)))
+    archive.scatter = _scatter(objectives)
+    with np.errstate(all="ignore"):
+        misled = method == "mopso" and fly(archive, starts, words, generations, turbulence, points)
+        if misled:  # its crowded designs would take up all of the points
+            archive.members, archive.rejected = [], []
+        if method == "auto" or misled:
+            refine(archive, random, starts, objectives, points)
+        result = _report(archive, points)
+    return deliver(result, "pareto", throw, lambda: diagnose(problem.model, result.design(0)))
+
+
+def _size(value: Any, name: str, least: int) -> int:
+    value = count(value, name)
+    return int(
+        require(value, least <= value <= _MOST_POINTS, f"{name} must be from {least} to {_MOST_POINTS:,}")
+    )
+
+
+def _read(problem: Any) -> Study:
+    if not is_ordinary_code():
+        raise ModelError("pareto runs on the host. Under jit, vmap or grad, use optimize for each trade-off.")
+    for name, bounds in problem.bounds.items() if isinstance(problem, DesignProblem) else ():
+        if not all(np.isfinite(bound).all() for bound in bounds):
+            raise ModelError(f"pareto searches all of the bounds, so those of {name!r} must be finite.")
+    study = read_study(problem, None, "pareto", one_objective=False)
+    size = study.skeleton.objective.size
+    if not 2 <= size <= MOST_OBJECTIVES:
+        raise ModelError(
+            f"For pareto the objective must return a tuple or dict of 2 to {MOST_OBJECTIVES} values, but it "
+            f"returns {size}.{' For one, use rb.optimize.' * (size == 1)}"
+        )
+    if problem.system_beta is not None:
+        raise ModelError("pareto takes a target for each mode, as beta=3, and no system_beta.")
+    study.skeleton.model.mode()  # refuses discrete inputs
+    require_few_rows(study, "pareto")
+    return study
+
+
+def _scatter(objectives: np.ndarray) -> np.ndarray:
+    defined = objectives[np.isfinite(objectives).all(axis=1)]
+    if not len(defined):
+        raise ModelError(
+            f"The objective is NaN or infinite at all of {len(objectives)} designs across the bounds. "
+            "Narrow the bounds to where it is defined."
+        )
+    spread = np.subtract(*np.quantile(defined, [0.9, 0.1], axis=0))
+    return np.where(spread > 0, spread, np.maximum(abs(defined).max(axis=0), 1e-100))
+
+
+def _nearest_miss(archive: Archive) -> tuple[Member, Code]:
+    if archive.rejected:
+        miss = max(archive.rejected, key=lambda m: np.nan_to_num(m.checked.modes.margin, nan=-np.inf).min())
+        code = miss.checked.modes.code.max()
+        return miss, Code(int(code)) if code else Code.TARGET_MISSED
+    branches = archive.unknown_directions, archive.first_branches
+    anywhere = Reached(archive.space.start, archive.scatter, *branches, None, np.nan, 0)
+    (miss,) = archive.examine([archive.nearest or anywhere])
+    if archive.nearest:
+        return miss, Code.INFEASIBLE if miss.unmet.any() else Code.OPTIMIZER_FAILED
+    return miss, Code.NAN_LIMIT_STATE if miss.checked.valid else Code.INVALID_MODEL
+
+
+def _report(archive: Archive, points: int) -> ParetoResult:
+    space, shapes, objectives = archive.space, archive.study.skeleton, archive.objectives
+    modes = shapes.model.layout.modes
+    if archive.members:
+        kept = least_crowded(objectives / archive.units, points, objectives.argmin(axis=0))
+        kept = kept[np.lexsort(objectives[kept].T[::-1])]
+        members, objectives, at_fault = [archive.members[i] for i in kept], objectives[kept], []
+        code = Code.INCOMPLETE_FRONT if archive.has_holes() else Code.CONVERGED
+    else:
+        miss, code = _nearest_miss(archive)
+        members, objectives = [miss], np.full((1, archive.objective_count), np.nan)
+        names = requirement_names(modes, shapes.constraints.size, system=False)
+        at_fault = [name for name, unmet in zip(names, miss.unmet, strict=True) if unmet]
+    vectors = np.array([member.point.vector for member in members])
+    checks = [member.checked for member in members]
+    return ParetoResult(
+        Status(np.int64(code)),
+        n_calls=archive.cost[0],
+        n_grads=archive.cost[1],
+        designs=space.design(vectors),
+        objectives=objectives,
+        beta=dict(zip(modes, np.transpose([checked.modes.beta for checked in checks]), strict=True)),
+        target=dict(zip(modes, np.transpose([checked.targets for checked in checks]), strict=True)),
+        constraints=np.array([checked.constraints for checked in checks]),
+        branch=linked_groups(to_cube(space, vectors), _SHORTEST_JUMP),
+        objective_names=shapes.names.objectives,
+        _at_fault=tuple(at_fault),
+    )

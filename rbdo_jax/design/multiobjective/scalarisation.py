@@ -1,0 +1,164 @@
+"""The compiled steps that find one point of a front, and that check it.
+
+An aim is a ray in objective space. The design moves to the least ``t`` for which its objectives are at most
+``reference + t * direction`` (Pascoletti and Serafini, 1984), which reaches non-convex parts of a front too.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.design.constraints.active_branches import has_branches, rivals_of_each, slots_per_mode
+from rbdo_jax.design.constraints.first_order_check import ModeCheck, check_mode
+from rbdo_jax.design.constraints.pma_constraints import Followed, evaluate
+from rbdo_jax.design.problem.problem import Parts
+from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_kernels.arrays.vectors import norm
+from rbdo_kernels.autodiff.derivatives import with_jacobian
+from rbdo_kernels.backend.dispatch import interpreted, latency_jit
+from rbdo_kernels.solvers import sqp
+from rbdo_kernels.tracing.pytree import select
+
+_MAX_STEPS, _MAX_ROUNDS = 60, 8
+# A little of every objective is added to t, or a design could end where one of them can still fall for free.
+_AUGMENT = 1e-4
+# The modes are held this far inside, as a relative change of the design, so that rounding leaves them safe.
+_INSIDE = 1e-8
+
+
+class Aim(NamedTuple):
+    """``direction`` is in ``units`` of the objectives. An infinite ``reference`` frees its objective."""
+
+    reference: Any
+    direction: Any
+    units: Any
+
+
+class _Aimed(Study):
+    """The problem with ``t`` as its last variable."""
+
+    aim: Aim
+
+    def excess(self, objectives: Array) -> Array:
+        return (objectives - self.aim.reference) / self.aim.units / self.aim.direction
+
+    def at(self, vector: Array) -> Parts:
+        at, t = Study.at(self, vector[:-1]), vector[-1]
+        room = jnp.where(jnp.isinf(self.aim.reference), 1.0, t - self.excess(at.objective))
+        return at._replace(
+            objective=t + _AUGMENT * jnp.sum(at.objective / self.aim.units),
+            constraints=jnp.append(room, at.constraints),
+        )
+
+
+class Reached(NamedTuple):
+    """Where a search ended. Each mode has two branches, of which the second may not be live."""
+
+    vector: Any
+    objectives: Any
+    directions: Any
+    live: Any
+    pulls: Any  # the branches' multipliers
+    violation: Any  # as a relative change of the design; NaN if the problem is undefined there
+    n_calls: Any
+    task: Any = None  # the search that ended here; a swarm's designs have none
+
+
+@latency_jit
+def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) -> Reached:
+    """Move a design along an aim as far as the constraints allow."""
+    aimed, space = _Aimed(study.problem, study.space, aim), study.space
+    followed, cost, count = Followed.along(directions, live), jnp.zeros((), int), len(live) // 2
+    if is_branched := has_branches(study):
+        rivals, calls = rivals_of_each(study.at(start), slots_per_mode(study))
+        followed, cost = Followed.of_rivals(rivals), calls[:, 0].sum()
+        # A second point that a check found belongs to no branch.
+        followed, _ = followed.renewed(1.0 * followed.live, rivals, directions[count:], live[count:])
+    slots = len(followed.live)
+    box = sqp.Box(
+        jnp.append(space.lower, -jnp.inf),
+        jnp.append(space.upper, jnp.inf),
+        lambda v: jnp.append(jnp.maximum(space.scale(v[:-1]), _least_scale(study)), 1 + jnp.abs(v[-1])),
+        jnp.append(space.reach, 1.0),
+    )
+
+    def held_inside(x: Array, *state: Any) -> Any:
+        at, branches, calls = evaluate(aimed, False, x, *state)
+        inside = _INSIDE * norm(at.jacobian[-slots:] * box.scale(x))
+        return at._replace(values=at.values.at[-slots:].add(-inside)), branches, calls
+
+    first = jnp.append(start, aimed.excess(study.at(start).objective).max())
+    others = 1 + len(aim.reference)
+    functions = others + study.skeleton.constraints.size + slots
+    run = sqp.begin(first, functions, followed, 1, cost)
+
+    def one_round(state: tuple[sqp.Run, Array, Array]) -> tuple[sqp.Run, Array, Array]:
+        run = sqp.minimise(held_inside, box, state[0], (state[2] + 1) * _MAX_STEPS, False, _is_lost)
+        if not is_branched:
+            return run, jnp.array(False), state[2] + 1
+        rivals, calls = rivals_of_each(study.at(run.trial[:-1]), slots // count)
+        again = (run.outcome == sqp.SOLVED) & run.memory.overlooks(rivals).any() & (state[2] < _MAX_ROUNDS)
+        renewed, _ = run.memory.renewed(
+            run.multipliers[-slots:], rivals, directions[count:], jnp.zeros(count, bool)
+        )
+        run = run._replace(memory=select(again, renewed, run.memory), cost=run.cost + calls[:, 0].sum())
+        return run, again, state[2] + 1
+
+    begun = run, jnp.array(True), jnp.zeros((), int)
+    run = (lax.while_loop(lambda state: state[1], one_round, begun) if is_branched else one_round(begun))[0]
+    solved = run.outcome == sqp.SOLVED
+    vector = jnp.where(solved, run.trial, run.x)[:-1]
+    violation = norm(jnp.minimum(run.at.values / sqp.units_of(run.at, run.scale), 0)[others:])
+    violation = jnp.where(solved, 0.0, jnp.where(run.outcome == sqp.UNDEFINED, jnp.nan, violation))
+    pulls, ends = run.multipliers[-slots:], run.memory.directions
+    if is_branched:
+        bearing = pulls.reshape(-1, count).argmax(axis=0) * count + jnp.arange(count)
+        pulls, ends = jnp.append(pulls[bearing], jnp.zeros(count)), directions.at[:count].set(ends[bearing])
+    return Reached(vector, study.at(vector).objective, ends, live, pulls, violation, run.cost)
+
+
+def _is_lost(run: sqp.Run) -> Array:
+    """Another start is cheaper than a long struggle towards the constraints."""
+    return run.restoring & ((run.radius < 0.01) | (run.steps >= _MAX_STEPS // 4))
+
+
+def _least_scale(study: Study) -> Array:
+    """A variable that starts just off a bound of 0 must still be able to leave it."""
+    space = study.space
+    return jnp.where(space.lower * space.upper > 0, 0.0, 0.1 * space.reach)
+
+
+class Checked(NamedTuple):
+    """A design's full check."""
+
+    modes: ModeCheck
+    targets: Any
+    constraints: Any
+    slopes: Any  # of those, over a large but sensible change of the design
+    valid: Any
+
+
+@latency_jit
+def check(study: Study, vector: Array, directions: Array) -> Checked:
+    """Search each mode's whole sphere, starting from one direction for each, and find its index."""
+
+    def constraints(vector: Array) -> tuple[Array, Parts]:
+        at = study.at(vector)
+        return at.constraints, at
+
+    jacobian, at = with_jacobian(constraints, vector)
+    modes = lax.map(
+        lambda mode: check_mode(at.model.mode(mode), at.targets[mode], directions[mode]),
+        jnp.arange(len(directions)),
+    )
+    scale = jnp.maximum(study.space.scale(vector), _least_scale(study))
+    return Checked(modes, at.targets, at.constraints, norm(jacobian * scale), at.model.valid)
+
+
+@interpreted
+def objectives_of(study: Study, vectors: Array) -> Array:
+    """The objectives of many designs, which cost no call of the limit state."""
+    return jax.vmap(functools.partial(Study.at, study))(vectors).objective

@@ -1,0 +1,1 @@
+"""A design problem and its variables."""

@@ -1,0 +1,244 @@
+"""The description of a design problem."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rbdo_jax.checks import ModelError, as_real, finite, require, scalar
+from rbdo_jax.evaluation.compiled import call_on_design
+from rbdo_jax.evaluation.standard_space import StandardModel, require_model, standardize
+from rbdo_jax.evaluation.traced_model import TracedModel, trace_model
+from rbdo_jax.model.failure_modes import ModeName, mode_index
+from rbdo_jax.model.model import Model
+from rbdo_jax.model.user_function import Callback, as_given, explained
+from rbdo_jax.probability.marginals.distribution import same_shape
+from rbdo_kernels.tracing.program import Program, shapes_of, trace
+from rbdo_kernels.tracing.pytree import Struct, static
+
+
+class DesignProblem(Struct):
+    """Minimise ``objective(design)`` within bounds, while the modes or the system meet their targets.
+
+    Args:
+        model: The model, whose functions receive the design.
+        objective: A JAX function of the design that returns one number. For ``pareto`` it returns a
+            tuple or dict of them.
+        bounds: ``(lower, upper)`` by name of design variable. They may be arrays, infinite, or equal.
+        beta: The target for each mode: a number, a dict by mode, or a function of the design that
+            returns either.
+        system_beta: The target for the whole failure event: a number or a function of the design. Give this,
+            ``beta``, or both.
+        constraints: A JAX function of the design that returns numbers which must be at least 0.
+    """
+
+    model: Model
+    _objective: Callback
+    bounds: dict[str, tuple[Any, Any]]
+    _beta: Any
+    _system_beta: Any
+    _constraints: Callback | None
+
+    def __init__(
+        self,
+        model: Model,
+        objective: Callable[[Any], Any],
+        bounds: Mapping[str, tuple[Any, Any]],
+        *,
+        beta: Any = None,
+        system_beta: Any = None,
+        constraints: Callable[[Any], Any] | None = None,
+    ) -> None:
+        require_model(model)
+        if not callable(objective):
+            raise ModelError(f"objective must be a function of the design, but is {objective!r}.")
+        if constraints is not None and not callable(constraints):
+            raise ModelError(f"constraints must be one function of the design, but is {constraints!r}.")
+        if beta is None and system_beta is None:
+            raise ModelError(
+                "A design problem needs a target reliability index, such as beta=3 or system_beta=3."
+            )
+        self._set(
+            model=model,
+            _objective=Callback(objective),
+            bounds=_read_bounds(bounds),
+            _beta=_hold(beta, _read_targets),
+            _system_beta=_hold(system_beta, _read_system_target),
+            _constraints=None if constraints is None else Callback(constraints),
+        )
+
+    @property
+    def objective(self) -> Callable[[Any], Any]:
+        """The function to minimise."""
+        return self._objective.function
+
+    @property
+    def beta(self) -> Any:
+        """The target, as it was given."""
+        return as_given(self._beta)
+
+    @property
+    def system_beta(self) -> Any:
+        """The system's target, as it was given."""
+        return as_given(self._system_beta)
+
+    @property
+    def constraints(self) -> Callable[[Any], Any] | None:
+        """The deterministic constraints, or ``None``."""
+        return as_given(self._constraints)
+
+    def __repr__(self) -> str:
+        bounds = jax.tree.map(
+            lambda bound: bound.item() if isinstance(bound, np.generic) else bound, self.bounds
+        )
+        system = "" if self._system_beta is None else f", system_beta={self.system_beta}"
+        return f"DesignProblem({self.model!r}, {self.objective!r}, {bounds}, beta={self.beta}{system})"
+
+
+class _Names(Struct):
+    objectives: tuple[Any, ...] = static()
+
+
+class Parts(NamedTuple):
+    """A problem at one design."""
+
+    model: StandardModel
+    objective: Array
+    constraints: Array
+    targets: Array  # these two are -inf where there is none
+    system_target: Array
+    names: _Names
+
+
+class TracedProblem(Struct):
+    """A problem's functions as they are now. Each is a program of the design."""
+
+    model: TracedModel
+    objective: Program
+    constraints: Program
+    targets: Program
+    names: _Names
+
+
+def trace_problem(problem: DesignProblem, design: dict[str, Any]) -> TracedProblem:
+    """Trace them for designs with the shapes of this one."""
+    model, names = trace_model(problem.model, design), list[Any]()
+
+    def objective(held: Callback, design: dict[str, Any]) -> Array:
+        with explained("The objective", design):
+            names[:], values = _read_objective(held.function(design))
+        return values
+
+    def targets(held: tuple[Any, Any], design: dict[str, Any]) -> tuple[Array, Array]:
+        each = _target_at(as_given(held[0]), design, _read_targets, "The beta function")
+        system = _target_at(as_given(held[1]), design, _read_system_target, "The system_beta function")
+        return _by_mode(each, model.layout.modes), system
+
+    def traced(function: Callable[..., Any], held: Any) -> Program:
+        return trace(function, *shapes_of((held, design))).given(held)
+
+    return TracedProblem(
+        model,
+        traced(objective, problem._objective),
+        traced(_constraints, problem._constraints),
+        traced(targets, (problem._beta, problem._system_beta)),
+        _Names(tuple(names)),
+    )
+
+
+def parts_at(problem: TracedProblem, design: dict[str, Any]) -> Parts:
+    """Call all of the problem's functions."""
+    objective, constraints, (targets, system) = (
+        call_on_design(program, design, may_be_costly=program is not problem.targets)
+        for program in (problem.objective, problem.constraints, problem.targets)
+    )
+    return Parts(standardize(problem.model, design), objective, constraints, targets, system, problem.names)
+
+
+def _constraints(held: Callback | None, design: dict[str, Any]) -> Array:
+    with explained("The constraints function", design):
+        values = jax.tree.leaves(held.function(design)) if held else []
+    if held and (not values or any(jnp.result_type(value).kind == "b" for value in values)):
+        raise ModelError(
+            "constraints must return margins that are at least 0 when they hold, as in 5 - d['w']."
+        )
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
+
+
+def objective_count(problem: DesignProblem) -> int:
+    """How many values the objective returns."""
+    design = {name: np.zeros(np.broadcast(*pair).shape) for name, pair in problem.bounds.items()}
+    with explained("The objective", design):
+        return jax.eval_shape(lambda d: _read_objective(problem.objective(d))[1], design).size
+
+
+def _read_objective(output: Any) -> tuple[tuple[Any, ...], Array]:
+    """The names, and one number or a vector of them."""
+    if isinstance(output, Mapping | tuple | list):
+        named = output if isinstance(output, Mapping) else dict(enumerate(output))
+    else:
+        named = dict(enumerate(jnp.ravel(as_real(output, "The objective"))))
+    values = [as_real(value, f"Objective {name!r}") for name, value in named.items()]
+    if not values or any(value.size != 1 for value in values):
+        raise ModelError(
+            "The objective must return one number, or for pareto a tuple or dict of numbers, but its values "
+            f"have the shapes {[value.shape for value in values]}."
+        )
+    return tuple(named), jnp.stack([value.reshape(()) for value in values]).squeeze()
+
+
+def _hold(target: Any, read: Callable[[Any], Any]) -> Any:
+    if target is None:
+        return None
+    return Callback(target) if callable(target) else read(target)
+
+
+def _target_at(target: Any, design: dict[str, Any], read: Callable[[Any], Any], role: str) -> Any:
+    if target is None:
+        return np.float64(-np.inf)
+    with explained(role, design):
+        return read(target(design)) if callable(target) else target
+
+
+def _read_system_target(beta: Any) -> Any:
+    return finite(scalar(beta, "system_beta"), "system_beta")
+
+
+def _read_bounds(bounds: Any) -> dict[str, tuple[Any, Any]]:
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise ModelError(f"bounds must be a dict such as {{'w': (1, 4)}}, but is {bounds!r}.")
+    checked = {}
+    for name, pair in bounds.items():
+        if not isinstance(pair, tuple | list | np.ndarray | jax.Array) or len(pair) != 2:
+            raise ModelError(f"The bounds of {name!r} must be a pair (lower, upper), but are {pair!r}.")
+        lower = as_real(-np.inf if pair[0] is None else pair[0], f"The lower bound of {name!r}")
+        upper = as_real(np.inf if pair[1] is None else pair[1], f"The upper bound of {name!r}")
+        same_shape(f"The bounds of {name!r}", lower=lower, upper=upper)
+        checked[name] = (
+            lower,
+            require(upper, upper >= lower, f"The upper bound of {name!r} must not be below the lower"),
+        )
+    return checked
+
+
+def _read_targets(beta: Any) -> Any:
+    if isinstance(beta, Mapping):
+        return {
+            name: finite(scalar(value, f"beta[{name!r}]"), f"beta[{name!r}]") for name, value in beta.items()
+        }
+    return finite(beta, "beta")
+
+
+def _by_mode(targets: Any, modes: tuple[ModeName, ...]) -> Array:
+    if not isinstance(targets, Mapping):
+        if targets.shape not in ((), (len(modes),)):
+            raise ModelError(f"beta has shape {targets.shape}, but the model has {len(modes)} failure modes.")
+        return jnp.broadcast_to(targets, len(modes))
+    by_index = {mode_index(name, modes): value for name, value in targets.items()}
+    missing = [name for index, name in enumerate(modes) if index not in by_index]
+    if missing:
+        raise ModelError(f"beta has no target for {', '.join(map(repr, missing))}. Give one for every mode.")
+    return jnp.stack([by_index[index] for index in range(len(modes))])

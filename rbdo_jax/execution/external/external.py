@@ -1,0 +1,189 @@
+"""Any Python function as a limit state."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from rbdo_jax.checks import ModelError, count, positive, require, scalar
+from rbdo_jax.execution.external.executors import read_workers
+from rbdo_jax.execution.external.job import Job
+from rbdo_jax.execution.external.journal import Journal
+from rbdo_jax.execution.external.noise import Steps
+from rbdo_jax.execution.external.primitive import RUNNERS, Call, solve
+from rbdo_jax.execution.external.runner import Runner
+from rbdo_jax.execution.external.signature import Signature
+from rbdo_jax.model.failure_modes import Modes, as_output
+from rbdo_jax.model.user_function import takes_design
+from rbdo_jax.results.errors import SolverError
+from rbdo_jax.runtime.external_scope import Session, SessionNeeded, SolverFailure, current_tracing, session_of
+from rbdo_kernels.tracing.pytree import is_traced
+
+# What stands for the standard deviation of a number that has none, relative to its size.
+_NOMINAL_COV = 0.1
+_numbers = itertools.count()
+
+
+class External:
+    """What ``external`` and ``command`` return. Call it with the inputs, alone or inside a JAX function.
+
+    Attributes:
+        n_runs: How often the function has been run in this process.
+        failures: Each run that failed, with its ``x``, ``design``, ``reason`` and ``error``.
+    """
+
+    def __init__(self, runner: Runner, steps: Steps) -> None:
+        self._number, self._runner, self._steps = next(_numbers), runner, steps
+        RUNNERS[self._number] = runner
+
+    @property
+    def n_runs(self) -> int:
+        return self._runner.n_runs
+
+    @property
+    def failures(self) -> list[SolverFailure]:
+        return list(self._runner.failures)
+
+    def table(self) -> tuple[dict[str, np.ndarray], Any]:
+        """The finished runs so far, as columns by name and their values: what a surrogate's ``fit`` takes."""
+        runner = self._runner
+        rows = [
+            (signature, row) for (signature, _), row in runner.finished.items() if np.isfinite(row[1]).all()
+        ]
+        if len({signature for signature, _ in rows}) != 1:
+            raise ModelError("The solver has no finished runs, or has run with different inputs.")
+        x, *design = rows[0][0].arguments(np.array([row[0] for _, row in rows]))
+        named = {} if not design else design[0] if isinstance(design[0], dict) else {"design": design[0]}
+        return named | x, as_output(np.array([row[1] for _, row in rows]), runner.modes)
+
+    def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
+        runner, context = self._runner, current_tracing()
+        if context and context.ticket is None:
+            raise SessionNeeded(runner.knows_modes)
+        signature, leaves = Signature.of((x, design) if takes_design(runner.job.function, design) else (x,))  # type: ignore[arg-type]
+        runner.meet(signature)
+        if not is_traced(leaves):
+            session = session_of(context.ticket) if context and not is_traced(context.ticket) else Session()
+            return self._at_once(session, signature, np.concatenate([np.ravel(leaf) for leaf in leaves]))
+        scales = []
+        for leaf in leaves:
+            own = context.scale_of(leaf) if context else None
+            nominal = -jnp.where(leaf == 0, 1.0, _NOMINAL_COV * abs(leaf))
+            scales.append(jnp.ravel(nominal if own is None else jnp.where(own > 0, own, nominal)))
+        if context:
+            context.solvers.append(self)
+        (values,) = solve.bind(
+            jnp.asarray(context.ticket if context else 0, np.int64),
+            jnp.concatenate(scales),
+            *(jnp.ravel(leaf).astype(np.float64) for leaf in leaves),
+            call=Call(self._number, signature, runner.modes, self._steps),
+        )
+        return as_output(values, runner.modes)
+
+    def _at_once(self, session: Session, signature: Signature, point: np.ndarray) -> Any:
+        runner, guess = self._runner, self._runner.modes
+        (row,) = runner.run(session, signature, point[None].astype(np.float64))
+        session.learnt_modes |= runner.modes != guess
+        if row is None and not session.failures:
+            raise ModelError(f"The solver's inputs must be finite, but are {signature.arguments(point)}.")
+        if row is None:
+            failure = session.failures[-1]
+            raise SolverError(
+                f"{failure}."[0].upper() + f"{failure}."[1:], None, [failure]
+            ) from failure.error
+        return as_output(row[1].copy(), runner.modes)
+
+    def __repr__(self) -> str:
+        return f"external({self._runner.job.function!r})"
+
+
+def external(
+    function: Callable[..., Any],
+    *,
+    gradient: Callable[..., Any] | bool | None = None,
+    noise: float = 0.0,
+    modes: Sequence[str] | int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    timeout: float | None = None,
+    max_failures: int = 0,
+    journal: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+) -> External:
+    """A limit state from a function that JAX cannot trace, for every analysis and optimiser.
+
+    No point is run twice, and a result's ``n_calls`` is the number of runs that it took. A run that raises or
+    times out stops the analysis with ``SolverError``, which names the point. One that gives NaN is reported
+    too, and is treated as any limit state's NaN. Finished runs are kept, so calling again goes on from them.
+
+    Args:
+        function: It takes ``(x)`` or ``(x, design)`` with plain floats and NumPy arrays, and returns a
+            number, a dict of modes or a 1-D array.
+        gradient: A function of the same arguments, or ``True`` if ``function`` returns ``(value, gradient)``.
+            A gradient is a dict by input name, or a pair of dicts for the inputs and the design; for named
+            modes, a dict of those. Whatever it leaves out comes from finite differences.
+        noise: The solver's scatter from rounding, meshing or tolerances, as a share of the standard deviation
+            of g, up to 0.01. It sets the steps of the differences: ``3 √noise`` standard deviations, and at
+            least 1e-5. Above 1e-8 they are central. An analysis that meets more noise than this measures it.
+        modes: The modes' names, or their number. It is needed only if there are several and the first run is
+            under ``jit``, ``vmap`` or ``grad``.
+        workers: How many runs go at once, on threads. With ``executor``, how many workers that has, where
+            it does not tell.
+        executor: A ``concurrent.futures`` executor or a Dask ``Client``. With neither, runs take turns.
+        timeout: The seconds after which a run counts as failed. Python cannot stop it, so its worker stays
+            taken until it ends. ``command`` kills a program.
+        max_failures: The runs of one analysis that may raise or time out, and are then treated as NaN.
+            None may if NaN is to count as safe.
+        journal: The path of an SQLite file that keeps every finished run, so that a study can resume.
+        name: What the journal calls the solver; by default the function's name. Change it with the solver.
+
+    Examples:
+        >>> import math, rbdo_jax as rb
+        >>> solver = rb.external(lambda x: 20 - math.exp(x["load"]))
+        >>> result = rb.form(rb.Model({"load": rb.Normal(mean=0, std=1)}, solver))
+        >>> round(float(result.beta), 4), int(result.n_calls) == solver.n_runs
+        (2.9957, True)
+    """
+    if not callable(function):
+        raise ModelError(f"external takes a function of (x) or (x, design), but was given {function!r}.")
+    if not (callable(gradient) or isinstance(gradient, bool | None)):
+        raise ModelError(f"gradient must be a function or True, but is {gradient!r}.")
+    level = scalar(noise, "noise")
+    level = require(
+        level, 0 <= level <= 0.01, "noise must be from 0 to 0.01; beyond that use active_learning"
+    )
+    allowed = int(count(max_failures, "max_failures")) if max_failures != 0 else 0
+    declared = None if modes is None else _read_modes(modes)
+    job = Job(function, gradient or None, read_timeout(timeout))
+    pool = read_workers(executor, workers, job)
+    book = None if journal is None else Journal(journal, read_name(name, function))
+    runner = Runner(job, pool, book, allowed)
+    if declared is not None:
+        runner.set_modes(declared)
+    return External(runner, Steps.for_noise(float(level)))
+
+
+def _read_modes(modes: Any) -> Modes:
+    if isinstance(modes, list | tuple) and modes and all(isinstance(name, str) for name in modes):
+        return tuple(dict.fromkeys(modes))
+    if isinstance(modes, int):
+        return int(count(modes, "modes"))
+    raise ModelError(f"modes must be a list of names or a number, but is {modes!r}.")
+
+
+def read_timeout(timeout: Any) -> float | None:
+    """The checked ``timeout`` option."""
+    return None if timeout is None else float(positive(scalar(timeout, "timeout"), "timeout"))
+
+
+def read_name(name: Any, function: Callable[..., Any]) -> str:
+    """What a journal calls the solver."""
+    name = getattr(function, "__name__", None) if name is None else name
+    if not isinstance(name, str) or name == "<lambda>":
+        raise ModelError(
+            'A journal must know which solver wrote it. Give this one a name, as name="frame v2".'
+        )
+    return name

@@ -1,0 +1,68 @@
+"""Which design variables a model reads."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rbdo_jax.model.model import Model
+from rbdo_jax.runtime.external_scope import Tracing, tracing
+
+
+class Reads(NamedTuple):
+    """``optional`` names are asked for with ``get`` or ``in``. Unless ``complete``, there may be more."""
+
+    required: list[Any]
+    optional: list[Any]
+    complete: bool
+
+    @property
+    def all(self) -> list[Any]:
+        return self.required + self.optional
+
+
+class _Opaque(Exception):
+    """The model takes the design as a whole."""
+
+
+class _Spy(Mapping[Any, Any]):
+    def __init__(self, present: Collection[Any]) -> None:
+        self.present = present
+        self.value: Any = None
+        self.is_required: dict[Any, bool] = {}
+
+    def __getitem__(self, name: Any) -> Any:
+        if name not in self.present or name not in self.is_required:
+            self.is_required[name] = True
+        return self.value
+
+    def __contains__(self, name: object) -> bool:
+        self.is_required.setdefault(name, False)
+        return name in self.present
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        return self.value if name in self else default
+
+    def __iter__(self) -> Iterator[Any]:
+        raise _Opaque
+
+    def __len__(self) -> int:
+        raise _Opaque
+
+
+def names_read(model: Model, present: Collection[Any]) -> Reads:
+    """Found by tracing the model on a stand-in for a design of single numbers, which has the names given."""
+    spy, complete = _Spy(present), True
+
+    def run(value: Any) -> None:
+        spy.value = value
+        with tracing(Tracing(None, lambda _: None, [])):  # with no ticket, an outside solver is not run
+            model._at_medians(spy)
+
+    try:
+        jax.eval_shape(run, np.float64(1))
+    except Exception:  # an outside solver, an array variable, or a fault that the real call will report
+        complete = False
+    required = [name for name, is_required in spy.is_required.items() if is_required]
+    return Reads(required, [name for name in spy.is_required if name not in required], complete)

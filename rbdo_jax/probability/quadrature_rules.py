@@ -1,0 +1,58 @@
+"""Rules that replace one continuous input by a few weighted values."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rbdo_jax.probability.marginals.discrete import Discrete
+from rbdo_jax.probability.marginals.distribution import Distribution, log_tails
+from rbdo_kernels.special.normal import log_ndtr
+
+
+class Nodes(NamedTuple):
+    """The nodes make the first axis, and the input's elements the rest."""
+
+    values: Array
+    weights: Array
+    stand_ins: Array  # each node's own index; for a dropped one, that of the nearest that was kept
+    gaps: Array  # the input's true probability before, between and after the nodes; 0 if it is discrete
+
+
+def _column(values: Any, distribution: Distribution) -> Array:
+    shape = distribution.shape_of_input
+    return jnp.broadcast_to(jnp.reshape(values, (-1,) + (1,) * len(shape)), (len(values), *shape))
+
+
+def _gaps(log_below: Array, log_above: Array) -> Array:
+    below, above = jnp.exp(log_below), jnp.exp(log_above)
+    between = jnp.where(below[1:] < 0.5, below[1:] - below[:-1], above[:-1] - above[1:])
+    return lax.stop_gradient(jnp.concatenate([below[:1], between, above[-1:]]))
+
+
+def equal_steps(distribution: Distribution, points: int, span: Array) -> Nodes:
+    """Even steps over ``mean ± span * std``, weighted by the density (Chikata and Kobori)."""
+    steps = (np.arange(points) - (points - 1) / 2) * 2 * span / max(points - 1, 1)
+    values = distribution.mean + distribution.std * _column(steps, distribution)
+    kept = jnp.isfinite(lax.stop_gradient(distribution).logpdf(lax.stop_gradient(values)))
+    own = _column(np.arange(points), distribution)
+    stand_ins = jnp.clip(own, kept.argmax(axis=0), points - 1 - kept[::-1].argmax(axis=0))
+    values = jnp.take_along_axis(values, stand_ins, axis=0)
+    density = jnp.where(kept, distribution.pdf(values), 0.0)
+    return Nodes(values, density / density.sum(axis=0), stand_ins, _gaps(*log_tails(distribution, values)))
+
+
+def gauss(distribution: Distribution, points: int, span: Array) -> Nodes:
+    """Gauss-Hermite nodes in the input's standard normal score. They have no span."""
+    places, masses = np.polynomial.hermite_e.hermegauss(points)
+    scores, weights, own = (
+        _column(v, distribution) for v in (places, masses / masses.sum(), np.arange(points))
+    )
+    return Nodes(distribution.from_normal(scores), weights, own, _gaps(log_ndtr(scores), log_ndtr(-scores)))
+
+
+def own_values(distribution: Discrete) -> Nodes:
+    """A discrete input as it is."""
+    count = len(distribution.values)
+    return Nodes(distribution.values, distribution.probabilities, jnp.arange(count), jnp.zeros(count + 1))

@@ -1,0 +1,1 @@
+"""What surrounds a running analysis: progress, interrupts and the count of external runs."""

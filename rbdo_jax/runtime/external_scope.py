@@ -1,0 +1,128 @@
+"""What an analysis shares with a solver that runs outside JAX.
+
+Compiled code carries only a ticket, a leaf of the model. On the host the ticket stands for a session, which
+counts the true runs of one analysis and keeps its failures. So neither a new analysis nor a concurrent one
+compiles again or mixes up the counts.
+"""
+
+import contextlib
+import itertools
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbdo_jax.results.status import Code
+from rbdo_jax.runtime.interrupts import was_interrupted
+from rbdo_jax.runtime.progress import RUNS, Bar
+
+# A derivative may ask for runs after its analysis has ended, so sessions stay for a while.
+_KEPT = 4096
+
+
+class SolverFailure(NamedTuple):
+    """A run that raised, timed out or gave NaN. ``error`` is ``None`` for NaN."""
+
+    x: dict[str, Any]
+    design: Any
+    reason: str
+    error: BaseException | None
+
+    def __str__(self) -> str:
+        design = "" if self.design is None else f" and the design {self.design}"
+        return f"the solver {self.reason} at x = {self.x}{design}"
+
+
+class Session:
+    """The account of one analysis. Once it has a ``stop`` code, nothing more is run for it."""
+
+    def __init__(
+        self,
+        budget: float = np.inf,
+        warns: bool = False,
+        nan_is_safe: bool = False,
+        bar: Bar | None = None,
+        members: int = 1,
+    ) -> None:
+        """``members`` is the size of a batch whose sessions are all open at once."""
+        self._bar = bar  # held here, since compiled code calls back from other threads
+        self.budget, self.warns, self.nan_is_safe = budget, warns, nan_is_safe
+        self.runs = self.grads = 0
+        self.failures: list[SolverFailure] = []
+        self.stop: Code | None = None
+        self.escaped: BaseException | None = None  # compiled code cannot carry an exception
+        self.learnt_modes = False
+        self.advice = ""  # for the error, if the first failure does not explain the stop
+        self.notes: dict[Any, Any] = {}  # the solvers' own, which last as long as the analysis
+        self.lock, self.turn = threading.RLock(), threading.RLock()
+        with _lock:
+            self.ticket = np.int64(next(_tickets))
+            _sessions[int(self.ticket)] = _recent[int(self.ticket)] = self
+            if len(_recent) > _KEPT + members:
+                _recent.popitem(last=False)
+
+    def notice_interrupt(self) -> None:
+        if not self.escaped and was_interrupted():
+            self.escaped, self.stop, self.learnt_modes = KeyboardInterrupt(), Code.SOLVER_FAILED, False
+
+    def show_runs(self) -> None:
+        if self._bar:
+            self._bar.show(RUNS, self.runs)
+
+
+_sessions: weakref.WeakValueDictionary[int, Session] = weakref.WeakValueDictionary()
+_recent: OrderedDict[int, Session] = OrderedDict()
+_tickets, _lock = itertools.count(1), threading.Lock()
+
+
+def session_of(ticket: Any) -> Session:
+    """The session of a ticket, or a new one if it has none."""
+    with _lock:
+        known = _sessions.get(int(ticket))
+        if int(ticket) in _recent:
+            _recent.move_to_end(int(ticket))
+    return known or Session(warns=True)
+
+
+class SessionNeeded(Exception):
+    """Raised while tracing a model that calls an outside solver but has no ticket."""
+
+    def __init__(self, knows_modes: bool) -> None:
+        self.knows_modes = knows_modes
+        self.design: Any = None
+
+
+class Tracing(NamedTuple):
+    """What a solver may know of the model whose limit state is being traced."""
+
+    ticket: Any
+    scale_of: Callable[[Any], Any]  # the standard deviation of a value, or None if it is no random input
+    solvers: list[Any]
+
+
+_tracing: ContextVar[Tracing | None] = ContextVar("tracing", default=None)
+current_tracing = _tracing.get
+
+
+@contextlib.contextmanager
+def tracing(context: Tracing) -> Iterator[None]:
+    """Make the context that of any solver which is called in the block."""
+    token = _tracing.set(context)
+    try:
+        yield
+    finally:
+        _tracing.reset(token)
+
+
+@contextlib.contextmanager
+def at_design(design: Any) -> Iterator[None]:
+    """Tell whoever opens the session which design was being traced."""
+    try:
+        yield
+    except SessionNeeded as needed:
+        needed.design = design
+        raise

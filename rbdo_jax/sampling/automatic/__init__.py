@@ -1,0 +1,1 @@
+"""``analyze``, which chooses samplers and checks them against each other."""

@@ -1,0 +1,65 @@
+"""The points that importance and line sampling work around, and the share of samples for each."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from rbdo_jax.approximation.rough_design_points import FailurePoints, failure_points, require_few_cut_sets
+from rbdo_jax.checks import ModelError, finite
+from rbdo_jax.evaluation.system_margin import Margin
+from rbdo_jax.evaluation.traced_model import Layout
+from rbdo_jax.results.status import Code
+from rbdo_jax.sampling.engine.loop import Plan
+from rbdo_kernels.backend import control_flow
+
+_MOST_CENTRES = 1000
+# First-order probabilities can be far off, so this share is spread evenly over the points that matter.
+_EVEN_SHARE = 0.1
+_MATTERS = 1e-3
+
+
+def read_centres(centres: Any, layout: Layout, analysis: str) -> Any:
+    """Checked points in standard normal space, one for each row, or ``None``."""
+    if centres is None:
+        require_few_cut_sets(layout, analysis)
+        return None
+    centres = finite(centres, "centres")
+    if centres.shape[-1:] != (layout.dimension,) or centres.ndim > 2 or not centres.size:
+        raise ModelError(
+            f"centres must be one point in standard normal space, of shape ({layout.dimension},), or a row "
+            f"for each of several, as in design_points(model).u; it has shape {centres.shape}."
+        )
+    if centres.size > _MOST_CENTRES * layout.dimension:
+        raise ModelError(f"centres must have at most {_MOST_CENTRES} rows, but has {len(centres)}.")
+    return centres.reshape(-1, layout.dimension)
+
+
+def locate(margin: Margin, centres: Any, plan: Plan) -> tuple[FailurePoints, Plan]:
+    """The user's points or else the design points, and the plan after the search."""
+    xp = control_flow.arrays()
+    if centres is None:
+        points = control_flow.fetch(failure_points(margin.model, plan.max_calls))
+        return points, plan.less(points.n_calls, points.code != Code.MAX_CALLS)
+    valid = ~xp.isnan(centres).any()
+    code = xp.where(valid, Code.CONVERGED, Code.INVALID_MODEL)
+    return given_points(centres, xp.ones(len(centres), bool))._replace(code=code), plan.less(0, valid)
+
+
+def given_points(u: Any, real: Any) -> FailurePoints:
+    """Points that needed no search."""
+    xp, zero = control_flow.arrays(), control_flow.arrays().zeros((), int)
+    directions = xp.where((u != 0).any(axis=1, keepdims=True), u, 1.0)
+    return FailurePoints(
+        u, directions / xp.linalg.norm(directions, axis=1, keepdims=True), real, zero, zero, zero
+    )
+
+
+def shares_of(points: FailurePoints) -> tuple[Array, Array]:
+    """The points' shares, and the log of the largest Φ(-β). The origin stands in for none."""
+    xp = control_flow.arrays()
+    real = points.real | (~points.real.any() & (np.arange(len(points.u)) == 0))
+    logs = xp.where(real, control_flow.special().log_ndtr(-xp.linalg.norm(points.u, axis=1)), -np.inf)
+    relative = xp.exp(logs - logs.max())
+    even = xp.minimum(relative / _MATTERS, 1.0)
+    return (1 - _EVEN_SHARE) * relative / relative.sum() + _EVEN_SHARE * even / even.sum(), logs.max()

@@ -1,0 +1,1 @@
+"""Importance sampling, around design points or from a fitted mixture."""

@@ -1,0 +1,1 @@
+"""Line sampling and directional sampling."""

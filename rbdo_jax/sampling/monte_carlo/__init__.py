@@ -1,0 +1,1 @@
+"""Crude, stratified and quasi-Monte Carlo."""

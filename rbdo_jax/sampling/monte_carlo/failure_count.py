@@ -1,0 +1,100 @@
+"""Counting the failures among a range of samples, in constant memory."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rbdo_jax.evaluation.fast_transform import QuickInputs, fuses, quick_inputs
+from rbdo_jax.evaluation.keys import padded
+from rbdo_jax.evaluation.standard_space import Bound, StandardModel, opened
+from rbdo_jax.evaluation.system_margin import Margin, block_size
+from rbdo_jax.execution.tasks import Watcher, Work, add_up
+from rbdo_jax.model.failure_modes import ModeValues, system_fails
+from rbdo_kernels.backend import control_flow
+from rbdo_kernels.backend.dispatch import by_back_end, is_ordinary_code, throughput_jit
+from rbdo_kernels.backend.host import traits_in
+from rbdo_kernels.random import philox
+from rbdo_kernels.tracing.pytree import Struct
+
+_BLOCKS_PER_TASK = 256
+# One accumulator holds both counts, which keeps the loop one kernel: failures below this, unknowns above.
+_UNKNOWN = 2**32
+_MAX_BLOCKS = 2**30
+
+
+class Counter(Struct):
+    """Without ``inputs`` it takes the model's own, exact map from scores."""
+
+    margin: Margin
+    inputs: QuickInputs | None
+    key: Array
+
+    def modes(self, samples: Array) -> ModeValues:
+        """The modes' values for the numbered samples, which make the last axis."""
+        model, single, inputs = self.margin.model, self.margin.machine.single, self.inputs
+        layout, scores = model.layout, list[Array]()
+        # An array in the limit state splits the loop into kernels, and each would run the generator again.
+        if inputs is not None and fuses(layout.shapes) and model.limit_state_is_scalar():
+            pair = philox.single_normal_pair if single else philox.normal_pair
+            for index in range((layout.dimension + 1) // 2):
+                scores += pair(self.key, samples, index)
+            return self.margin.values(scores[: layout.dimension], lambda own: inputs.at(own, layout))
+        rows = (philox.single_normal_rows if single else philox.normal_rows)(
+            self.key, samples, layout.dimension
+        )
+        return self.margin.values(rows, None if inputs is None else lambda own: inputs.at(own, layout))
+
+
+def _block_size(model: StandardModel, devices: Any = None) -> int:
+    return block_size(model.largest_array(), by_back_end(2**12, 2**14, devices), devices, cache=2**17)
+
+
+def most_samples(model: StandardModel) -> int:
+    """The longest range whose counts cannot overflow."""
+    return _MAX_BLOCKS * _block_size(model)
+
+
+@throughput_jit
+def _count_range(counter: Counter, start: Array, stop: Array) -> Array:
+    model = counter.margin.model
+    size, system = _block_size(model, counter.margin.machine.devices), model.layout.system
+
+    def classify(values: ModeValues) -> Array:
+        surely = system_fails(system, jax.tree.map(lambda g: g <= 0, values))
+        possibly = system_fails(system, jax.tree.map(lambda g: ~(g > 0), values))
+        return jnp.where(surely, 1, jnp.where(possibly, _UNKNOWN, 0))
+
+    def add_block(block: Array, tally: Array) -> Array:
+        samples = start + block * size + jnp.arange(size)
+        outcomes = jax.vmap(classify, in_axes=-1)(counter.modes(padded(model, samples, stop)))
+        return tally + jnp.where(samples < stop, outcomes, 0)
+
+    tally = lax.fori_loop(0, (stop - start + size - 1) // size, add_block, jnp.zeros(size, jnp.int64))
+    return jnp.stack([jnp.sum(tally % _UNKNOWN), jnp.sum(tally // _UNKNOWN)])
+
+
+def count_failures(
+    margin: Margin, bound: Bound, key: Array, span: tuple[Any, Any], chunk: int | None, watch: Watcher
+) -> Any:
+    """How many of a ``span`` of samples fail, and for how many NaN hides whether they do."""
+    (start, stop), devices = span, margin.machine.devices
+    block = _block_size(margin.model, devices)
+    is_short = is_ordinary_code() and margin.is_short(stop) and not margin.machine.traits.needs_compiling
+
+    def counted(inputs: QuickInputs | None, wanted: Any) -> Any:
+        if not control_flow.may_hold(wanted):
+            return 0
+        end = control_flow.arrays().where(wanted, stop, start)
+        work = Work(start, end, block, chunk or _BLOCKS_PER_TASK * block, devices, is_short)
+        return add_up(_count_range, (Counter(margin, inputs, key),), work, key, watch)
+
+    # The exact map lets other methods reuse an outside solver's runs, and a model's compiled kernel.
+    if is_short or margin.model.layout.outside or traits_in(jax.tree.structure(margin)).bulky:
+        return counted(None, True)
+    inputs: Any = opened(bound.with_transform(quick_inputs))
+    if inputs.accurate is None:
+        return counted(inputs, True)
+    accurate = control_flow.fetch(inputs.accurate)
+    return counted(inputs, accurate) + counted(None, ~accurate)

@@ -1,0 +1,91 @@
+"""What a count of failures says about Pf."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from rbdo_jax.results.result import Result, nan_unless
+from rbdo_jax.results.status import Code, Status
+from rbdo_jax.sampling.engine.clopper_pearson import clopper_pearson
+from rbdo_jax.sampling.engine.running_sums import HARMLESS_NAN, student_95
+from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.tracing.pytree import first_match, select
+
+_FEW = 20
+
+
+class MonteCarloResult(Result):
+    """What ``monte_carlo`` returns. ``n_calls`` is the number of samples, plus any check of float32.
+
+    Attributes:
+        pf: The share of samples that failed.
+        beta: ``-Φ⁻¹(pf)``, infinite if none or all did.
+        cov: The standard error of ``pf`` over ``pf``, infinite if no sample failed.
+        ci: The 95% interval of ``pf``, as ``(low, high)``, exact for random points. It holds even if the run
+            did not converge.
+        n_failures: The samples that were counted as failures.
+        n_nan: The samples of which NaN hid whether they failed.
+    """
+
+    _title = "Monte Carlo"
+    _summary = ("pf", "ci", "beta", "cov", "n_failures", "n_nan")
+
+    pf: Array
+    beta: Array
+    cov: Array
+    ci: tuple[Array, Array]
+    n_failures: Array
+    n_nan: Array
+
+    def _failure_details(self) -> str:
+        return (
+            f" ({int(self.n_nan):,} of {int(self.n_calls):,} samples were NaN; "
+            f"pf lies between {self.ci[0]:.3g} and {self.ci[1]:.3g})"
+        )
+
+
+def binomial_error(xp: Any, failures: Any, n: Any) -> Any:
+    """The standard error of a count."""
+    return xp.sqrt(failures * (1 - failures / xp.maximum(n, 1)))
+
+
+def judged(xp: Any, failures: Any, n_nan: Any, error: Any, nan_rule: Any) -> tuple[Any, Any, Any]:
+    """The fewest failures that NaN allows, the cov, and whether NaN spoils the estimate."""
+    hidden = xp.where(xp.isnan(nan_rule), n_nan, 0)
+    cov = xp.where(failures > 0, error / xp.maximum(failures, 1), xp.inf)
+    return failures - hidden, cov, hidden > HARMLESS_NAN * error
+
+
+@interpreted
+def summarise(
+    failures: Array,
+    n_nan: Array,
+    error: Array,
+    n: Array,
+    n_calls: Array,
+    freedom: Array | None,
+    target_cov: Array,
+    nan_rule: Array,
+    obstacle: Array,
+) -> MonteCarloResult:
+    """The result. ``freedom`` is that of an error which comes from repeats."""
+    valid = obstacle == Code.CONVERGED
+    fewest, cov, spoilt = judged(jnp, failures, n_nan, error, nan_rule)
+    ci = clopper_pearson(fewest, failures, n)
+    if freedom is not None:
+        # A handful of failures, or of safe points, is no more even than independent ones.
+        reach, few = student_95(freedom) * error, jnp.minimum(failures, n - failures) < _FEW
+        ci = select(few, ci, (jnp.maximum(fewest - reach, 0) / n, jnp.minimum(failures + reach, n) / n))
+    code = first_match(
+        [~valid, spoilt, cov > target_cov],
+        [obstacle, Code.NAN_SAMPLES, Code.MAX_CALLS],
+        Code.CONVERGED,
+    ).astype(int)
+    pf, beta = nan_unless(code == Code.CONVERGED, (failures / n, -ndtri(failures / n)))
+    cov, ci = nan_unless(valid, (cov, ci))
+    n_calls, failures, n_nan = (number.astype(int) for number in (n_calls, failures, n_nan))
+    return MonteCarloResult(
+        Status(code), n_calls, jnp.zeros_like(n_calls), pf, beta, cov, ci, failures, n_nan
+    )
