@@ -19,6 +19,8 @@ class Dataclass(Protocol):
 Numbers: TypeAlias = "ArrayLike | Sequence[Numbers]"
 # What code holds that runs in NumPy in ordinary code, and in JAX under a transformation.
 Numeric: TypeAlias = Array | np.ndarray | np.floating | np.integer | float
+# A checked float64 value: in NumPy if it is known, and in JAX if it is traced.
+Real: TypeAlias = Array | np.ndarray | np.float64
 
 Design: TypeAlias = "ArrayLike | Mapping[str, Design] | Sequence[Design] | Dataclass | None"
 NamedDesign: TypeAlias = dict[str, Array]

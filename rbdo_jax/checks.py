@@ -1,17 +1,28 @@
-"""Checks of users' numbers, and the error that they raise."""
+"""Checks of the user's arguments, and the error that they raise.
+
+A known value that breaks a rule raises ``ModelError``. A traced value cannot raise, so it becomes NaN, and
+the analysis reports that in its status.
+"""
 
 import difflib
 import functools
 import inspect
 import reprlib
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Numeric, Real
 from rbdo_kernels.tracing.pytree import is_traced
+
+T = TypeVar("T")
+N = TypeVar("N", bound=Numeric)
 
 
 class ModelError(ValueError):
@@ -29,14 +40,14 @@ def require_x64() -> None:
 
 
 def naming_its_keywords(init: Callable[..., None]) -> Callable[..., None]:
-    """An ``__init__`` that takes only keywords, made to list them where Python would count the arguments."""
+    """Make a keyword-only ``__init__`` list its keywords when it is given positional arguments."""
     _, *parameters = inspect.signature(init).parameters.values()
     if any(parameter.kind is not parameter.KEYWORD_ONLY for parameter in parameters):
         return init
     names = ", ".join(f"{parameter.name}=" for parameter in parameters)
 
     @functools.wraps(init)
-    def checked(self: Any, *unnamed: Any, **named: Any) -> None:
+    def checked(self: object, *unnamed: object, **named: object) -> None:
         if unnamed:
             raise TypeError(f"{type(self).__name__} takes its parameters by name, from: {names}")
         init(self, **named)
@@ -44,7 +55,7 @@ def naming_its_keywords(init: Callable[..., None]) -> Callable[..., None]:
     return checked
 
 
-def as_real(value: Any, what: str) -> Any:
+def as_real(value: object, what: str) -> Real:
     """``value`` in float64. Known values stay in NumPy, where they can be checked even under ``jit``."""
     if isinstance(value, float | int):
         return np.float64(value)
@@ -58,12 +69,12 @@ def as_real(value: Any, what: str) -> Any:
     return array.astype(np.float64) if traced else array.astype(np.float64)[()]
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: object) -> ModuleType:
     """NumPy if all the values are known, else ``jax.numpy``."""
     return jnp if is_traced(values) else np
 
 
-def require(value: Any, holds: Any, rule: str) -> Any:
+def require(value: N, holds: ArrayLike, rule: str) -> N | Array:
     """Return ``value`` if the rule holds.
 
     If it does not, raise; or, where that is not known until run time, turn the value into NaN.
@@ -79,19 +90,19 @@ def require(value: Any, holds: Any, rule: str) -> Any:
     raise ModelError(f"{rule}, but is {shown[broken][0]:g}{place}.")
 
 
-def finite(value: Any, what: str) -> Any:
+def finite(value: object, what: str) -> Real:
     """A checked finite number or array."""
     value = as_real(value, what)
-    return require(value, abs(value) < np.inf, f"{what} must be finite")
+    return require(value, namespace(value).abs(value) < np.inf, f"{what} must be finite")
 
 
-def positive(value: Any, what: str) -> Any:
+def positive(value: object, what: str) -> Real:
     """A checked positive, finite number or array."""
     value = as_real(value, what)
     return require(value, (value > 0) & (value < np.inf), f"{what} must be positive and finite")
 
 
-def scalar(value: Any, what: str) -> Any:
+def scalar(value: object, what: str) -> Real:
     """A checked single number."""
     value = as_real(value, what)
     if value.shape:
@@ -99,14 +110,14 @@ def scalar(value: Any, what: str) -> Any:
     return value
 
 
-def count(value: Any, what: str) -> Any:
+def count(value: object, what: str) -> Real:
     """A checked whole number from 1 to 2**53, held exactly as a float."""
     value = scalar(value, what)
     holds = (value >= 1) & (value <= 2.0**53) & (namespace(value).floor(value) == value)
     return require(value, holds, f"{what} must be a whole number from 1 to 2**53")
 
 
-def unknown_name(name: Any, known: Iterable[Any], kind: str) -> str:
+def unknown_name(name: object, known: Iterable[object], kind: str) -> str:
     """The message for a name that is not among the known ones."""
     known = list(known)
     by_spelling = {str(option).lower(): option for option in known}
@@ -116,7 +127,7 @@ def unknown_name(name: Any, known: Iterable[Any], kind: str) -> str:
     return f"There is no {kind} named {name!r}.{hint} The names are: {listed or 'none'}."
 
 
-def choose(option: str, name: Any, choices: dict[str, Any]) -> Any:
+def choose(option: str, name: object, choices: Mapping[str, T]) -> T:
     """The choice with the given name."""
     if not isinstance(name, str) or name not in choices:
         raise ModelError(f"{option} must be one of {', '.join(map(repr, choices))}, but is {name!r}.")

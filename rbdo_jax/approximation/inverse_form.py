@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Real
 from rbdo_jax.approximation.branches.corners import corner_level, corner_point
 from rbdo_jax.approximation.branches.searches import mptp_over_branches
 from rbdo_jax.approximation.search import implicit_derivatives
@@ -91,7 +92,7 @@ def inverse_form(
 
 
 def inverse_form_of_mode(
-    g: Mode, beta: Array, start: Array, explore: Array | bool, limits: Limits, solver: Solver = inverse_bfgs
+    g: Mode, beta: Real, start: Array, explore: Array | bool, limits: Limits, solver: Solver = inverse_bfgs
 ) -> InverseFormResult:
     """Inverse FORM in two steps, so that a derivative of the second does not repeat the first."""
     known = explore if isinstance(explore, bool) else None

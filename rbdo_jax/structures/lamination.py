@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from rbdo_jax.checks import ModelError, finite, require
+from rbdo_jax.checks import ModelError, finite, namespace, require
 
 STANDARD_ANGLES = (0, 45, -45, 90)
 _ROUNDING = 1e-6
@@ -41,8 +41,9 @@ def lamination_parameters(
         )
     shares = require(shares, shares >= -_ROUNDING, "fractions must not be negative")
     total = shares.sum(axis=-1)
-    shares = shares / require(total, abs(total - 1) <= _ROUNDING, "fractions must sum to 1")[..., None]
-    v1, v2, v3, v4 = (shares @ wave(k * theta) for wave in (jnp.cos, jnp.sin) for k in (2, 4))
+    total = require(total, abs(total - 1) <= _ROUNDING, "fractions must sum to 1")
+    shares = shares / namespace(total).expand_dims(total, -1)
+    v1, v2, v3, v4 = (jnp.matmul(shares, wave(k * theta)) for wave in (jnp.cos, jnp.sin) for k in (2, 4))
     return v1, v2, v3, v4
 
 

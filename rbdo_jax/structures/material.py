@@ -102,7 +102,7 @@ class PlyMaterial(NamedTuple):
             )
             inputs[name] = mean if isinstance(cov, float | int) and cov == 0 else family(mean=mean, cov=cov)
         interaction = scalar(self.mean.interaction, "interaction")
-        closed = require(interaction, abs(interaction) < 1, "interaction must lie between -1 and 1")
+        closed = require(interaction, interaction**2 < 1, "interaction must lie between -1 and 1")
         return inputs | {"interaction": closed}
 
 

@@ -111,8 +111,8 @@ def active_learning(
     size, target = bound.layout.dimension, float(positive(scalar(target_cov, "target_cov"), "target_cov"))
     if size > MOST_INPUTS:
         raise ModelError(f"active_learning takes at most {MOST_INPUTS} random elements, not {size:,}.")
-    most, batch = read_budget(max_calls, 1 + size * gradients), count(batch_size, "batch_size")
-    batch = int(require(batch, batch <= _MOST_BATCH, f"batch_size must be at most {_MOST_BATCH}"))
+    most, asked = read_budget(max_calls, 1 + size * gradients), count(batch_size, "batch_size")
+    batch = int(require(asked, asked <= _MOST_BATCH, f"batch_size must be at most {_MOST_BATCH}"))
     learner = Learner(random_columns(bound.layout), modes_of(bound.layout), read_nan_rule(nan))
     random = np.random.default_rng(words)
 

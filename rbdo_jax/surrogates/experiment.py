@@ -114,8 +114,8 @@ def experiment(
         throw: Whether a NaN among the values raises ``ConvergenceError``.
     """
     require_host("experiment")
-    bound, rows = bind(model, design), count(n, "n")
-    rows = int(require(rows, rows <= _MOST_RUNS, f"n must be at most {_MOST_RUNS:,}"))
+    bound, asked = bind(model, design), count(n, "n")
+    rows = int(require(asked, asked <= _MOST_RUNS, f"n must be at most {_MOST_RUNS:,}"))
     factor, layout = positive(scalar(spread, "spread"), "spread"), bound.layout
     cube = latin_sample(np.random.default_rng(np.asarray(read_key(key))), rows, layout.dimension)
     points, values, slopes, valid = fetch(

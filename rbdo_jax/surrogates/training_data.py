@@ -48,8 +48,8 @@ def gathered(columns: Columns, x: Any, design: Any = None) -> Array:
                 f"The surrogate's input {column.name!r} needs the shape {column.shape}, not {value.shape}."
             )
         parts.append(value.reshape(*value.shape[:rows], math.prod(column.shape)))
-    xp, rows = namespace(parts), jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return xp.concatenate([xp.broadcast_to(part, (*rows, part.shape[-1])) for part in parts], axis=-1)
+    xp, leading = namespace(parts), jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concatenate([xp.broadcast_to(part, (*leading, part.shape[-1])) for part in parts], axis=-1)
 
 
 def by_column(columns: Columns, vectors: Any) -> dict[str, Any]:
@@ -110,7 +110,7 @@ def read_runs(runs: Any, values: Any, only: Any = None) -> Table:
         modes, outputs = tuple(named), list(named.values())
     else:
         array = finite(values, "values")
-        modes, outputs = (array.shape[1], list(array.T)) if array.ndim == 2 else (None, [array])
+        modes, outputs = (array.shape[1], list(np.asarray(array).T)) if array.ndim == 2 else (None, [array])
     table = {name: finite(column, f"The column {name!r}") for name, column in table.items()}
     lengths = {name: column.shape[:1] for name, column in table.items()}
     shapes = {*lengths.values(), *(output.shape for output in outputs)}

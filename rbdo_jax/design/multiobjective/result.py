@@ -34,7 +34,7 @@ def hypervolume(objectives: ArrayLike, reference: ArrayLike) -> float:
             f"hypervolume takes points × objectives and a reference for each of 2 to {MOST_OBJECTIVES} "
             f"objectives, but their shapes are {points.shape} and {ceiling.shape}."
         )
-    return np.nan if np.isnan(points).any() else dominated_volume(points, ceiling)
+    return np.nan if np.isnan(points).any() else dominated_volume(np.asarray(points), np.asarray(ceiling))
 
 
 class ParetoResult(Result):

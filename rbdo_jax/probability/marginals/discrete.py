@@ -38,11 +38,11 @@ class Discrete(Distribution):
         points = finite(values, "Discrete: values")
         if points.ndim != 1 or not points.size:
             raise ModelError(f"Discrete: values must be a list of numbers, but has shape {points.shape}.")
-        even = np.full(len(points), 1 / len(points))
+        even = np.full(points.size, 1 / points.size)
         masses = even if probabilities is None else finite(probabilities, "Discrete: probabilities")
         if masses.shape != points.shape:
             raise ModelError(
-                f"Discrete: {len(points)} values need as many probabilities, not shape {masses.shape}."
+                f"Discrete: {points.size} values need as many probabilities, not shape {masses.shape}."
             )
         masses = require(masses, masses >= 0, "Discrete: probabilities must not be negative")
         total = require(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import Real
 from rbdo_jax.evaluation.devices import Machine
 from rbdo_jax.evaluation.grid_transform import GridModel
 from rbdo_jax.execution.tasks import Work, add_up
@@ -128,7 +129,7 @@ def _sum_all(grid: GridModel, machine: Machine, *numbers: Any) -> GridSums:
     return jax.tree.map(lambda sums: sums.sum(axis=0), each)
 
 
-def sum_grid(grid: GridModel, machine: Machine, centre: Array, thresholds: Array, nan_value: Any) -> GridSums:
+def sum_grid(grid: GridModel, machine: Machine, centre: Array, thresholds: Real, nan_value: Any) -> GridSums:
     """The sums over the whole grid, on all cores or devices."""
     shared = grid, machine, centre, thresholds, nan_value
     if not is_ordinary_code():
