@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel
-from rbdo_jax.probability.dependence.joint import split
 from rbdo_jax.probability.marginals.distribution import Quick
+from rbdo_kernels.arrays.flat_vector import split
 from rbdo_kernels.tracing.program import Program, trace
 from rbdo_kernels.tracing.pytree import Struct, is_traced
 

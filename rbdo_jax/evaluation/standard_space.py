@@ -13,7 +13,7 @@ from rbdo_jax.evaluation import compiled
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel, trace_model
 from rbdo_jax.model.failure_modes import ModeValues
 from rbdo_jax.model.model import Model
-from rbdo_jax.probability.dependence.joint import split
+from rbdo_kernels.arrays.flat_vector import split
 from rbdo_kernels.autodiff.derivatives import gradient
 from rbdo_kernels.autodiff.sealed_derivatives import pick
 from rbdo_kernels.backend.dispatch import interpreted

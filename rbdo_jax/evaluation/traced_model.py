@@ -18,10 +18,11 @@ from rbdo_jax.evaluation.compiled import SMALL_ARRAY, call_on_design
 from rbdo_jax.model.failure_modes import ModeName, ModeValues, System, index_system, read_modes
 from rbdo_jax.model.model import Model, evaluate, hold_correlation
 from rbdo_jax.model.user_function import Callback, takes_design
-from rbdo_jax.probability.dependence.joint import Joint, join
+from rbdo_jax.probability.dependence.joint import Joint
 from rbdo_jax.probability.marginals.discrete import Discrete
 from rbdo_jax.probability.marginals.distribution import Distribution
 from rbdo_jax.runtime.external_scope import Tracing, at_design, tracing
+from rbdo_kernels.arrays.flat_vector import join
 from rbdo_kernels.tracing.program import Program, shapes_of, trace
 from rbdo_kernels.tracing.pytree import Struct, static
 

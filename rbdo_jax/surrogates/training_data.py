@@ -11,6 +11,7 @@ from jax import Array
 
 from rbdo_jax.checks import ModelError, as_real, finite, namespace, require_x64, unknown_name
 from rbdo_jax.model.failure_modes import Modes
+from rbdo_kernels.arrays.flat_vector import split
 from rbdo_kernels.tracing.pytree import is_traced
 
 # A surrogate with a greater error leaves about a tenth of the variance unexplained.
@@ -54,13 +55,8 @@ def gathered(columns: Columns, x: Any, design: Any = None) -> Array:
 
 def by_column(columns: Columns, vectors: Any) -> dict[str, Any]:
     """The inverse of ``gathered``."""
-    ends = np.cumsum([math.prod(column.shape) for column in columns])
-    return {
-        column.name: vectors[..., end - math.prod(column.shape) : end].reshape(
-            (*vectors.shape[:-1], *column.shape)
-        )
-        for column, end in zip(columns, ends, strict=True)
-    }
+    parts = split(vectors, [column.shape for column in columns])
+    return {column.name: part for column, part in zip(columns, parts, strict=True)}
 
 
 def as_columns(table: Any, what: str) -> dict[Any, Any]:

@@ -1,12 +1,12 @@
 """The design variables as one flat vector."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from rbdo_jax.checks import ModelError, finite, namespace, require, unknown_name
+from rbdo_kernels.arrays.flat_vector import split
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
 
@@ -25,13 +25,8 @@ class Space(Struct):
 
     def design(self, vector: Any) -> dict[str, Any]:
         """The design by name. Leading axes of ``vector`` are kept."""
-        design, first = {}, 0
-        for name, shape in self.shapes:
-            design[name] = vector[..., first : first + math.prod(shape)].reshape(vector.shape[:-1] + shape)[
-                ()
-            ]
-            first += math.prod(shape)
-        return design
+        shapes = dict(self.shapes)
+        return {name: part[()] for name, part in zip(shapes, split(vector, shapes.values()), strict=True)}
 
     def flatten(self, design: Mapping[str, Any]) -> np.ndarray:
         """The inverse of ``design``."""

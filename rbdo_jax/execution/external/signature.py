@@ -11,6 +11,7 @@ import numpy as np
 
 from rbdo_jax.checks import ModelError, as_real, unknown_name
 from rbdo_jax.model.failure_modes import Modes, mode_count
+from rbdo_kernels.arrays.flat_vector import split
 
 
 class Signature(NamedTuple):
@@ -30,16 +31,12 @@ class Signature(NamedTuple):
     @property
     def places(self) -> list[np.ndarray]:
         """The positions of each leaf's elements."""
-        sizes = [math.prod(shape) for shape in self.shapes]
-        return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        positions = np.arange(sum(map(math.prod, self.shapes)))
+        return [part.ravel() for part in split(positions, self.shapes)]
 
     def arguments(self, point: np.ndarray) -> tuple[Any, ...]:
         """Plain floats and NumPy arrays. Leading axes of ``point`` are kept."""
-        leaves, start = [], 0
-        for shape in self.shapes:
-            part = point[..., start : start + math.prod(shape)].reshape(point.shape[:-1] + shape)
-            leaves.append(part.copy() if part.ndim else float(part))
-            start += math.prod(shape)
+        leaves = [part.copy() if part.ndim else float(part) for part in split(point, self.shapes)]
         x, *design = self.structure.unflatten(leaves)
         return dict(x), *design
 

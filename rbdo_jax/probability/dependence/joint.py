@@ -15,6 +15,7 @@ from rbdo_jax.probability.dependence.correlation import element_labels, read_cor
 from rbdo_jax.probability.dependence.nataf import score_factor
 from rbdo_jax.probability.marginals.discrete import Discrete
 from rbdo_jax.probability.marginals.distribution import Distribution, Quantiles
+from rbdo_kernels.arrays.flat_vector import join, split
 
 # Up to this size a product with the factor is written out, so that it fuses with the sampler.
 _MAX_UNROLLED = 12
@@ -39,20 +40,6 @@ def read_inputs(inputs: Any) -> dict[str, Any]:
         ready = isinstance(value, Distribution) or callable(value)
         checked[name] = value if ready else finite(value, f"The constant input {name!r}")
     return checked
-
-
-def split(u: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
-    """A flat vector as one array for each shape."""
-    blocks, start = [], 0
-    for shape in shapes:
-        blocks.append(u[start : start + math.prod(shape)].reshape(shape))
-        start += math.prod(shape)
-    return blocks
-
-
-def join(blocks: Sequence[Array]) -> Array:
-    """The inverse of ``split``."""
-    return jnp.concatenate([jnp.ravel(block) for block in blocks])
 
 
 def _stacked(trees: list[Any]) -> Any:
