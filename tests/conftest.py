@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 import rbdo_jax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
-from rbdo_kernels.backend import dispatch
+from rbdo_kernels.backend import compile_options
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 3)
@@ -25,11 +25,11 @@ def pytest_configure(config):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
-        + (" --xla_cpu_use_fusion_emitters=false" if dispatch.HAS_OLDER_EMITTERS else ""),
+        + (" --xla_cpu_use_fusion_emitters=false" if compile_options.HAS_OLDER_EMITTERS else ""),
     )
     # Loops over many samples or designs are still optimised, or they would take longer than they save.
-    accepted = dispatch._accepted
-    dispatch._accepted = lambda wanted: (
+    accepted = compile_options.accepted
+    compile_options.accepted = lambda wanted: (
         accepted(wanted)
         | ({"xla_backend_optimization_level": 2} if "xla_cpu_prefer_vector_width" in dict(wanted) else {})
     )

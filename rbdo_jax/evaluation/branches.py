@@ -16,9 +16,9 @@ from jax import Array, lax
 from rbdo_jax.evaluation.compiled import ADVICE
 from rbdo_jax.evaluation.standard_space import Mode, StandardModel
 from rbdo_kernels.autodiff.sealed import SealedFunction
-from rbdo_kernels.backend.host import tracing_for
 from rbdo_kernels.branches.cases import ALWAYS, LEAST, Cases, Value
 from rbdo_kernels.branches.reading import may_branch, read
+from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import work_of
 from rbdo_kernels.tracing.program import Graph, Program
 from rbdo_kernels.tracing.pytree import Struct
@@ -68,7 +68,7 @@ def _moving(physical: Program) -> tuple[bool, ...]:
 
 @functools.lru_cache(maxsize=256)
 def _moving_outputs(graph: Graph, fixed: int) -> tuple[bool, ...]:
-    return tuple(Program(graph, [None] * fixed, []).moves([True]))
+    return tuple(Program(graph, np.zeros(fixed), []).moves([True]))
 
 
 def _all_parts(physical: Program, limit_state: Program, u: Array) -> Array:

@@ -13,7 +13,7 @@ from rbdo_jax.model.failure_modes import ModeValues
 from rbdo_jax.results.errors import WHEN_THROWN
 from rbdo_kernels.autodiff.sealed import SealedFunction
 from rbdo_kernels.autodiff.sealed_derivatives import Advice
-from rbdo_kernels.backend.host import is_for_host
+from rbdo_kernels.tracing.context import is_for_host
 from rbdo_kernels.tracing.program import Program
 
 # Up to this size an array costs less than the call that computes it.

@@ -13,8 +13,9 @@ from rbdo_jax.execution.checkpoint import Checkpoint
 from rbdo_jax.execution.tasks import Work, run_tasks
 from rbdo_jax.runtime import progress
 from rbdo_kernels.backend import host
-from rbdo_kernels.backend.dispatch import threaded_map, throughput_jit
+from rbdo_kernels.backend.dispatch import throughput_jit
 from rbdo_kernels.backend.sharding import Devices, on_each
+from rbdo_kernels.backend.threads import threaded_map
 from rbdo_kernels.tracing.program import Program
 
 _BATCHES_PER_TASK = 32

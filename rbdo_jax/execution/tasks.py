@@ -9,8 +9,9 @@ import numpy as np
 
 from rbdo_jax.checks import ModelError
 from rbdo_jax.execution.checkpoint import current_checkpoint
-from rbdo_kernels.backend.dispatch import Kernel, is_ordinary_code, threaded_map
+from rbdo_kernels.backend.dispatch import Kernel, is_ordinary_code
 from rbdo_kernels.backend.sharding import Devices, HostsDisagree, on_each, sharded_map
+from rbdo_kernels.backend.threads import threaded_map
 
 
 class Work(NamedTuple):

@@ -22,7 +22,7 @@ from rbdo_jax.runtime import interrupts, progress
 from rbdo_jax.runtime.external_scope import Session, SessionNeeded, Tracing, session_of, tracing
 from rbdo_kernels.autodiff.derivatives import push_forward
 from rbdo_kernels.backend.dispatch import is_ordinary_code
-from rbdo_kernels.backend.interpreter import STAGED_RULES, plan_of
+from rbdo_kernels.interpreter.plan import STAGED_RULES, plan_of
 from rbdo_kernels.tracing.program import trace
 from rbdo_kernels.tracing.pytree import is_traced
 from rbdo_kernels.tracing.versions import define_batching

@@ -8,7 +8,7 @@ import numpy as np
 from rbdo_jax.checks import ModelError, namespace
 from rbdo_jax.surrogates.training_data import Table, centre_and_spread
 from rbdo_kernels.backend.control_flow import fetch
-from rbdo_kernels.backend.dispatch import threaded_map
+from rbdo_kernels.backend.threads import threaded_map
 from rbdo_kernels.regression import kriging
 
 MOST_OBSERVATIONS = 5000

@@ -2,16 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+X = TypeVar("X")
+Y = TypeVar("Y")
+Args = TypeVarTuple("Args")
+
 Scalar = Callable[[Array], Array]
 
 
-def either_mode(reverse: Callable[[Any], Any], forward: Callable[[Any], Any], x: Any) -> Any:
+def either_mode(reverse: Callable[[X], Y], forward: Callable[[X], Y], x: X) -> Y:
     """``reverse(x)``, or ``forward(x)`` if it meets a ``while_loop``, which has no reverse mode."""
     try:
         return reverse(x)
@@ -21,28 +25,28 @@ def either_mode(reverse: Callable[[Any], Any], forward: Callable[[Any], Any], x:
     return forward(x)
 
 
-def value_and_gradient(function: Callable[[Any], Array], x: Any) -> tuple[Array, Any]:
-    """Both, in reverse mode if the function has one."""
+def value_and_gradient(function: Callable[[X], Array], x: X) -> tuple[Array, X]:
+    """The value and the gradient, in reverse mode if the function has one."""
     forward = jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)
     return either_mode(jax.value_and_grad(function), lambda v: forward(v)[::-1], x)
 
 
-def with_jacobian(function: Callable[[Any], tuple[Any, Any]], x: Any) -> tuple[Any, Any]:
+def with_jacobian(function: Callable[[X], tuple[object, Y]], x: X) -> tuple[Any, Y]:
     """The Jacobian of a function's first output, and its second output."""
     return either_mode(jax.jacrev(function, has_aux=True), jax.jacfwd(function, has_aux=True), x)
 
 
-def gradient(function: Callable[[Any], Array], x: Any) -> Any:
-    """The gradient alone."""
+def gradient(function: Callable[[X], Array], x: X) -> X:
+    """The gradient, in reverse mode if the function has one."""
     return value_and_gradient(function, x)[1]
 
 
 def hessian_operator(function: Scalar, x: Array) -> Callable[[Array], Array]:
-    """``v -> H v``. The work that does not depend on ``v`` is done once."""
+    """The product ``v -> H v`` with the Hessian at ``x``. Work that is free of ``v`` is done once."""
     return jax.linearize(functools.partial(gradient, function), x)[1]
 
 
-def push_forward(function: Callable[[Any], Any], tree: Any, tangents: Any) -> tuple[Any, Any]:
+def push_forward(function: Callable[[X], Y], tree: X, tangents: object) -> tuple[Y, Y]:
     """``jax.jvp`` inside a custom rule, with symbolic zeros among the tangents.
 
     Those leaves are left out: a zero tangent times an infinite partial derivative would be NaN.
@@ -50,13 +54,13 @@ def push_forward(function: Callable[[Any], Any], tree: Any, tangents: Any) -> tu
     leaves, structure = jax.tree.flatten(tree)
     dots = {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if not isinstance(dot, SymbolicZero)}
 
-    def of_moving(moving: dict[int, Any]) -> Any:
+    def of_moving(moving: dict[int, Array]) -> Y:
         return function(jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in dots},), (dots,))
 
 
-def tangent_of(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
+def tangent_of(function: Callable[[X], Y], tree: X, tangents: object) -> Y:
     """The tangent of ``push_forward``."""
     return push_forward(function, tree, tangents)[1]
 
@@ -64,10 +68,10 @@ def tangent_of(function: Callable[[Any], Any], tree: Any, tangents: Any) -> Any:
 class Push(NamedTuple):
     """The arguments of a derivative rule, and their tangents."""
 
-    args: tuple[Any, ...]
-    tangents: tuple[Any, ...]
+    args: tuple[object, ...]
+    tangents: tuple[object, ...]
 
-    def __call__(self, function: Callable[..., Any]) -> Any:
+    def __call__(self, function: Callable[..., Y]) -> Y:
         """The tangent of ``function(*args)``."""
         return tangent_of(lambda moved: function(*moved), *self)
 
@@ -76,7 +80,7 @@ class Push(NamedTuple):
         return tuple(not isinstance(dot, SymbolicZero) for dot in jax.tree.leaves(self.tangents[place]))
 
 
-def with_derivative(value: Any, rule: Callable[..., Any], *args: Any) -> Any:
+def with_derivative(value: Y, rule: Callable[[Y, Push, *Args], Y], *args: *Args) -> Y:
     """Make ``value``, which was computed from ``args`` out of autodiff's sight, differentiable in them.
 
     ``rule(value, push, *args)`` gives its tangent, where ``push(f)`` is the tangent of ``f(*args)``.
@@ -84,11 +88,11 @@ def with_derivative(value: Any, rule: Callable[..., Any], *args: Any) -> Any:
     """
 
     @jax.custom_jvp
-    def attached(value: Any, args: tuple[Any, ...]) -> Any:
+    def attached(value: Y, args: tuple[*Args]) -> Y:
         return value
 
     @functools.partial(attached.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    def _(primals: tuple[Y, tuple[*Args]], tangents: tuple[Y, tuple[*Args]]) -> tuple[Y, Y]:
         value = attached(*primals)
         return value, rule(value, Push(primals[1], tangents[1]), *primals[1])
 

@@ -18,9 +18,10 @@ from jax.extend import core
 from jax.interpreters import ad, mlir
 
 from rbdo_kernels.autodiff.sealed_derivatives import Advice, Call, Places, Sealed, is_real
-from rbdo_kernels.backend.host import forms_of, tracing_for
-from rbdo_kernels.backend.interpreter import STAGED_RULES
-from rbdo_kernels.backend.sealed_kernels import host_rule
+from rbdo_kernels.autodiff.sealed_kernels import host_rule
+from rbdo_kernels.interpreter.plan import STAGED_RULES
+from rbdo_kernels.tracing.context import tracing_for
+from rbdo_kernels.tracing.program import forms_of
 from rbdo_kernels.tracing.versions import define_batching
 
 _primitive = core.Primitive("sealed")

@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
+from rbdo_kernels.aliases import Forms
 from rbdo_kernels.autodiff.min_max import with_stored_operands
-from rbdo_kernels.backend.host import Forms, tracing_for
+from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import equations, reached
 from rbdo_kernels.tracing.program import Program
 from rbdo_kernels.tracing.traits import Traits, traits_of

@@ -1,29 +1,31 @@
-"""Control flow that is Python's in ordinary code and JAX's under a transformation.
+"""Control flow that is Python's in eager code and JAX's under a transformation.
 
-In ordinary code only the kernels that a run reaches are compiled, and they can use host threads. The
+In eager code only the kernels that a run reaches are compiled, and they can use host threads. The
 functions given must then work on NumPy values too.
 """
 
 import importlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
-from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.tracing.context import is_ordinary_code
 
 T = TypeVar("T")
 
 
-def arrays() -> Any:
-    """NumPy in ordinary code, where each JAX operation would compile on its own; else ``jax.numpy``."""
+def arrays() -> ModuleType:
+    """NumPy in eager code, where each JAX operation would compile on its own; else ``jax.numpy``."""
     return np if is_ordinary_code() else jnp
 
 
-def special() -> Any:
+def special() -> ModuleType:
     """The special functions that go with ``arrays()``."""
     return importlib.import_module("scipy.special" if is_ordinary_code() else "jax.scipy.special")
 
@@ -33,8 +35,8 @@ def fetch(tree: T) -> T:
     return jax.tree.map(np.asarray, tree) if is_ordinary_code() else tree
 
 
-def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """``lax.while_loop``."""
+def while_loop(goes_on: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
+    """``lax.while_loop``, or a Python loop in eager code."""
     if not is_ordinary_code():
         return lax.while_loop(goes_on, step, state)
     while goes_on(state):
@@ -42,11 +44,11 @@ def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) ->
     return state
 
 
-def may_hold(condition: Any) -> bool:
+def may_hold(condition: ArrayLike) -> bool:
     """Whether to enter a stage at all. Under a transformation it must itself do nothing when not needed."""
     return not is_ordinary_code() or bool(condition)
 
 
-def choose(condition: Any, if_true: T, if_false: T) -> T:
-    """``where`` on every leaf of two like trees."""
+def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """``where`` on every leaf of two trees of the same structure."""
     return jax.tree.map(lambda a, b: arrays().where(condition, a, b), if_true, if_false)

@@ -1,10 +1,8 @@
 """Calling a JAX function through the interpreter, from ordinary code or under a plain ``jax.grad``."""
 
-import contextlib
 import functools
-import gc
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,41 +11,16 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
-from rbdo_kernels.backend.interpreter import plan_of
+from rbdo_kernels.aliases import Forms, Mask
+from rbdo_kernels.interpreter.plan import plan_of
+from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import reached
+from rbdo_kernels.tracing.program import forms_of
 from rbdo_kernels.tracing.traits import Traits
 from rbdo_kernels.tracing.versions import bare, define_batching
 
-Forms = tuple[tuple[tuple[int, ...], Any], ...]
-Mask = tuple[bool, ...]
-
-# Part of the key of JAX's caches, so a function has one trace for the host and one for XLA.
-_for_host = jax.make_user_context(False)
 # XLA copies a NumPy array at each call unless it is aligned as its own are.
 _WORTH_ALIGNING = 4096
-
-
-def is_for_host() -> bool:
-    """Whether the function that is being traced will be interpreted."""
-    return bool(_for_host.value)
-
-
-@contextlib.contextmanager
-def tracing_for(host: bool) -> Iterator[None]:
-    """Trace for the interpreter, or for XLA. Either gives the same answer in both, only later."""
-    collects = gc.isenabled()
-    gc.disable()  # tracing makes many objects and frees few, so a quarter of its time would go here
-    try:
-        with _for_host(host):
-            yield
-    finally:
-        if collects:
-            gc.enable()
-
-
-def forms_of(leaves: Sequence[Any]) -> Forms:
-    """The shapes and types, as a key."""
-    return tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
 
 
 @functools.lru_cache(maxsize=1024)

@@ -5,7 +5,7 @@ on it. Differentiating the sampled estimate instead would miss every jump in its
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def _attach(
     """``faces`` gives the face integrals of 1 and of ``u``, with the shape of ``value`` in front."""
 
     def rule(value: Array, push: Push, normals: Array, levels: Array) -> Array:
-        def refuse(*_: Any) -> None:
+        def refuse(*_: object) -> NoReturn:
             raise NotImplementedError(
                 "A multivariate normal integral has only first derivatives. For second ones of a series "
                 'system, use combine="ditlevsen".'

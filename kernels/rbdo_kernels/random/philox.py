@@ -18,8 +18,8 @@ from jax.typing import ArrayLike
 
 from rbdo_kernels.arrays.sample_blocks import computed_once
 from rbdo_kernels.autodiff.sealed import SealedFunction
-from rbdo_kernels.backend.host import is_for_host
 from rbdo_kernels.special.elementary import log_of_positive, small_sine_cosine
+from rbdo_kernels.tracing.context import is_for_host
 from rbdo_kernels.tracing.pytree import is_traced
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -7,29 +7,34 @@ exposes closed-over values as leaves, where custom derivative rules can reach th
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
-from rbdo_kernels.backend.dispatch import LOOPS_OVER_SAMPLES, is_ordinary_code
-from rbdo_kernels.backend.host import forms_of, is_for_host, tracing_for
+from rbdo_kernels.aliases import Forms, Value
+from rbdo_kernels.tracing.context import LOOPS_OVER_SAMPLES, is_for_host, is_ordinary_code, tracing_for
 from rbdo_kernels.tracing.equations import equations, reached
 from rbdo_kernels.tracing.fingerprint import form_of
 from rbdo_kernels.tracing.pytree import Struct, static
 from rbdo_kernels.tracing.traits import Traits, traits_of
-from rbdo_kernels.tracing.versions import bare, evaluate
+from rbdo_kernels.tracing.versions import Atom, aval_of, bare, evaluate
+
+T = TypeVar("T")
+R = TypeVar("R", covariant=True)
 
 # Past this many, the literals are a table in an unrolled loop, and lifting them slows compilation.
 _MAX_LIFTED = 256
+# A graph with fewer equations is cheaper to trace again than to call as a nested ``jit``.
 _LONG = 8
 
 
 class Graph:
     """A jaxpr without constants, equal to any other that computes the same."""
 
-    def __init__(self, jaxpr: core.Jaxpr, out_tree: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, out_tree: PyTreeDef) -> None:
         self.jaxpr, self.out_tree = jaxpr, out_tree
         self._form = form_of(jaxpr), out_tree
         self._hash = hash(self._form[0])
@@ -49,7 +54,7 @@ class Graph:
 
     @functools.cached_property
     def output_shapes(self) -> list[jax.ShapeDtypeStruct]:
-        forms: list[Any] = [variable.aval for variable in self.jaxpr.outvars]
+        forms = map(aval_of, self.jaxpr.outvars)
         return [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]
 
     def parameters_of(self, primitive: core.Primitive) -> list[dict[str, Any]]:
@@ -70,7 +75,7 @@ def _largest_array(eqn: core.JaxprEqn) -> int:
     return max([1, *sizes])
 
 
-def _run(graph: Graph, scalars: Any, arrays: list[Any], leaves: list[Any]) -> list[Any]:
+def _run(graph: Graph, scalars: Value, arrays: list[Value], leaves: list[Value]) -> list[jax.Array]:
     return evaluate(graph.jaxpr, *(scalars[i] for i in range(len(scalars))), *arrays, *leaves)
 
 
@@ -78,21 +83,21 @@ def _run(graph: Graph, scalars: Any, arrays: list[Any], leaves: list[Any]) -> li
 _run_as_one_step = jax.jit(_run, static_argnums=0)
 
 
-class Program(Struct):
+class Program(Struct, Generic[R]):
     """Call it like the function that was traced, with arguments of the same shapes."""
 
     graph: Graph = static()
-    scalars: Any
-    arrays: list[Any]
+    scalars: Value
+    arrays: list[Value]
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> R:
         as_one_step = len(self.graph.jaxpr.eqns) >= _LONG and self.graph.traits.native
         run = _run_as_one_step if as_one_step else _run
         return jax.tree.unflatten(
             self.graph.out_tree, run(self.graph, self.scalars, self.arrays, jax.tree.leaves(args))
         )
 
-    def given(self, *args: Any) -> "Program":
+    def given(self, *args: object) -> Self:
         """The program with its first arguments filled in."""
         return self._replace(arrays=[*self.arrays, *jax.tree.leaves(args)])
 
@@ -109,15 +114,15 @@ class Program(Struct):
         return self.graph.largest_array
 
 
-def trace(function: Callable[..., Any], *args: Any) -> Program:
+def trace(function: Callable[..., T], *args: object) -> Program[T]:
     """Trace ``function`` on arguments with the shapes of ``args``."""
     # The wrapper is new each time, which keeps JAX from answering from its own cache.
     closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     jaxpr = bare(closed)
     lifted: dict[core.Var, float] = {}
 
-    def lift(atom: Any) -> Any:
-        form = atom.aval
+    def lift(atom: Atom) -> Atom:
+        form = aval_of(atom)
         if not isinstance(atom, core.Literal) or form.shape or form.dtype != np.float64:
             return atom
         variable = core.Var(atom.aval)
@@ -146,30 +151,35 @@ def _shared(graph: Graph) -> Graph:
     return graph
 
 
-def loops_over_samples(program: Program) -> bool:
+def loops_over_samples(program: Program[object]) -> bool:
     """Whether it holds a loop that is worth compiling."""
     return not program.graph.called.isdisjoint(LOOPS_OVER_SAMPLES)
 
 
-def trace_for_host(function: Callable[..., Any], *args: Any) -> Program:
+def trace_for_host(function: Callable[..., T], *args: object) -> Program[T]:
     """``trace`` for the interpreter, unless the function turns out to loop over samples."""
     with tracing_for(host=True):
         program = trace(function, *args)
     return trace(function, *args) if loops_over_samples(program) else program
 
 
-def shapes_of(tree: Any) -> Any:
+def forms_of(leaves: Sequence[Value]) -> Forms:
+    """The shapes and types, as a key."""
+    return tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+
+
+def shapes_of(tree: T) -> T:
     """The tree with a shape and type in place of each array."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
 
 
-def trace_once(function: Callable[..., Any], *args: Any) -> Program:
+def trace_once(function: Callable[..., T], *args: object) -> Program[T]:
     """``trace`` for a function that reads nothing but its arguments, so that their form decides its graph."""
     leaves, structure = jax.tree.flatten(args)
     return _trace_once(function, structure, forms_of(leaves), is_for_host() or is_ordinary_code())
 
 
 @functools.lru_cache(maxsize=256)
-def _trace_once(function: Callable[..., Any], structure: Any, forms: Any, for_host: bool) -> Program:
+def _trace_once(function: Callable[..., T], structure: PyTreeDef, forms: Forms, for_host: bool) -> Program[T]:
     with tracing_for(for_host):
         return trace(function, *structure.unflatten([jax.ShapeDtypeStruct(*form) for form in forms]))

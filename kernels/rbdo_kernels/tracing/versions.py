@@ -7,6 +7,8 @@ import jax
 from jax.extend import core
 from jax.interpreters import batching
 
+Atom = core.Var | core.Literal
+
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 # The calls that JAX_CUSTOM_JVP3, JAX_CUSTOM_VJP3 and JAX_REMAT3 bring, and the primitives that they replace.
 _NEWER_FORMS = {
@@ -14,6 +16,11 @@ _NEWER_FORMS = {
     "CustomVJPTraced": "custom_vjp_call",
     "RematTraced": "remat2",
 }
+
+
+def aval_of(atom: Atom) -> jax.core.ShapedArray:
+    """The shape and type of a variable or a literal."""
+    return atom.aval  # type: ignore[return-value]
 
 
 def bare(closed: Any) -> core.Jaxpr:
@@ -31,7 +38,7 @@ def is_code(value: Any) -> bool:
     return isinstance(value, core.Jaxpr) or type(value).__name__ == "ClosedJaxpr"
 
 
-def evaluate(jaxpr: core.Jaxpr, *operands: Any) -> list[Any]:
+def evaluate(jaxpr: core.Jaxpr, *operands: object) -> list[jax.Array]:
     """Run a jaxpr that has no constants."""
     with jax.debug_nans(False):  # some of JAX's own functions pass through NaN
         return jax.core.eval_jaxpr(jaxpr, (), *operands)

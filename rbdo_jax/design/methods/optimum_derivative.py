@@ -4,7 +4,7 @@ The unknowns are the design, the direction of each lowest point, and the multipl
 none of their changes: its derivative is that of the Lagrangian.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def _scaled_inverse(matrix: Array) -> Array:
     return nan_unless(jnp.abs(inverse).max() < _SINGULAR, columns[:, None] * inverse * rows)
 
 
-def _no_second_derivative(*_: Any) -> None:
+def _no_second_derivative(*_: object) -> NoReturn:
     raise ModelError("An optimum has first derivatives only.")
 
 

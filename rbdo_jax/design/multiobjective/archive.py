@@ -14,7 +14,7 @@ from rbdo_jax.results.status import Code
 from rbdo_jax.runtime import progress
 from rbdo_kernels.arrays.dominance import non_dominated
 from rbdo_kernels.backend.control_flow import fetch
-from rbdo_kernels.backend.dispatch import in_background, threaded_map
+from rbdo_kernels.backend.threads import in_background, threaded_map
 
 # What a check forgives: in units of β for a mode, and as a relative change of the design for a constraint.
 _SHORTFALL, _SLACK = 1e-7, 1e-7

@@ -28,7 +28,7 @@ from rbdo_jax.execution.external.signature import Signature
 from rbdo_jax.model.failure_modes import Modes, mode_count
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime.external_scope import session_of
-from rbdo_kernels.backend.interpreter import STAGED_RULES
+from rbdo_kernels.interpreter.plan import STAGED_RULES
 from rbdo_kernels.tracing.program import Program
 from rbdo_kernels.tracing.traits import Traits
 from rbdo_kernels.tracing.versions import define_batching

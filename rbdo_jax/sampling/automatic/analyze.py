@@ -25,7 +25,7 @@ from rbdo_jax.sampling.engine.running_sums import Estimate
 from rbdo_jax.sampling.importance.mixture_adaptation import Effort
 from rbdo_jax.sampling.subset.subset_simulation import Levels, population_size
 from rbdo_kernels.backend import control_flow
-from rbdo_kernels.backend.dispatch import in_background
+from rbdo_kernels.backend.threads import in_background
 from rbdo_kernels.random.philox import substream
 from rbdo_kernels.tracing.pytree import is_traced, select
 

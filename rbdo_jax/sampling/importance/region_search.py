@@ -14,8 +14,8 @@ from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_kernels.arrays.order_statistics import spread_over
 from rbdo_kernels.arrays.sample_blocks import column_sums, computed_once
 from rbdo_kernels.autodiff.derivatives import value_and_gradient
-from rbdo_kernels.backend.host import is_for_host
 from rbdo_kernels.random.philox import normal_rows, substream
+from rbdo_kernels.tracing.context import is_for_host
 from rbdo_kernels.tracing.pytree import select
 
 # Up to this many inputs, components have a full covariance. Beyond, gradients choose a subspace for it.

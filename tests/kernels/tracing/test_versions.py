@@ -12,7 +12,7 @@ from scipy import stats
 import rbdo_jax as rb
 from helpers import approx
 from problems import standard
-from rbdo_kernels.backend import dispatch
+from rbdo_kernels.backend import compile_options
 from rbdo_kernels.tracing import digest
 from rbdo_kernels.tracing.float32 import in_float32
 from rbdo_kernels.tracing.program import trace
@@ -73,12 +73,14 @@ def test_a_table_in_float32():
 
 
 def test_every_compiler_option_is_known_to_this_version():
-    jax.jit(lambda x: x).lower(0.0).compile(dict(dispatch._FOR_LATENCY + dispatch._FOR_THROUGHPUT))
+    jax.jit(lambda x: x).lower(0.0).compile(
+        dict(compile_options.FOR_LATENCY + compile_options.FOR_THROUGHPUT)
+    )
 
 
 def test_no_name_that_jax_has_marked_for_removal():
     """They give no warning. ``rbdo_kernels.tracing.versions`` has what takes their place."""
     marked = re.compile(r"core\.ClosedJaxpr|batching\.(axis_)?primitive_batchers|(\]|closed)\.jaxpr\b")
-    folders = Path(rb.__file__).parent, Path(dispatch.__file__).parents[1]
+    folders = Path(rb.__file__).parent, Path(compile_options.__file__).parents[1]
     sources = [path for folder in folders for path in folder.rglob("*.py") if path.name != "versions.py"]
     assert sources and not [path.name for path in sources if marked.search(path.read_text("utf-8"))]

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_kernels.backend import indexing, linear_algebra
-from rbdo_kernels.backend.indexing import Rule
+from rbdo_kernels.interpreter import indexing, linear_algebra
+from rbdo_kernels.interpreter.indexing import Rule
 
 # Up to this size a copy is quicker than a view, and a Python loop than importing SciPy.
 _TINY = 256

@@ -16,9 +16,9 @@ from jax.extend.backend import register_backend_cache
 
 from rbdo_kernels.autodiff.sealed_derivatives import Call, is_real
 from rbdo_kernels.backend import solver_errors
-from rbdo_kernels.backend.dispatch import compiled_soon
+from rbdo_kernels.backend.compile_options import compiled_soon
 from rbdo_kernels.backend.host import HostFunction, tracing_for
-from rbdo_kernels.backend.interpreter import on_host
+from rbdo_kernels.interpreter.plan import on_host
 
 Run = Callable[..., Sequence[Any]]
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from rbdo_kernels.backend.indexing import Rule
-from rbdo_kernels.backend.numpy_rules import RULES, same
+from rbdo_kernels.interpreter.indexing import Rule
+from rbdo_kernels.interpreter.numpy_rules import RULES, same
 from rbdo_kernels.tracing.equations import alone, loop_parts
 from rbdo_kernels.tracing.versions import bare, callee, constants_of
 

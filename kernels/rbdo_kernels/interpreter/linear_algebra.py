@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_kernels.backend.indexing import Rule
+from rbdo_kernels.interpreter.indexing import Rule
 
 # XLA takes a larger batch, which Python would loop over.
 _MOST_MATRICES = 256

@@ -1,0 +1,14 @@
+"""The types that the kernel packages share."""
+
+from typing import TypeAlias
+
+import numpy as np
+from jax import Array
+
+# A value that is NumPy's in eager code and in the interpreter, and JAX's under a transformation.
+Value: TypeAlias = Array | np.ndarray
+Shape: TypeAlias = tuple[int, ...]
+# The shape and type of each array in a list, in a form that can be the key of a cache.
+Forms: TypeAlias = tuple[tuple[Shape, np.dtype], ...]
+# One flag for each operand or result, such as whether it has a tangent.
+Mask: TypeAlias = tuple[bool, ...]
