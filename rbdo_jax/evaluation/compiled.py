@@ -8,6 +8,7 @@ from typing import Any
 
 from jax import Array
 
+from rbdo_jax.aliases import Design
 from rbdo_jax.checks import ModelError
 from rbdo_jax.model.failure_modes import ModeValues
 from rbdo_jax.results.errors import WHEN_THROWN
@@ -20,7 +21,7 @@ from rbdo_kernels.tracing.program import Program
 SMALL_ARRAY = 64
 _WHEN_COMPILED = (
     "(Under jit or vmap, rbdo_jax cannot step back from a point at which a solver throws, as it does in "
-    f"ordinary code. {WHEN_THROWN} The derivatives of Optimistix and Lineax throw even then, unless the "
+    f"eager code. {WHEN_THROWN} The derivatives of Optimistix and Lineax throw even then, unless the "
     "environment variable EQX_ON_ERROR is nan.)"
 )
 
@@ -51,7 +52,7 @@ def _at_point(physical: Program, limit_state: Program, u: Array) -> ModeValues:
     return limit_state(physical(u))
 
 
-def _called(program: Program, *args: Any) -> Any:
+def _called(program: Program, *args: object) -> object:
     return program(*args)
 
 
@@ -62,14 +63,17 @@ _of_design = SealedFunction(_called, Advice(_no_design_gradient, _WHEN_COMPILED)
 
 
 def is_sealed(*programs: Program) -> bool:
-    """Inside compiled code a plain function stays open, so that it fuses with the method around it."""
+    """Whether to call them through their own kernels.
+
+    Inside compiled code a plain JAX function is inlined instead, so that it fuses with the method around it.
+    """
     traits = [program.graph.traits for program in programs]
     if any(own.needs_compiling for own in traits):
         return False
     return is_for_host() or not all(own.plain for own in traits)
 
 
-def call_on_design(program: Program, design: Any, *, may_be_costly: bool) -> Any:
+def call_on_design(program: Program, design: Design, *, may_be_costly: bool) -> Any:
     """Call a traced function of the design. The interpreter runs a cheap, plain one itself."""
     traits = program.graph.traits
     costly = may_be_costly and (traits.loops or program.largest_array() > SMALL_ARRAY)

@@ -1,13 +1,14 @@
 """A model and a design as the methods see them: functions of a point in standard normal space."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Design, Inputs
 from rbdo_jax.checks import ModelError, as_real, require, require_x64
 from rbdo_jax.evaluation import compiled
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel, trace_model
@@ -20,11 +21,13 @@ from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.tracing.program import Program, trace, trace_once
 from rbdo_kernels.tracing.pytree import Struct, static
 
+T = TypeVar("T")
+# An external solver gets the second-order check only up to this dimension, since it costs many runs.
 _MOST_CHECKED = 12
 
 
 class StandardModel(Struct):
-    """All that depends only on the design is already worked out, and sits in the programs' leaves."""
+    """A model at one design. All that depends only on the design is already in the programs' leaves."""
 
     layout: Layout = static()
     valid: Array
@@ -32,7 +35,7 @@ class StandardModel(Struct):
     _limit_state: Program
     _importance: Program
 
-    def physical(self, u: Array) -> dict[str, Array]:
+    def physical(self, u: Array) -> Inputs:
         """The inputs' values at ``u``."""
         return self._by_name(self._physical(u))
 
@@ -40,7 +43,7 @@ class StandardModel(Struct):
         """Each input's share of the variance of the limit state, linearised at ``u``."""
         return self._by_name(self._importance(u, alpha))
 
-    def modes_of_inputs(self, x: dict[str, Array]) -> ModeValues:
+    def modes_of_inputs(self, x: Inputs) -> ModeValues:
         """The modes' values, from those of all the inputs."""
         if compiled.is_sealed(self._limit_state):
             return compiled.modes_of_inputs(self._limit_state, x)
@@ -52,7 +55,7 @@ class StandardModel(Struct):
             return compiled.modes_at_point(self._physical, self._limit_state, u)
         return self._limit_state(self._physical(u))
 
-    def open_modes(self, x: dict[str, Array]) -> ModeValues:
+    def open_modes(self, x: Inputs) -> ModeValues:
         """As ``modes_of_inputs``, for compiled code that rewrites the graph and takes no derivative."""
         return self._limit_state(x)
 
@@ -69,16 +72,16 @@ class StandardModel(Struct):
             self._physical, self._limit_state, point
         )
 
-    def mode(self, index: Any = 0) -> "Mode":
+    def mode(self, index: int | Array = 0) -> "Mode":
         """One mode, as a scalar function of ``u``. The index may be traced."""
         if self.layout.discrete:
             raise ModelError(
-                f"Input {self.layout.discrete[0]!r} is discrete, so g has no slope in it and no "
+                f"Input {self.layout.discrete[0]!r} is discrete, so g has no derivative in it and no "
                 "design point. Use analyze or discretize, or fix the input at each of its values."
             )
         return Mode(self, None if len(self.layout.modes) == 1 else index)
 
-    def physical_slopes(self, x: dict[str, Array]) -> dict[str, Array]:
+    def physical_slopes(self, x: Inputs) -> Inputs:
         """The gradient of the first mode in the inputs' own units."""
         return gradient(lambda values: self.modes_of_inputs(values)[0], x)
 
@@ -94,7 +97,7 @@ class StandardModel(Struct):
         """Whether the limit state computes no arrays."""
         return self._limit_state.largest_array() == 1
 
-    def _by_name(self, values: dict[str, Array]) -> dict[str, Array]:
+    def _by_name(self, values: dict[str, T]) -> dict[str, T]:
         return {name: values[name] for name in self.layout.inputs}
 
 
@@ -102,16 +105,16 @@ class Mode(Struct):
     """``g(u)``. Its leaves are everything that a result can be differentiated with respect to."""
 
     model: StandardModel
-    index: Array | None
+    index: int | Array | None  # None for the only mode
 
     @property
     def affords_curvature(self) -> bool:
-        """Whether to check a search's answer to second order, which takes an outside solver many runs."""
+        """Whether to check a search's answer to second order, which costs an external solver many runs."""
         return not self.model.layout.outside or self.model.layout.dimension <= _MOST_CHECKED
 
     @property
     def checks_by_differences(self) -> bool:
-        """Whether that check should spare a large, plain model the compiling of a second kernel."""
+        """Whether that check should use differences of gradients, to avoid compiling a large Hessian."""
         model, traits = self.model, self.model._limit_state.graph.traits
         return model.is_sealed and not model.layout.small and traits.native and not traits.bisects
 
@@ -127,9 +130,9 @@ class Bound(Struct):
     """A model at a design, as plain data. ``open`` applies a transform from standard normal space to it."""
 
     model: TracedModel
-    design: Any
-    options: tuple[Any, ...]
-    transform: Callable[..., Any] = static()
+    design: Design
+    options: tuple[object, ...]
+    transform: Callable[..., object] = static()
 
     @property
     def layout(self) -> Layout:
@@ -148,7 +151,7 @@ class Bound(Struct):
         """Which leaves of what ``open`` gives may change, given which of its own do."""
         return tuple(self._program().moves(moving))
 
-    def with_transform(self, transform: Callable[..., Any], *options: Any) -> "Bound":
+    def with_transform(self, transform: Callable[..., object], *options: object) -> "Bound":
         """The same model and design, to be opened by ``transform(model, design, *options)``."""
         return Bound(self.model, self.design, options, transform)
 
@@ -156,23 +159,23 @@ class Bound(Struct):
         return trace_once(_transformed, self)
 
 
-def _transformed(bound: Bound) -> Any:
+def _transformed(bound: Bound) -> object:
     return bound.transform(bound.model, bound.design, *bound.options)
 
 
 opened = interpreted(Bound.open).step
 
 
-def _is_sequence_of_numbers(node: Any) -> bool:
+def _is_sequence_of_numbers(node: object) -> bool:
     if isinstance(node, list) and node:
         return isinstance(node[0], float | int | str | np.generic) or _is_sequence_of_numbers(node[0])
     return isinstance(node, range) or (isinstance(node, list) and not node)
 
 
-def read_design(design: Any) -> Any:
+def read_design(design: object) -> Design:
     """The design with all its values in float64, and lists of numbers as arrays."""
 
-    def read(path: Any, value: Any) -> Any:
+    def read(path: jax.tree_util.KeyPath, value: object) -> object:
         if callable(value):
             raise ModelError(
                 f"The design value {jax.tree_util.keystr(path)} must be a real number or an array of them, "
@@ -192,21 +195,21 @@ def read_design(design: Any) -> Any:
     return jax.tree_util.tree_map_with_path(read, design, is_leaf=_is_sequence_of_numbers)
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     """The check with which every entry point begins."""
     require_x64()
     if not isinstance(model, Model):
         raise ModelError(f"The model must be a rb.Model(inputs, limit_state), but is {model!r}.")
 
 
-def bind(model: Model, design: Any) -> Bound:
-    """Trace the user's functions as they are now."""
+def bind(model: Model, design: Design) -> Bound:
+    """Trace the user's functions as they are now. An entry point does this once."""
     require_model(model)
     design = read_design(design)
     return Bound(trace_model(model, design), design, (), standardize)
 
 
-def diagnose(model: Model, design: Any) -> None:
+def diagnose(model: Model, design: Design) -> None:
     """Raise the ``ModelError`` that a traced check could only record."""
     design = read_design(design)
     for path, value in jax.tree_util.tree_leaves_with_path(design):
@@ -228,18 +231,18 @@ def require_one_mode(layout: Layout, analysis: str) -> None:
         )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def standardize(model: TracedModel, design: Any) -> StandardModel:
-    """The exact transform, which is differentiable."""
-    (joint, limit_state), layout = model.at(design), model.layout
+def standardize(model: TracedModel, design: Design, correlated: bool = True) -> StandardModel:
+    """The exact transform from standard normal space to the inputs, which is differentiable."""
+    (joint, limit_state), layout = model.at(design, correlated), model.layout
     point = jax.ShapeDtypeStruct((layout.dimension,), jnp.float64)
     together = joint.maps(by_family=True)
 
-    def to_physical(u: Array) -> dict[str, Array]:
-        if model.has_ticket:  # a hair from the origin is not worth a run of its own
+    def to_physical(u: Array) -> Inputs:
+        if model.has_ticket:  # an external solver can then reuse its run at the origin
             u -= jax.lax.stop_gradient(jnp.where(jnp.abs(u) < 1e-12, u, 0.0))
         return joint.to_physical(together, split(u, layout.shapes))
 

@@ -1,7 +1,7 @@
-"""A model's functions as they are now.
+"""A model's functions, traced into graphs.
 
-Every analysis traces them again, since nothing else can tell what they read. The result is data, in which
-compiled code is found by the form of the graphs, whatever their numbers.
+Every analysis traces them again, because a Python function may read values that have changed since. Compiled
+code is cached by the structure of the graphs, so new numbers do not compile again.
 """
 
 import math
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Design, Inputs, Numeric
 from rbdo_jax.checks import ModelError, as_real
 from rbdo_jax.evaluation.compiled import SMALL_ARRAY, call_on_design
 from rbdo_jax.model.failure_modes import ModeName, ModeValues, System, index_system, read_modes
@@ -28,7 +29,7 @@ from rbdo_kernels.tracing.pytree import Struct, static
 
 
 class Layout(NamedTuple):
-    """What is known of a model before any number is."""
+    """The names, shapes and traits of a model, which do not depend on its numbers."""
 
     inputs: tuple[str, ...]
     random: tuple[str, ...]
@@ -50,13 +51,13 @@ class _Conditional(Struct):
 
     program: Program
 
-    def __call__(self, earlier: dict[str, Any]) -> Any:
+    def __call__(self, earlier: Inputs) -> object:
         return self.program([*earlier.values()])
 
 
 class _Inputs(Struct):
-    by_name: dict[str, Any]
-    correlation: Any
+    by_name: dict[str, object]
+    correlation: object
 
 
 class TracedModel(Struct):
@@ -67,57 +68,56 @@ class TracedModel(Struct):
     _inputs: _Inputs | Program
     _limit_state: Program
 
-    def at(self, design: Any) -> tuple[Joint, Program]:
+    def at(self, design: Design, correlated: bool = True) -> tuple[Joint, Program]:
         """The joint distribution at a design, and the limit state as a function of all inputs by name."""
         inputs = self._inputs
         if isinstance(inputs, Program):
             inputs = call_on_design(inputs, design, may_be_costly=False)
         limit_state = self._limit_state.given(design, inputs if self.has_ticket else None)
-        return Joint(inputs.by_name, inputs.correlation), limit_state
+        return Joint(inputs.by_name, inputs.correlation if correlated else None), limit_state
 
 
-def _resolved(value: Any) -> Any:
+def _resolved(value: object) -> Any:
     """A distribution or a constant, in which only the type and the shapes may be used."""
     return value.program.output_shapes() if isinstance(value, _Conditional) else value
 
 
-def _form(value: Any) -> jax.ShapeDtypeStruct:
-    value = _resolved(value)
-    return jax.ShapeDtypeStruct(
-        value.shape_of_input if isinstance(value, Distribution) else value.shape, np.float64
-    )
+def _form(value: object) -> jax.ShapeDtypeStruct:
+    resolved = _resolved(value)
+    shape = resolved.shape_of_input if isinstance(resolved, Distribution) else resolved.shape
+    return jax.ShapeDtypeStruct(shape, np.float64)
 
 
-def _conditional(name: str, function: Callable[..., Any], earlier: dict[str, Any]) -> _Conditional:
-    def given(values: list[Array]) -> Any:
+def _conditional(name: str, function: Callable[[Inputs], object], earlier: dict[str, object]) -> _Conditional:
+    def given(values: list[Array]) -> object:
         result = function(dict(zip(earlier, values, strict=True)))
         return result if isinstance(result, Distribution) else as_real(result, f"What input {name!r} returns")
 
     return _Conditional(trace(given, [*map(_form, earlier.values())]))
 
 
-def _inputs_at(model: Model, design: Any) -> _Inputs:
+def _inputs_at(model: Model, design: Design) -> _Inputs:
     correlation = hold_correlation(model._correlation_at(design))
-    inputs: dict[str, Any] = {}
+    inputs: dict[str, object] = {}
     for name, value in model._inputs_at(design).items():
         inputs[name] = _conditional(name, value, inputs) if callable(value) else value
     return _Inputs(inputs, correlation)
 
 
-def _refuse_unread_design(model: Model, design: Any) -> None:
+def _refuse_unread_design(model: Model, inputs: dict[str, object], design: Design) -> None:
     if isinstance(design, dict) and not takes_design(model.limit_state, design):
-        for name in design.keys() & model._inputs.keys():
+        for name in design.keys() & inputs.keys():
             raise ModelError(
                 f"The design sets {name!r}, but the model never reads the design. Make inputs a function "
                 f"of it: inputs=lambda d: {{{name!r}: ... d[{name!r}] ...}}."
             )
 
 
-def trace_model(model: Model, design: Any) -> TracedModel:
+def trace_model(model: Model, design: Design) -> TracedModel:
     """Trace the functions for designs with the shapes of this one."""
     held: _Inputs | Program
-    if model._has_fixed_inputs():
-        _refuse_unread_design(model, design)
+    if isinstance(model._inputs, dict) and model._has_fixed_inputs():
+        _refuse_unread_design(model, model._inputs, design)
         inputs = held = _Inputs(model._inputs, model._correlation)
     else:
         without_g = model._replace(_limit_state=None, _ticket=None)
@@ -128,13 +128,15 @@ def trace_model(model: Model, design: Any) -> TracedModel:
     random = tuple(name for name, value in resolved.items() if isinstance(value, Distribution))
     dependent = [name for name, value in inputs.by_name.items() if callable(value)]
     names: list[ModeName] = []
-    solvers: list[Any] = []
+    solvers: list[object] = []
 
-    def limit_state(g: Callback, ticket: Any, design: Any, inputs: Any, x: dict[str, Array]) -> ModeValues:
+    def limit_state(
+        g: Callback, ticket: Array | None, design: Design, inputs: _Inputs | None, x: Inputs
+    ) -> ModeValues:
         joint = inputs and Joint(inputs.by_name, None)
 
-        def scale_of(value: Any) -> Any:
-            return next((joint.scale(name, value) for name in random if x[name] is value), None)
+        def scale_of(value: object) -> Numeric | None:
+            return next((joint.scale(name, x[name]) for name in random if joint and x[name] is value), None)
 
         with tracing(Tracing(ticket, scale_of, solvers)):
             output = evaluate(g.function, {name: x[name] for name in forms}, design)

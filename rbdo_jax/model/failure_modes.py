@@ -1,46 +1,51 @@
 """Failure modes: reading them from a limit state's output, and combining them into a system."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rbdo_jax.checks import ModelError, unknown_name
 
 ModeName = str | int
-System = str | tuple[tuple[Any, ...], ...]
+# What a user may give as a system; the same once checked; and that with positions in place of names.
+SystemSpec = Literal["series", "parallel"] | Collection[Collection[ModeName]]
+NamedSystem = str | tuple[tuple[ModeName, ...], ...]
+System = str | tuple[tuple[int, ...], ...]
 # Named modes stay separate scalars, so that each fuses with its own inputs; numbered ones are a vector.
 ModeValues = list[Array] | Array
 # The form of a limit state's output: None for one number, a count for an array, or the keys of a dict.
 Modes = None | int | tuple[ModeName, ...]
+A = TypeVar("A", Array, np.ndarray)
 
 _SHAPES = "It must return one number, a dict of numbers by mode, or a 1-D array of modes, for a single point"
 
 
-class NamedRow(Mapping[str, Array]):
-    """Named modes that one vectorised formula gives. They compile once, where separate ones compile each."""
+class NamedRow(Mapping[ModeName, Array]):
+    """Named modes from one vectorised formula, which compiles once and not once for each mode."""
 
-    def __init__(self, names: Sequence[Any], row: Array) -> None:
+    def __init__(self, names: Sequence[ModeName], row: Array) -> None:
         self.names, self.row = tuple(names), row
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: ModeName) -> Array:
         return self.row[{known: index for index, known in enumerate(self.names)}[name]]
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[ModeName]:
         return iter(self.names)
 
     def __len__(self) -> int:
         return len(self.names)
 
 
-def _is_collection(value: Any) -> bool:
+def _is_collection(value: object) -> bool:
     return isinstance(value, list | tuple | set | frozenset) and len(value) > 0
 
 
-def read_system(system: Any) -> System:
+def read_system(system: SystemSpec) -> NamedSystem:
     """A checked ``system`` argument."""
     if isinstance(system, str):
         if system in ("series", "parallel"):
@@ -53,7 +58,7 @@ def read_system(system: Any) -> System:
     )
 
 
-def read_modes(output: Any) -> tuple[tuple[ModeName, ...], ModeValues]:
+def read_modes(output: object) -> tuple[tuple[ModeName, ...], ModeValues]:
     """Names and values. A lone number is the mode ``"g"``; an array's modes are numbered from 0."""
     if isinstance(output, NamedRow):
         return output.names, output.row
@@ -71,7 +76,7 @@ def read_modes(output: Any) -> tuple[tuple[ModeName, ...], ModeValues]:
     return (tuple(range(value.size)), value) if value.ndim else (("g",), [value])
 
 
-def _margin(value: Any, what: str) -> Array:
+def _margin(value: object, what: str) -> Array:
     try:
         if value is None:
             raise TypeError
@@ -87,26 +92,26 @@ def _margin(value: Any, what: str) -> Array:
 
 
 def mode_count(modes: Modes) -> int:
-    """How many numbers a run gives."""
+    """How many numbers one limit-state call returns."""
     return len(modes) if isinstance(modes, tuple) else modes or 1
 
 
-def as_output(values: Any, modes: Modes) -> Any:
+def as_output(values: A, modes: Modes) -> A | dict[ModeName, A]:
     """The modes along the last axis, in the form in which a limit state returns them."""
     if isinstance(modes, tuple):
         return {name: values[..., index] for index, name in enumerate(modes)}
     return values if modes else values[..., 0]
 
 
-def mode_index(name: Any, names: Sequence[ModeName]) -> int:
-    """Where a mode stands among the names. A numbered mode also answers to its number as text."""
+def mode_index(name: object, names: Sequence[ModeName]) -> int:
+    """The position of a mode among the names. A numbered mode may also be named by its number as text."""
     for index, known in enumerate(names):
         if name == known or str(name) == str(known):
             return index
     raise ModelError(unknown_name(name, names, "failure mode"))
 
 
-def index_system(system: System, names: Sequence[ModeName]) -> System:
+def index_system(system: NamedSystem, names: Sequence[ModeName]) -> System:
     """The system with each mode's position in place of its name."""
     if isinstance(system, str):
         return system

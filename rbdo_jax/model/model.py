@@ -2,12 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from jax import Array
 
+from rbdo_jax.aliases import Design, Inputs, Numbers, Numeric
 from rbdo_jax.checks import ModelError, as_real, require_x64
-from rbdo_jax.model.failure_modes import ModeName, System, mode_index, read_modes, read_system
+from rbdo_jax.model.failure_modes import (
+    ModeName,
+    NamedSystem,
+    SystemSpec,
+    mode_index,
+    read_modes,
+    read_system,
+)
 from rbdo_jax.model.user_function import (
     Callback,
     as_given,
@@ -19,6 +28,20 @@ from rbdo_jax.probability.dependence.joint import Joint, read_inputs
 from rbdo_kernels.autodiff.sealed_derivatives import pick
 from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.tracing.pytree import Struct, static
+
+T = TypeVar("T")
+# Only the user knows the type of their design, so their functions may treat it as they like.
+OfDesign: TypeAlias = Callable[[Any], T]
+# The values are ``object``, since a type checker infers that for a mix of distributions and constants.
+InputSpec: TypeAlias = Mapping[str, object] | OfDesign[Mapping[str, object]]
+_Correlations: TypeAlias = "Mapping[tuple[str, str], object] | Numbers | None"
+CorrelationSpec: TypeAlias = "_Correlations | OfDesign[_Correlations]"
+
+
+class LimitState(Protocol):
+    """``g(x)`` or ``g(x, design)`` at one point: one number, an array of modes, or a dict of modes."""
+
+    def __call__(self, x: Inputs, /, *design: Any, **captured: Any) -> "Numbers | Mapping[Any, Numbers]": ...
 
 
 class Model(Struct):
@@ -44,19 +67,19 @@ class Model(Struct):
         3.0
     """
 
-    _inputs: Any
+    _inputs: dict[str, object] | Callback
     _limit_state: Callback
-    _correlation: Any
-    _ticket: Any  # for an outside solver; see core.sessions
-    system: System = static()
+    _correlation: object
+    _ticket: Numeric | None  # identifies this analysis to an external solver; see runtime.external_scope
+    system: NamedSystem = static()
 
     def __init__(
         self,
-        inputs: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],
-        limit_state: Callable[..., Any],
+        inputs: InputSpec,
+        limit_state: LimitState,
         *,
-        correlation: Any = None,
-        system: Any = "series",
+        correlation: CorrelationSpec = None,
+        system: SystemSpec = "series",
     ) -> None:
         require_x64()
         _check_signature(limit_state)
@@ -86,7 +109,14 @@ class Model(Struct):
         return as_given(self._correlation)
 
     def mode(self, name: ModeName) -> "Model":
-        """The model of one failure mode alone. The modes of an array are numbered from 0."""
+        """The model of one failure mode alone. The modes of an array are numbered from 0.
+
+        Examples:
+            >>> import rbdo_jax as rb
+            >>> model = rb.Model({"S": rb.Normal(mean=0, std=1)}, lambda x: {"a": x["S"], "b": 3 - x["S"]})
+            >>> round(float(rb.form(model.mode("b")).beta), 6)
+            3.0
+        """
         return self._replace(_limit_state=Callback(_OneMode(self._limit_state, name)), system="series")
 
     def _mode_at(self, index: int) -> "Model":
@@ -104,34 +134,32 @@ class Model(Struct):
         inputs = self._inputs.values() if isinstance(self._inputs, dict) else [self._inputs]
         return not any(isinstance(part, Callback) for part in (*inputs, self._correlation))
 
-    def _inputs_at(self, design: Any) -> dict[str, Any]:
-        """The inputs for a design. One that depends on others is a function of those alone."""
+    def _inputs_at(self, design: Design) -> dict[str, object]:
+        """The inputs for a design. A conditional input becomes a function of the earlier inputs alone."""
         with explained("The inputs function", design):
             inputs = read_inputs(self.inputs(design) if callable(self.inputs) else self.inputs)
 
-        def given_earlier(name: str, x: dict[str, Any]) -> Any:
+        def given_earlier(name: str, x: Inputs) -> object:
             return evaluate(inputs[name], x, design, f"Input {name!r}, which sees only the inputs before it,")
 
         return {name: partial(given_earlier, name) if callable(v) else v for name, v in inputs.items()}
 
-    def _correlation_at(self, design: Any) -> Any:
+    def _correlation_at(self, design: Design) -> object:
         with explained("The correlation function", design):
             return self.correlation(design) if callable(self.correlation) else self.correlation
 
-    def _joint(self, design: Any) -> Joint:
+    def _joint(self, design: Design) -> Joint:
         return Joint(self._inputs_at(design), self._correlation_at(design))
 
-    def _at_medians(self, design: Any) -> Any:
+    def _at_medians(self, design: Design) -> object:
         """What the limit state returns at the origin of standard normal space."""
         joint = self._joint(design)
-        scores: list[Any] = [np.zeros(shape) for shape in joint.shapes.values()]
-        x = joint.to_physical(joint.maps(by_family=False), scores)
+        origin: list[Any] = [np.zeros(shape) for shape in joint.shapes.values()]
+        x = joint.to_physical(joint.maps(by_family=False), origin)
         return evaluate(self.limit_state, {name: x[name] for name in joint.inputs}, design)
 
 
-def evaluate(
-    function: Callable[..., Any], x: dict[str, Any], design: Any, role: str = "The limit state"
-) -> Any:
+def evaluate(function: Callable[..., T], x: Inputs, design: Design, role: str = "The limit state") -> T:
     """Call a function of ``(x)`` or ``(x, design)``, whichever it is."""
     with explained(role, design, x):
         return function(x, design) if takes_design(function, design) else function(x)
@@ -141,7 +169,7 @@ class _OneMode(Struct):
     whole: Callback
     name: ModeName = static()
 
-    def __call__(self, x: dict[str, Any], design: Any = None) -> dict[ModeName, Any]:
+    def __call__(self, x: Inputs, design: Design = None) -> dict[ModeName, Array]:
         names, values = read_modes(evaluate(self.whole.function, x, design))
         index = mode_index(self.name, names)
         return {names[index]: values[index]}
@@ -149,15 +177,15 @@ class _OneMode(Struct):
 
 class _ModeAt(Struct):
     whole: Callback
-    index: Any
+    index: np.ndarray | Array
 
-    def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
+    def __call__(self, x: Inputs, design: Design = None) -> Array:
         if alone := getattr(self.whole.function, "_mode_alone", None):
             return alone(self.index, x, design)
         return pick(lambda at: read_modes(evaluate(self.whole.function, at, design))[1], x, self.index)
 
 
-def _check_signature(limit_state: Any) -> None:
+def _check_signature(limit_state: object) -> None:
     if not callable(limit_state):
         raise ModelError(f"limit_state must be a function of (x) or (x, design), but is {limit_state!r}.")
     required = [p.name for p in positional_parameters(limit_state) if p.default is p.empty]
@@ -168,13 +196,13 @@ def _check_signature(limit_state: Any) -> None:
         )
 
 
-def _hold_inputs(inputs: Any) -> dict[str, Any]:
+def _hold_inputs(inputs: object) -> dict[str, object]:
     return {
         name: Callback(value) if callable(value) else value for name, value in read_inputs(inputs).items()
     }
 
 
-def hold_correlation(correlation: Any) -> Any:
+def hold_correlation(correlation: object) -> object:
     """The correlation as a pytree."""
     if correlation is None:
         return None

@@ -1,7 +1,8 @@
-"""A model whose inputs' moments can be nudged, so that results can be differentiated in them."""
+"""A model whose inputs' moments can be perturbed, so that results can be differentiated in them."""
 
 from typing import Any, NamedTuple
 
+from rbdo_jax.aliases import Design, Numeric
 from rbdo_jax.model.model import Model
 from rbdo_jax.model.user_function import Callback
 from rbdo_jax.probability.marginals.distribution import Distribution
@@ -12,12 +13,13 @@ from rbdo_kernels.tracing.pytree import Struct
 class Nudge(NamedTuple):
     """Changes of one input's moments: two absolute, two relative."""
 
-    mean: Any
-    std: Any
-    relative_mean: Any
-    relative_std: Any
+    mean: Numeric
+    std: Numeric
+    relative_mean: Numeric
+    relative_std: Numeric
 
-    def applied_to(self, name: str, value: Any) -> Any:
+    def applied_to(self, name: str, value: Any) -> object:
+        """The perturbed distribution, constant or conditional input."""
         if callable(value):
             return lambda x: self.applied_to(name, value(x))
         if not isinstance(value, Distribution):
@@ -30,7 +32,7 @@ class _NudgedInputs(Struct):
     model: Model
     nudges: dict[str, Nudge]
 
-    def __call__(self, design: Any) -> dict[str, Any]:
+    def __call__(self, design: Design) -> dict[str, object]:
         return {
             name: self.nudges[name].applied_to(name, value)
             for name, value in self.model._inputs_at(design).items()

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rbdo_jax.aliases import Design
 from rbdo_jax.checks import ModelError, unknown_name
 from rbdo_kernels.tracing.fingerprint import Identical
 from rbdo_kernels.tracing.pytree import Struct, static
@@ -36,11 +37,11 @@ _TRACING_ADVICE = {
 class Callback(Struct):
     """A user's function. If it is itself a pytree, such as a neural network, its arrays are leaves."""
 
-    arrays: list[Any]
-    structure: Any = static()
+    arrays: list[jax.Array | np.ndarray | np.floating]
+    structure: jax.tree_util.PyTreeDef = static()
     others: tuple[Identical | None, ...] = static()
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         leaves, structure = jax.tree.flatten(function)
         moving = [isinstance(leaf, jax.Array | np.ndarray | np.floating) for leaf in leaves]
         self._set(
@@ -58,14 +59,14 @@ class Callback(Struct):
         return self.structure.unflatten([other.value if other else next(arrays) for other in self.others])
 
 
-def as_given(held: Any) -> Any:
+def as_given(held: object) -> Any:
     """A field that holds either a function or plain data, as the user gave it."""
     if isinstance(held, Callback):
         return held.function
     return {key: as_given(value) for key, value in held.items()} if isinstance(held, dict) else held
 
 
-def positional_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def positional_parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
     """The parameters that can be given by position, as far as they can be seen."""
     try:
         return [p for p in inspect.signature(function).parameters.values() if p.kind in _POSITIONAL]
@@ -73,7 +74,7 @@ def positional_parameters(function: Callable[..., Any]) -> list[inspect.Paramete
         return []
 
 
-def takes_design(limit_state: Callable[..., Any], design: Any) -> bool:
+def takes_design(limit_state: Callable[..., object], design: object) -> bool:
     """Whether to call ``limit_state(x, design)`` rather than ``limit_state(x)``."""
     parameters = positional_parameters(limit_state)
     if len(parameters) < 2:
@@ -87,7 +88,7 @@ def takes_design(limit_state: Callable[..., Any], design: Any) -> bool:
 
 
 @contextlib.contextmanager
-def explained(role: str, design: Any, inputs: Mapping[str, Any] | None = None) -> Iterator[None]:
+def explained(role: str, design: Design, inputs: Mapping[str, object] | None = None) -> Iterator[None]:
     """Turn the usual mistakes in a user's function into a ``ModelError`` that says what to change."""
     try:
         yield

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from rbdo_kernels.aliases import Forms
 from rbdo_kernels.autodiff.min_max import with_stored_operands
@@ -38,7 +39,7 @@ class Advice(NamedTuple):
     when_thrown: str = ""
 
 
-def pick(outputs: Callable[[Any], Any], point: Any, index: Array, separately: bool = True) -> Array:
+def pick(outputs: Callable[[Any], Any], point: Any, index: ArrayLike, separately: bool = True) -> Array:
     """One of a function's outputs, a list of numbers or a vector, by an index that may be traced."""
     values = jax.eval_shape(lambda at: outputs(at), point) if separately else None
     if not isinstance(values, list) or len(values) > _MAX_SWITCHED:
