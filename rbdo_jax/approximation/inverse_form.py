@@ -114,8 +114,8 @@ def _described(g: Mode, beta: Array, found: Found, limits: Limits) -> InverseFor
     code = limits.judge(code, g.model.valid & ~jnp.isnan(beta))
 
     def on_surface(g: Mode, beta: Array) -> tuple[Array, Array]:
-        direction = implicit_derivatives.lowest_direction(point.u, g, beta)
-        return implicit_derivatives.least_value(point.value, g, beta, direction), beta * direction
+        direction = implicit_derivatives.mptp_direction(point.u, g, beta)
+        return implicit_derivatives.performance_measure(point.value, g, beta, direction), beta * direction
 
     def at_corner(g: Mode, beta: Array) -> tuple[Array, Array]:
         side, corner = branching.side, branching.corner

@@ -67,7 +67,7 @@ class Paraboloid(NamedTuple):
         points = self._points(chosen, _FAR)[0]
         points = jnp.concatenate([points, points - self.side * _SECANT * self.point.normal])
         on, beyond = self.side * jax.vmap(g)(points).reshape(2, -1)
-        gaps = on / jnp.where(on > beyond, (on - beyond) / _SECANT, self.point.slope)
+        gaps = on / jnp.where(on > beyond, (on - beyond) / _SECANT, self.point.gradient_norm)
         index = self.saddle - 1 / self.saddle
         gaps = jnp.where(jnp.isnan(gaps), 0.0, gaps)  # g need not be defined so far from its design point
         ratios = jnp.exp(normal.log_ndtr(-index - gaps) - normal.log_ndtr(-index)).reshape(2, -1)
@@ -76,6 +76,6 @@ class Paraboloid(NamedTuple):
     def curvature_error(self, g: Scalar) -> Array:
         """What the log of its probability would gain from curvatures measured over longer steps."""
         points, lengths = self._points(np.arange(len(self.curvatures)), _NEAR)
-        gaps = (self.side * jax.vmap(g)(points) / self.point.slope).reshape(2, -1).sum(axis=0)
+        gaps = (self.side * jax.vmap(g)(points) / self.point.gradient_norm).reshape(2, -1).sum(axis=0)
         errors = jnp.where(jnp.isnan(gaps), 0.0, gaps) / lengths**2
         return -jnp.sum(self.saddle * errors / (1 + self.saddle * self.curvatures)) / 2

@@ -133,7 +133,7 @@ def _is_foreign(bound: Bound, point: Any) -> Array:
     model, point = lax.stop_gradient((bound.open(), point))
     found, x = Point.of(model.mode(), point.u), model.physical(point.u)
     beside = model.physical(point.u + 1)
-    misses = abs(found.value - getattr(point, "value", 0.0)) > _MISMATCH * found.slope
+    misses = abs(found.value - getattr(point, "value", 0.0)) > _MISMATCH * found.gradient_norm
     off = [jnp.where(getattr(point, "on_kink", False), False, misses)]  # g may jump there
     off += [abs(x[n] - point.x[n]) > _MISMATCH * abs(beside[n] - x[n]) + 1e-6 * abs(x[n]) for n in x]
     return jnp.stack([part.any() for part in off]).any()
@@ -148,7 +148,7 @@ def _factor(design_value: Array, characteristic: Array, resists: Array) -> Array
 def _factors(bound: Bound, uncorrelated: Bound, levels: list[Array], point: Any) -> PartialFactorsResult:
     characteristic = uncorrelated.open().physical(ndtri(jnp.concatenate([level.ravel() for level in levels])))
     model = bound.open()
-    x, slopes = point.x, model.physical_slopes(point.x)
+    x, slopes = point.x, model.physical_gradient(point.x)
     if table_of(model):
         # At a kink the gradient is that of one branch. The others' inputs have moved to their unsafe side.
         median = model.physical(jnp.zeros_like(point.u))

@@ -38,7 +38,7 @@ _HALVINGS = 9
 _BESIDE_BRANCHES = 8
 
 
-class FailurePoints(NamedTuple):
+class RoughPoints(NamedTuple):
     """Points, nearest first. ``directions`` point away from the origin, or towards failure if it fails."""
 
     u: Array
@@ -131,7 +131,7 @@ def _with_branches(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array,
 
 
 @interpreted
-def failure_points(model: StandardModel, max_calls: Array) -> FailurePoints:
+def rough_design_points(model: StandardModel, max_calls: Array) -> RoughPoints:
     """The points that matter of all cut sets, within ``max_calls``."""
     layout = model.layout
     cuts = minimal_cut_sets(layout.system, len(layout.modes))
@@ -158,7 +158,7 @@ def failure_points(model: StandardModel, max_calls: Array) -> FailurePoints:
         [Code.MAX_CALLS, Code.TOO_MANY_POINTS],
         Code.CONVERGED,
     )
-    return FailurePoints(
+    return RoughPoints(
         jnp.where(real[:, None], u, 0.0),
         directions / norm(directions)[:, None],
         real,

@@ -163,7 +163,7 @@ def _curvature_matrix(g: Mode, point: Point) -> tuple[Array, Array]:
     """The Hessian over the slope in an orthonormal basis of the tangent plane, and that basis."""
     mirror = point.normal.at[0].add(jnp.where(point.normal[0] < 0, -1.0, 1.0))
     basis = (jnp.eye(point.u.size) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
-    matrix = jax.vmap(hessian_operator(g, point.u))(basis) @ basis.T / point.slope
+    matrix = jax.vmap(hessian_operator(g, point.u))(basis) @ basis.T / point.gradient_norm
     return (matrix + matrix.T) / 2, basis
 
 
@@ -177,7 +177,7 @@ def _verdict(
     exact, saddle = log_probability(side * beta, side * curvatures)
     paraboloid = Paraboloid(point, side, side * curvatures, axes, saddle)
     misfit, calls = paraboloid.misfit(governing(g, point.u))  # branch_factor covers the rest
-    noise = paraboloid.curvature_error(g) if g.model.layout.outside else jnp.zeros(())
+    noise = paraboloid.curvature_error(g) if g.model.layout.external else jnp.zeros(())
     # Strong curvature can make the near side the smaller one.
     error = jnp.maximum(abs(log_tail - exact), abs(normal.log1mexp(log_tail) - normal.log1mexp(exact)))
     close = (error <= _FORMULA_ERROR) & (abs(log_tail - exact - misfit) <= _SURFACE_ERROR)

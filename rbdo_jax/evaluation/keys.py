@@ -30,4 +30,4 @@ def read_key(key: Any) -> Any:
 
 def padded(model: StandardModel, samples: Array, stop: Array) -> Array:
     """The samples of a block. For an outside solver, the last real one stands in for those past ``stop``."""
-    return jnp.minimum(samples, stop - 1) if model.layout.outside else samples
+    return jnp.minimum(samples, stop - 1) if model.layout.external else samples

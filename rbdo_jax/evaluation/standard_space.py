@@ -81,7 +81,7 @@ class StandardModel(Struct):
             )
         return Mode(self, None if len(self.layout.modes) == 1 else index)
 
-    def physical_slopes(self, x: Inputs) -> Inputs:
+    def physical_gradient(self, x: Inputs) -> Inputs:
         """The gradient of the first mode in the inputs' own units."""
         return gradient(lambda values: self.modes_of_inputs(values)[0], x)
 
@@ -110,7 +110,7 @@ class Mode(Struct):
     @property
     def affords_curvature(self) -> bool:
         """Whether to check a search's answer to second order, which costs an external solver many runs."""
-        return not self.model.layout.outside or self.model.layout.dimension <= _MOST_CHECKED
+        return not self.model.layout.external or self.model.layout.dimension <= _MOST_CHECKED
 
     @property
     def checks_by_differences(self) -> bool:

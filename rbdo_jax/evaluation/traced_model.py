@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     modes: tuple[ModeName, ...]
     system: System
     discrete: tuple[str, ...]
-    outside: bool  # whether it calls a solver that runs outside JAX
+    external: bool  # whether it calls an external solver
     small: bool  # whether a point takes so little arithmetic that the cost of a call hides it
 
     @property

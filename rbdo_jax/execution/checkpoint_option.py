@@ -58,7 +58,7 @@ def resumable(analysis: F) -> F:
         inspect.signature(analysis).bind(model, design, **options)
         bound = bind(model, design)
         layout = bound.layout
-        path = check_use(options["checkpoint"], layout.outside)
+        path = check_use(options["checkpoint"], layout.external)
         study = {"the analysis": analysis.__name__, **chosen_options(analysis, options)}
         study |= {"the design": plain(read_design(design)), "the list of inputs": layout.inputs}
         study |= {"the list of modes": plain(layout.modes), "the system": layout.system}

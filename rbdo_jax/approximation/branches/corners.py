@@ -183,7 +183,7 @@ def grown(
         stuck = adds & ((state.size >= _width(branches)) | jnp.isin(members, state.members).all())
         level, ended, lost = state.level, solved & fails, ~solved | stuck
         if aim.radius is not None:
-            pull = jnp.sum(run.multipliers / run.base.slope, where=meeting.is_branch)
+            pull = jnp.sum(run.multipliers / run.base.gradient_norm, where=meeting.is_branch)
             newton = level + (norm(u) - aim.radius) * norm(u) / pull
             there = jnp.abs(norm(u) - aim.radius) <= 10 * tol * jnp.maximum(aim.radius, 1)
             # The branches may never get as low as the level, and then have no joint point.
@@ -228,7 +228,7 @@ def is_minimum(branches: Branches, aim: Aim, end: Growth) -> tuple[Array, Array]
         lambda place: lax.cond(end.multipliers[place] > 1e-3, is_needed, lambda _: jnp.array(True), place),
         jnp.arange(len(active)),
     )
-    lagrangian = meeting.weighted(end.multipliers / base.slope)
+    lagrangian = meeting.weighted(end.multipliers / base.gradient_norm)
     curvature = second_order_check(
         lagrangian, u, along_normals(base.normal, active), 1.0, 1.0, needed.all(), branches.g
     )
@@ -246,7 +246,9 @@ def corner_level(g: Any, side: Array, corner: Corner, radius: Array) -> Array:
     def rule(level: Array, push: Push, g: Any, radius: Array, side: Array, corner: Corner) -> Array:
         u, meeting = corner_point(g, side, corner, level), Meeting(g.model, corner.members, side, level)
         point = meeting.linearise(u)
-        weights = solve_on(corner.active, point.normal @ point.normal.T, -point.normal @ u) / point.slope
+        weights = (
+            solve_on(corner.active, point.normal @ point.normal.T, -point.normal @ u) / point.gradient_norm
+        )
         change = push(lambda g, r, *_: weights @ meeting._replace(model=g.model).values(u) - r**2 / 2)
         return change / jnp.sum(weights, where=meeting.is_branch)
 

@@ -46,7 +46,7 @@ def _with_end(branches: Branches, aim: Aim, corners: Corners, end: Growth) -> tu
         is_new, lambda: is_minimum(branches, aim, end), lambda: (jnp.array(False), jnp.zeros((), int))
     )
     is_branch = Meeting(branches.g.model, end.members, aim.side, end.level).is_branch
-    slope = norm(u) / jnp.sum(end.multipliers / end.base.slope, where=is_branch)
+    slope = norm(u) / jnp.sum(end.multipliers / end.base.gradient_norm, where=is_branch)
     active, main = end.multipliers > 0, end.members[jnp.argmax(end.multipliers)]
     is_kink = holds & jnp.any(active & (~is_branch | (end.members != main)))
     new = Corner(u, jnp.where(holds, level, jnp.inf), end.members, active, slope, is_kink)

@@ -180,7 +180,7 @@ def mptp_over_branches(
         point = select(
             is_kink, Point(direction, side * corner.level, -direction, radius * corner.slope), found.point
         )
-        beaten = corners.witness < side * point.value - 1e-5 * point.slope
+        beaten = corners.witness < side * point.value - 1e-5 * point.gradient_norm
         code = jnp.where(
             converged | is_kink, jnp.where(beaten, Code.NOT_A_MINIMUM, Code.CONVERGED), found.code
         )

@@ -74,7 +74,7 @@ class _State(NamedTuple):
 
 def _is_better(old: Point, new: Point, multipliers: Array) -> Array:
     moved = new.u[0] - old.u[0]
-    before, after = old.distance, new.value / old.slope
+    before, after = old.distance, new.value / old.gradient_norm
     growth = dot(old.u[0] + moved / 2, moved) - 1e-14 * (1 + dot(old.u[0], old.u[0]))
     violated = jnp.maximum(before, 0), jnp.maximum(after, 0)
     penalty = (1.2 * multipliers.sum() + 0.1) * (violated[1].max() - violated[0].max())
@@ -93,7 +93,9 @@ def descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
         base = select(first | better, point, old)
         radius = jnp.where(better, jnp.maximum(state.radius, 2 * norm(moved)), 0.4 * norm(moved))
         radius = jnp.where(first, FIRST_RADIUS, radius)
-        change = moved + state.multipliers @ ((point.slope / old.slope)[:, None] * point.normal - old.normal)
+        change = moved + state.multipliers @ (
+            (point.gradient_norm / old.gradient_norm)[:, None] * point.normal - old.normal
+        )
         inverse_hessian = state.inverse_hessian.updated(moved, change, better)
 
         u = base.u[0]
@@ -111,7 +113,7 @@ def descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
         stuck = ~(length > 1e-12 * (1 + norm(u))) | ~base.usable.all()
         met = base.usable.all() & ((residual <= tol) | (stuck & (residual <= 0.1 * jnp.sqrt(tol))))
         obstacle = jnp.where(
-            jnp.isfinite(point.value + point.slope).all(), Code.STALLED, Code.NAN_LIMIT_STATE
+            jnp.isfinite(point.value + point.gradient_norm).all(), Code.STALLED, Code.NAN_LIMIT_STATE
         )
         spent = jnp.where(state.calls + 1 < max_calls, RUNNING, Code.MAX_ITER)
         code = jnp.where(met, Code.CONVERGED, jnp.where(stuck, obstacle, spent)).astype(int)
@@ -145,7 +147,7 @@ def _search(cut: CutSet, start: Array, limits: Limits) -> tuple[Found, Array]:
             cut, start, limits.tol, jnp.minimum(limits.max_iter - found.n_calls, _STEPS_PER_ATTEMPT)
         )
         u, active, stationary = run.base.u[0], run.multipliers > 0, run.code == Code.CONVERGED
-        lagrangian = cut.weighted(run.multipliers / run.base.slope)
+        lagrangian = cut.weighted(run.multipliers / run.base.gradient_norm)
         curvature = second_order_check(
             lagrangian, u, along_normals(run.base.normal, active), 1.0, 1.0, stationary
         )
@@ -179,11 +181,11 @@ def differentiable_point(u: Array, cut: CutSet, active: Array) -> Array:
         # Differentiate g = 0 for the active modes, and u + Σ λ ∇g = 0.
         point = cut.linearise(u)
         gram, along = point.normal @ point.normal.T, along_normals(point.normal, active)
-        weights = solve_on(active, gram, -point.normal @ u) / point.slope
+        weights = solve_on(active, gram, -point.normal @ u) / point.gradient_norm
         values_dot, force_dot = push(
             lambda cut, _: (cut.smooth_values(u), gradient(cut.weighted(weights), u))
         )
-        across = solve_on(active, gram, -values_dot / point.slope) @ point.normal
+        across = solve_on(active, gram, -values_dot / point.gradient_norm) @ point.normal
         turn = hessian_operator(cut.weighted(weights), u)(across) + force_dot
         return across - solve_definite(
             tangent_operator(cut.weighted(weights), u, along, 1.0, 1.0), turn - along(turn)

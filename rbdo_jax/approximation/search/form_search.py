@@ -149,7 +149,7 @@ def find_design_point(
         )
         point, stationary = run.point, run.code == Code.CONVERGED
         curvature = second_order_check(
-            g, point.u, along_axis(point.normal), 1.0, point.beta / point.slope, stationary
+            g, point.u, along_axis(point.normal), 1.0, point.beta / point.gradient_norm, stationary
         )
         saddle = stationary & ~curvature.is_minimum
         beyond, witness, probes = surface.probe(point, stationary, witness, look_around)

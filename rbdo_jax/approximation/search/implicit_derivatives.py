@@ -29,9 +29,9 @@ def design_point(u: Array, g: Scalar) -> Array:
 
     def rule(u: Array, push: Push, g: Any) -> Array:
         point = Point.of(g, u)
-        multiplier = -dot(u, point.normal) / point.slope
+        multiplier = -dot(u, point.normal) / point.gradient_norm
         value_dot, gradient_dot = push(lambda g: value_and_gradient(g, u))
-        along = -value_dot / point.slope
+        along = -value_dot / point.gradient_norm
         turn = along * hessian_operator(g, u)(point.normal) + gradient_dot
         operator = tangent_operator(g, u, along_axis(point.normal), 1.0, multiplier)
         return along * point.normal - solve_definite(operator, multiplier * reject(turn, point.normal))
@@ -43,7 +43,7 @@ def reliability_index(beta: Array, g: Scalar, u: Array) -> Array:
     """``dβ = ∂g / |∇g|``, at a ``u`` from ``design_point``."""
 
     def rule(beta: Array, push: Push, g: Any, u: Array) -> Array:
-        return push(lambda g, _: g(u)) / Point.of(g, u).slope
+        return push(lambda g, _: g(u)) / Point.of(g, u).gradient_norm
 
     return with_derivative(beta, rule, g, u)
 
@@ -52,24 +52,28 @@ def unit_normal(normal: Array, g: Scalar, u: Array) -> Array:
     """``∇g / |∇g|`` at ``u``."""
 
     def rule(normal: Array, push: Push, g: Any, u: Array) -> Array:
-        return reject(push(gradient), normal) / Point.of(g, u).slope
+        return reject(push(gradient), normal) / Point.of(g, u).gradient_norm
 
     return with_derivative(normal, rule, g, u)
 
 
-def lowest_direction(direction: Array, g: Scalar, beta: Array) -> Array:
+def mptp_direction(direction: Array, g: Scalar, beta: Array) -> Array:
     """From ``∇g(β a)`` being parallel to the unit vector ``a``."""
 
     def rule(a: Array, push: Push, g: Any, beta: Array) -> Array:
         point = Point.of(g, beta * a)
-        operator = tangent_operator(g, beta * a, along_axis(a), -dot(point.normal, a), beta / point.slope)
-        return -solve_definite(operator, reject(push(lambda g, b: gradient(g, b * a)), a) / point.slope)
+        operator = tangent_operator(
+            g, beta * a, along_axis(a), -dot(point.normal, a), beta / point.gradient_norm
+        )
+        return -solve_definite(
+            operator, reject(push(lambda g, b: gradient(g, b * a)), a) / point.gradient_norm
+        )
 
     return with_derivative(direction, rule, g, beta)
 
 
-def least_value(value: Array, g: Scalar, beta: Array, direction: Array) -> Array:
-    """The change of ``g(β a)`` at a fixed ``a`` from ``lowest_direction``."""
+def performance_measure(value: Array, g: Scalar, beta: Array, direction: Array) -> Array:
+    """The change of ``g(β a)`` at a fixed ``a`` from ``mptp_direction``."""
 
     def rule(value: Array, push: Push, g: Any, beta: Array, a: Array) -> Array:
         return jnp.asarray(push(lambda g, b, _: g(b * a)))

@@ -38,10 +38,10 @@ class _Sphere(NamedTuple):
 
     def unit(self, point: Point) -> Array:
         """The slope that counts as 1. The floor is for a trough of g that meets the sphere."""
-        return jnp.maximum(point.slope, 1e-4 * self.scale)
+        return jnp.maximum(point.gradient_norm, 1e-4 * self.scale)
 
     def residual(self, point: Point) -> Array:
-        return norm(reject(point.normal, point.u)) * point.slope / self.unit(point)
+        return norm(reject(point.normal, point.u)) * point.gradient_norm / self.unit(point)
 
 
 class _Search(NamedTuple):
@@ -76,7 +76,7 @@ def find_mptp(
 
     def survey() -> tuple[Array, ...]:
         centre = Point.of(g, jnp.zeros(dimension))
-        scale = jnp.where(centre.usable, jnp.abs(beta) * centre.slope, jnp.abs(centre.value))
+        scale = jnp.where(centre.usable, jnp.abs(beta) * centre.gradient_norm, jnp.abs(centre.value))
         heights = jax.vmap(_Sphere(g, beta, scale).value)(probes)
         heights = jnp.where(jnp.isnan(heights), jnp.inf, heights)
         first = jnp.where(norm(start) > 0, start, -centre.normal)
@@ -107,7 +107,7 @@ def find_mptp(
             search.lowest_seen,
         )
         point, stationary, unit = run.point, run.code == Code.CONVERGED, sphere.unit(run.point)
-        pull = -dot(point.normal, point.u) * point.slope / unit
+        pull = -dot(point.normal, point.u) * point.gradient_norm / unit
         curvature = second_order_check(
             sphere.value, point.u, along_axis(point.u), pull, 1 / unit, stationary, g
         )

@@ -22,12 +22,12 @@ FIRST_RADIUS = 4.0
 
 
 class Point(NamedTuple):
-    """The limit state at ``u``. Its gradient is ``slope * normal``, with ``normal`` of unit length."""
+    """The limit state at ``u``. Its gradient is ``gradient_norm * normal``."""
 
     u: Array
     value: Array
     normal: Array
-    slope: Array
+    gradient_norm: Array
 
     @classmethod
     def at(cls, u: Array, value: Array, gradient: Array) -> "Point":
@@ -50,7 +50,7 @@ class Point(NamedTuple):
     @property
     def distance(self) -> Array:
         """How far the surface ``g = 0`` is, to first order, with the sign of ``g``."""
-        return self.value / self.slope
+        return self.value / self.gradient_norm
 
     @property
     def beta(self) -> Array:
@@ -65,7 +65,7 @@ class Point(NamedTuple):
     @property
     def usable(self) -> Array:
         """Whether the point tells which way to go."""
-        return jnp.isfinite(self.value) & (self.slope > 0) & (self.slope < jnp.inf)
+        return jnp.isfinite(self.value) & (self.gradient_norm > 0) & (self.gradient_norm < jnp.inf)
 
 
 class Solver(Protocol):
@@ -147,7 +147,7 @@ def iterate(
         # Rounding in the limit state can stop progress short of tol. The answer is stationary in u,
         # so its error is the square of the residual.
         met = (residual <= tol) | (stuck & (residual <= 0.1 * jnp.sqrt(tol)))
-        flat = jnp.isfinite(point.value) & (point.slope == 0)
+        flat = jnp.isfinite(point.value) & (point.gradient_norm == 0)
         met_nan = loop.met_nan | ~(point.usable | flat)
         obstacle = jnp.where(met_nan, Code.NAN_LIMIT_STATE, jnp.where(flat, Code.FLAT, Code.STALLED))
         spent = jnp.where(loop.calls + 1 < max_calls, RUNNING, Code.MAX_ITER)

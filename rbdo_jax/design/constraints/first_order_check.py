@@ -41,13 +41,13 @@ def check_mode(g: Scalar, target: Array, direction: Array, rivals: int = 0) -> M
         g, inverse_bfgs, target, direction, True, jnp.array(_SPHERE_TOL), limit, probes
     )
     low, radius = lowest.point, jnp.maximum(jnp.abs(target), 1e-30)
-    margin = low.value * radius / low.slope
+    margin = low.value * radius / low.gradient_norm
     # A sphere that touches the surface gives a design point for free.
     touches = (
         (lowest.code == Code.CONVERGED) & (jnp.abs(margin) < BETA_TOLERANCE) & (dot(low.normal, low.u) < 0)
     )
     has_branches = lowest.branching is not None
-    known = jnp.where(touches, target + margin, jnp.nan), target * low.u, low.slope / radius
+    known = jnp.where(touches, target + margin, jnp.nan), target * low.u, low.gradient_norm / radius
 
     cost = jnp.stack([lowest.n_calls, lowest.n_grads])
 
@@ -57,7 +57,7 @@ def check_mode(g: Scalar, target: Array, direction: Array, rivals: int = 0) -> M
         found = design_point_over_branches(g, bounded_sqp, start, tol, limit, look_around=has_branches)
         point, converged = found.point, found.code == Code.CONVERGED
         # One branch's gradient says nothing of how a corner moves.
-        slope = jnp.where(has_branches and found.branching.corner.is_kink, jnp.nan, point.slope)
+        slope = jnp.where(has_branches and found.branching.corner.is_kink, jnp.nan, point.gradient_norm)
         nearer = converged & ~(jnp.abs(point.beta) > jnp.abs(best[0]) - 1e-6)
         best = select(nearer, (point.beta, point.foot, slope), best)
         # From the origin first. A search from the sphere follows unless it could only end at the same point.

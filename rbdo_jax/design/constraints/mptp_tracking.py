@@ -69,6 +69,6 @@ def follow(g: Scalar, beta: Array, track: Track, tol: Array, single_step: bool) 
     track, _, calls = lax.while_loop(lambda state: ~state[1] & (state[2] < _MAX_CALLS), step, start)
     base = track.solver.base
     fall = jnp.sign(beta) * jnp.maximum(
-        base.slope * dot(reject(base.normal, base.u), base.u - track.proposal) / 2, 0
+        base.gradient_norm * dot(reject(base.normal, base.u), base.u - track.proposal) / 2, 0
     )
-    return Lowest(base.u, jnp.sign(beta) * base.value, fall, base.slope, angle(base), calls), track
+    return Lowest(base.u, jnp.sign(beta) * base.value, fall, base.gradient_norm, angle(base), calls), track

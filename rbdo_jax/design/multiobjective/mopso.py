@@ -91,7 +91,7 @@ def _fly(
         moved, shaken = _disturbed(
             jnp.clip(particles.shares + velocities, 0, 1), anywhere, dice, fresh, picks
         )
-        if study.layout.outside:  # a batch would go on calling the solver for particles that are placed
+        if study.layout.external:  # a batch would go on calling the solver for particles that are placed
             particles, looks = lax.map(lambda one: placed(study, *one), (moved, particles))
         else:
             particles, looks = jax.vmap(functools.partial(placed, study))(moved, particles)

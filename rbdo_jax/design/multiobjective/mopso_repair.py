@@ -69,7 +69,7 @@ def look(study: Study, shares: Array, directions: Array) -> Particle:
         value, (gradient, slope) = value_and_gradient(shifted, (shares, jnp.zeros_like(directions[0])))
         point = Point.at(directions[mode], value, slope)
         turn = jnp.where(point.usable, 1 + dot(point.u, point.normal), 0.0)
-        fall = jnp.where(point.usable, targets[mode] * point.slope * turn, 0.0)
+        fall = jnp.where(point.usable, targets[mode] * point.gradient_norm * turn, 0.0)
         doubt = (turn > _SETTLED) & (value < 5 * jnp.abs(fall))
         return value - fall, gradient, jnp.where(point.usable, -point.normal, point.u), doubt
 

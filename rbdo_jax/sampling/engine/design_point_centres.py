@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from rbdo_jax.approximation.rough_design_points import FailurePoints, failure_points, require_few_cut_sets
+from rbdo_jax.approximation.rough_design_points import RoughPoints, require_few_cut_sets, rough_design_points
 from rbdo_jax.checks import ModelError, finite
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.evaluation.traced_model import Layout
@@ -35,27 +35,27 @@ def read_centres(centres: Any, layout: Layout, analysis: str) -> Any:
     return centres.reshape(-1, layout.dimension)
 
 
-def locate(margin: Margin, centres: Any, plan: Plan) -> tuple[FailurePoints, Plan]:
+def locate(margin: Margin, centres: Any, plan: Plan) -> tuple[RoughPoints, Plan]:
     """The user's points or else the design points, and the plan after the search."""
     xp = control_flow.arrays()
     if centres is None:
-        points = control_flow.fetch(failure_points(margin.model, plan.max_calls))
+        points = control_flow.fetch(rough_design_points(margin.model, plan.max_calls))
         return points, plan.less(points.n_calls, points.code != Code.MAX_CALLS)
     valid = ~xp.isnan(centres).any()
     code = xp.where(valid, Code.CONVERGED, Code.INVALID_MODEL)
     return given_points(centres, xp.ones(len(centres), bool))._replace(code=code), plan.less(0, valid)
 
 
-def given_points(u: Any, real: Any) -> FailurePoints:
+def given_points(u: Any, real: Any) -> RoughPoints:
     """Points that needed no search."""
     xp, zero = control_flow.arrays(), control_flow.arrays().zeros((), int)
     directions = xp.where((u != 0).any(axis=1, keepdims=True), u, 1.0)
-    return FailurePoints(
+    return RoughPoints(
         u, directions / xp.linalg.norm(directions, axis=1, keepdims=True), real, zero, zero, zero
     )
 
 
-def shares_of(points: FailurePoints) -> tuple[Array, Array]:
+def shares_of(points: RoughPoints) -> tuple[Array, Array]:
     """The points' shares, and the log of the largest Φ(-β). The origin stands in for none."""
     xp = control_flow.arrays()
     real = points.real | (~points.real.any() & (np.arange(len(points.u)) == 0))

@@ -55,7 +55,7 @@ def read_request(
     """Check them."""
     bound, plan = bind(model, design), read_plan(n, target_cov, max_calls, default_calls)
     most = require(plan.max_calls, plan.max_calls >= least_calls, f"max_calls must be at least {least_calls}")
-    machine = read_machine(devices, dtype, bound.layout.outside)
+    machine = read_machine(devices, dtype, bound.layout.external)
     return Request(bound, read_key(key), plan._replace(max_calls=most), read_nan_rule(nan), machine)
 
 

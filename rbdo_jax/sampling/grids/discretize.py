@@ -146,7 +146,7 @@ def discretize(
         levels.size, levels.size <= _MOST_THRESHOLDS, f"The thresholds must number at most {_MOST_THRESHOLDS}"
     )
     levels = require(levels, levels == levels, "thresholds must be numbers")
-    machine = read_machine(devices, "float64", bound.layout.outside)
+    machine = read_machine(devices, "float64", bound.layout.external)
     grid, centre = _open(bound)
     sums = sum_grid(
         grid, machine, centre, levels.reshape(-1), np.float64(np.inf if nan_rule > 0 else -np.inf)

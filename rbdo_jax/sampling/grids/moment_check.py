@@ -26,7 +26,7 @@ def _without_a_pole(values: Array, weights: Array) -> Array:
 
 def resolved_moments(grid: GridModel, std: Array) -> tuple[Array, Array]:
     """Whether the grid's mean holds, and whether its std does. An outside solver is spared the runs."""
-    if grid.layout.outside:
+    if grid.layout.external:
         return jnp.array(True), jnp.array(True)
     grid, std = lax.stop_gradient((grid, std))
     middle = jnp.stack([a.values[jnp.argmin(abs(a.values - a.weights @ a.values))] for a in grid.axes])

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from rbdo_jax.approximation.rough_design_points import FailurePoints
+from rbdo_jax.approximation.rough_design_points import RoughPoints
 from rbdo_jax.checks import require, scalar
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.execution.checkpoint_option import resumable
@@ -72,7 +72,7 @@ def importance_sampling(
     return hand_over(result, model, design, throw)
 
 
-def _around(key: Array, points: FailurePoints, defence: Array) -> Mixture:
+def _around(key: Array, points: RoughPoints, defence: Array) -> Mixture:
     shares, log_pf = shares_of(points)
     log_pf = control_flow.arrays().where((points.u != 0).any(), log_pf, 0.0)
     return defended(

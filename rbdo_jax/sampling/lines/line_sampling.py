@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
-from rbdo_jax.approximation.rough_design_points import FailurePoints
+from rbdo_jax.approximation.rough_design_points import RoughPoints
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.execution.checkpoint_option import resumable
 from rbdo_jax.model.model import Model
@@ -114,7 +114,7 @@ class ParallelLines(LineSampler):
         return jnp.exp(log_density(t))
 
 
-def towards(key: Array, points: FailurePoints, step: Array, given: Array | None) -> ParallelLines:
+def towards(key: Array, points: RoughPoints, step: Array, given: Array | None) -> ParallelLines:
     """The sampler for some points. One that lies behind another, or hardly matters, gets no lines."""
     xp, (shares, log_pf) = control_flow.arrays(), shares_of(points)
     shares = shares if given is None else given
@@ -141,7 +141,7 @@ def along_lines(
     margin: Margin,
     key: Array,
     plan: loop.Plan,
-    points: FailurePoints,
+    points: RoughPoints,
     step: Any,
     shares: Array | None = None,
 ) -> tuple[Estimate, ParallelLines]:

@@ -91,7 +91,7 @@ def count_failures(
         return add_up(_count_range, (Counter(margin, inputs, key),), work, key, watch)
 
     # The exact map lets other methods reuse an outside solver's runs, and a model's compiled kernel.
-    if is_short or margin.model.layout.outside or traits_in(jax.tree.structure(margin)).bulky:
+    if is_short or margin.model.layout.external or traits_in(jax.tree.structure(margin)).bulky:
         return counted(None, True)
     inputs: Any = opened(bound.with_transform(quick_inputs))
     if inputs.accurate is None:

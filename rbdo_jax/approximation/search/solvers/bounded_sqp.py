@@ -39,7 +39,7 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     )
 
     beta = jnp.clip(point.distance, -state.radius, state.radius) - dot(point.u, point.normal)
-    change = moved + beta * (point.normal - old.slope / point.slope * old.normal)
+    change = moved + beta * (point.normal - old.gradient_norm / point.gradient_norm * old.normal)
     inverse_hessian = state.inverse_hessian.updated(moved, change, better)
 
     direction, multiplier = constrained_step(inverse_hessian, base, jnp.clip(base.distance, -radius, radius))
@@ -49,7 +49,7 @@ def step(state: State, point: Point) -> tuple[State, Array]:
 
 def _is_better(old: Point, new: Point, multiplier: Array) -> Array:
     moved = new.u - old.u
-    before, after = old.distance, new.value / old.slope
+    before, after = old.distance, new.value / old.gradient_norm
     outward, squared = dot(old.u, moved), dot(moved, moved)
     rounding = 1e-14 * (1 + dot(old.u, old.u))
 

@@ -32,21 +32,21 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     old, first = state.base, ~state.base.usable
     moved = point.u - old.u
     length = norm(moved)
-    predicted = old.slope * dot(reject(old.normal, old.u), moved)
-    rounding = 1e-14 * (jnp.abs(old.value) + old.slope)
+    predicted = old.gradient_norm * dot(reject(old.normal, old.u), moved)
+    rounding = 1e-14 * (jnp.abs(old.value) + old.gradient_norm)
     better = ~first & (point.value - old.value <= 1e-4 * jnp.minimum(predicted, 0) + rounding)
     base = select(first | better, point, old)
-    first_slope = jnp.where(first, point.slope, state.first_slope)
+    first_slope = jnp.where(first, point.gradient_norm, state.first_slope)
     radius = jnp.where(
         first, state.radius, jnp.where(better, jnp.maximum(state.radius, 2 * length), 0.4 * length)
     )
     radius = jnp.minimum(radius, _MAX_STEP)
 
     # Curvature is measured against the local slope, unless that vanishes, as it does at a trough of g.
-    unit = jnp.maximum(base.slope, 0.1 * first_slope)
+    unit = jnp.maximum(base.gradient_norm, 0.1 * first_slope)
 
     def gradient(at: Point) -> Array:
-        return at.slope / unit * reject(at.normal, at.u)
+        return at.gradient_norm / unit * reject(at.normal, at.u)
 
     change = reject(gradient(point) - gradient(old), point.u)
     inverse_hessian = state.inverse_hessian.updated(reject(moved, point.u), change, better)

@@ -30,7 +30,7 @@ def start(u: Array) -> State:
 def step(state: State, point: Point) -> tuple[State, Array]:
     def merit(at: Point) -> Array:
         across = reject(at.u, at.normal)
-        return dot(across, across) + _WEIGHT * (at.value / state.base.slope) ** 2
+        return dot(across, across) + _WEIGHT * (at.value / state.base.gradient_norm) ** 2
 
     accept = ~state.base.usable | (merit(point) < merit(state.base)) | (state.halvings > _MAX_HALVINGS)
     base = select(accept, point, state.base)

@@ -45,7 +45,7 @@ def start(u: Array) -> State:
 def step(state: State, point: Point, update: Callable[[Weights, Array], Weights]) -> tuple[State, Array]:
     """One step. ``update(weights, G)`` gives the weights of the next minimisation."""
     old, first, weights = state.base, ~state.base.usable, state.weights
-    unit = jnp.where(first, point.slope, state.unit)
+    unit = jnp.where(first, point.gradient_norm, state.unit)
     moved = point.u - old.u
     before, after = old.value / unit, point.value / unit
     pull = weights.multiplier + weights.penalty * (before + after) / 2
@@ -53,9 +53,11 @@ def step(state: State, point: Point, update: Callable[[Weights, Array], Weights]
     better = ~first & (rise <= 1e-14 * (1 + dot(old.u, old.u)))
     base = select(first | better, point, old)
 
-    change = moved - dot(point.u, point.normal) * (point.normal - old.slope / point.slope * old.normal)
+    change = moved - dot(point.u, point.normal) * (
+        point.normal - old.gradient_norm / point.gradient_norm * old.normal
+    )
     inverse_hessian = state.inverse_hessian.updated(moved, change, better)
-    value, gradient = base.value / unit, base.slope / unit * base.normal
+    value, gradient = base.value / unit, base.gradient_norm / unit * base.normal
     to_origin, to_surface = inverse_hessian.times(base.u), inverse_hessian.times(gradient)
 
     def newton_step(at: Weights) -> Array:

@@ -35,12 +35,13 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     moved = point.u - old.u
     fraction = norm(moved) / norm(state.direction)
     rise = (
-        dot(old.u + moved / 2, moved) + state.weight * (jnp.abs(point.value) - jnp.abs(old.value)) / old.slope
+        dot(old.u + moved / 2, moved)
+        + state.weight * (jnp.abs(point.value) - jnp.abs(old.value)) / old.gradient_norm
     )
     predicted = dot(old.u, moved) - fraction * state.weight * jnp.abs(old.distance)
     better = ~first & (rise <= 0.1 * predicted + 1e-14 * (1 + dot(old.u, old.u)))
 
-    steeper = jnp.where(first, 0.0, point.slope / old.slope)
+    steeper = jnp.where(first, 0.0, point.gradient_norm / old.gradient_norm)
     change = moved + state.multiplier * (steeper * point.normal - old.normal)
     image = -fraction * (old.u + state.multiplier * old.normal)
     expected, observed = dot(moved, image), dot(moved, change)
