@@ -8,10 +8,9 @@ import numpy as np
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.checks import ModelError, count
-from rbdo_jax.design.constraints.analysis_index import Analysed, Event
+from rbdo_jax.design.constraints.analysis_index import Analysed, Event, read_analysis
 from rbdo_jax.design.constraints.evaluator import Evaluator
 from rbdo_jax.design.methods import multistart
-from rbdo_jax.design.optimize import read_analysis
 from rbdo_jax.design.problem.problem import DesignProblem
 from rbdo_jax.design.problem.traced_problem import read_study
 from rbdo_jax.evaluation.standard_space import diagnose

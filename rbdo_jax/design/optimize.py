@@ -9,13 +9,12 @@ from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.sorm import sorm
 from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.checks import ModelError, choose, count
-from rbdo_jax.design.constraints.analysis_index import Analysed, events_of
-from rbdo_jax.design.constraints.evaluator import Evaluator
+from rbdo_jax.design.constraints.analysis_index import Analysed, events_of, read_analysis
+from rbdo_jax.design.constraints.evaluator import Evaluator, Requirement
 from rbdo_jax.design.constraints.pma_constraints import require_few_rows, row_count
 from rbdo_jax.design.methods import multistart, outer_loop, single_loop
 from rbdo_jax.design.methods.decoupled import SafetyFactor, Sora
 from rbdo_jax.design.methods.double_loop import PerformanceMeasure, ReliabilityIndex
-from rbdo_jax.design.methods.outer_loop import Requirement
 from rbdo_jax.design.methods.result import OptimizeResult
 from rbdo_jax.design.methods.surrogate_based import by_surrogate
 from rbdo_jax.design.problem.problem import DesignProblem
@@ -114,13 +113,6 @@ def optimize(
             diagnose(problem.model, study.space.design(study.space.start))
 
     return deliver(result, "optimize", throw, explain)
-
-
-def read_analysis(analysis: Any) -> Any:
-    """The analysis, or ``None`` for plain FORM."""
-    if analysis is not None and not callable(analysis):
-        raise ModelError(f"analysis must be a function such as rb.sorm, but is {analysis!r}.")
-    return None if analysis is form else analysis
 
 
 def _require_compiled(study: Study, method: str, first_order: bool) -> None:

@@ -7,23 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from rbdo_jax.checks import ModelError
-from rbdo_jax.design.constraints.analysis_index import Event, events_of
+from rbdo_jax.design.constraints.analysis_index import events_of
 from rbdo_jax.design.constraints.evaluator import Evaluator
-from rbdo_jax.design.constraints.sampled_pf import cov_for
+from rbdo_jax.design.constraints.sampled_pf import SIGNIFICANT, true_index
 from rbdo_jax.design.problem.problem import DesignProblem
 from rbdo_jax.design.problem.traced_problem import read_study
 from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.model.failure_modes import ModeName
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import Result
-from rbdo_jax.results.status import Code, Status
+from rbdo_jax.results.status import Status
 from rbdo_jax.runtime.entry_point import entry_point
-from rbdo_jax.sampling.automatic.analyze import AnalyzeResult, analyze
+from rbdo_jax.sampling.automatic.analyze import AnalyzeResult
 from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.random.philox import substream
 
-# Standard errors by which an index may fall short of its target before it is said to miss it.
-SIGNIFICANT = 3.0
 _SYSTEM = "system"
 
 
@@ -47,18 +45,6 @@ class VerifyResult(Result):
     target: dict[ModeName, Any]
     meets_target: dict[ModeName, Any]
     analyses: dict[ModeName, AnalyzeResult]
-
-
-def true_index(
-    event: Event, design: Any, key: Any, target_cov: Any
-) -> tuple[float, float, Code, AnalyzeResult]:
-    """The index of an event by ``analyze``, its standard error, and whether there is one."""
-    result = analyze(event.model, design, key=key, target_cov=target_cov, throw=False)
-    if result.status == "no_failure_found":
-        return np.inf, 0.0, Code.CONVERGED, result
-    beta = float(result.beta)
-    error = float(result.cov) / cov_for(beta, 1.0) if np.isfinite(beta) else 0.0
-    return beta, error, Code(int(result.status.code)), result
 
 
 @entry_point

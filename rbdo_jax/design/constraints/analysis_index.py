@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.approximation.form import form
 from rbdo_jax.checks import ModelError
-from rbdo_jax.design.constraints.evaluator import Evaluator, Row
-from rbdo_jax.design.methods.outer_loop import OUT_OF_REACH, Requirement
+from rbdo_jax.design.constraints.evaluator import OUT_OF_REACH, Evaluator, Requirement, Row
 from rbdo_jax.evaluation.standard_space import bind
 from rbdo_jax.model.failure_modes import system_margin
 from rbdo_jax.model.model import Model
@@ -57,6 +57,13 @@ class Indices(Requirement):
             value = float(np.clip(row.value, -OUT_OF_REACH, OUT_OF_REACH)) - targets[place]
             rows.append(row._replace(value=value, gradient=row.gradient - jacobian[place]))
         return rows
+
+
+def read_analysis(analysis: Any) -> Any:
+    """The analysis, or ``None`` for plain FORM."""
+    if analysis is not None and not callable(analysis):
+        raise ModelError(f"analysis must be a function such as rb.sorm, but is {analysis!r}.")
+    return None if analysis is form else analysis
 
 
 def _analysed(model: Model, design: Any, analysis: Callback) -> tuple[Any, ...]:

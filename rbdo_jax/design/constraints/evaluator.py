@@ -23,6 +23,8 @@ from rbdo_kernels.backend.control_flow import fetch
 from rbdo_kernels.backend.dispatch import Kernel, interpreted
 
 _LIMITS = read_limits(TOL, MAX_ITER)
+# What stands for an infinite β. Φ(-40) is 0 in float64.
+OUT_OF_REACH = 40.0
 
 
 class Row(NamedTuple):
@@ -32,6 +34,26 @@ class Row(NamedTuple):
     gradient: np.ndarray
     u: np.ndarray
     code: Code
+
+
+class Requirement:
+    """Reliability constraints, as one method sees them."""
+
+    # How much looser the outer loop's tolerances must be, for values that are not exact.
+    noise = 1.0
+    # Why the last review was not satisfied.
+    trouble = Code.OPTIMIZER_FAILED
+
+    def begin(self, vector: np.ndarray) -> None:
+        """Prepare for a run from this design."""
+
+    def rows(self, vector: np.ndarray) -> list[Row]:
+        """Values that must be at least 0."""
+        raise NotImplementedError
+
+    def review(self, vector: np.ndarray) -> bool:
+        """Whether the rows tell the truth at this design. If not, they are changed."""
+        return True
 
 
 @interpreted

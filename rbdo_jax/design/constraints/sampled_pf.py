@@ -15,6 +15,7 @@ from rbdo_jax.design.constraints.analysis_index import Event, Indices
 from rbdo_jax.design.constraints.evaluator import Evaluator, Row
 from rbdo_jax.evaluation.standard_space import Bound
 from rbdo_jax.results.status import Code
+from rbdo_jax.sampling.automatic.analyze import AnalyzeResult, analyze
 from rbdo_jax.sampling.engine import loop
 from rbdo_jax.sampling.engine.design_point_centres import locate
 from rbdo_jax.sampling.engine.pf_derivatives import log_slopes
@@ -28,6 +29,8 @@ from rbdo_kernels.random.philox import substream
 
 # The standard error of β that is aimed at, for an event within this much of its target.
 BETA_ERROR, _NEAR = 0.002, 0.5
+# Standard errors by which an index may fall short of its target before it is said to miss it.
+SIGNIFICANT = 3.0
 _ROUGH_COV, _MOST_CALLS = 0.1, 3e6
 _STAYED = 0.03
 _DIFFERENCE = 1e-3
@@ -43,6 +46,18 @@ def _in_design(slopes: list[Array], bound: Bound, *, moving: tuple[bool, ...]) -
 def cov_for(beta: float, error: float) -> float:
     """The cov of Pf that gives β that standard error."""
     return float(error * np.exp(-(beta**2) / 2 - special().log_ndtr(-beta)) / np.sqrt(2 * np.pi))
+
+
+def true_index(
+    event: Event, design: Any, key: Any, target_cov: Any
+) -> tuple[float, float, Code, AnalyzeResult]:
+    """The index of an event by ``analyze``, its standard error, and whether there is one."""
+    result = analyze(event.model, design, key=key, target_cov=target_cov, throw=False)
+    if result.status == "no_failure_found":
+        return np.inf, 0.0, Code.CONVERGED, result
+    beta = float(result.beta)
+    error = float(result.cov) / cov_for(beta, 1.0) if np.isfinite(beta) else 0.0
+    return beta, error, Code(int(result.status.code)), result
 
 
 class _Lines(NamedTuple):

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from rbdo_jax.design.constraints.active_branches import SHORTFALL
-from rbdo_jax.design.constraints.evaluator import Evaluator, Row
-from rbdo_jax.design.methods.outer_loop import OUT_OF_REACH, Requirement
+from rbdo_jax.design.constraints.evaluator import OUT_OF_REACH, Evaluator, Requirement, Row
 from rbdo_jax.design.methods.slsqp import FEASIBLE
 from rbdo_jax.results.status import Code
 

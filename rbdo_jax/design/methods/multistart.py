@@ -7,14 +7,13 @@ import numpy as np
 
 from rbdo_jax.checks import ModelError
 from rbdo_jax.design.constraints.analysis_index import Event, Indices
-from rbdo_jax.design.constraints.evaluator import Evaluator
+from rbdo_jax.design.constraints.evaluator import Evaluator, Requirement
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
-from rbdo_jax.design.constraints.sampled_pf import BETA_ERROR, Sampled, cov_for
+from rbdo_jax.design.constraints.sampled_pf import BETA_ERROR, SIGNIFICANT, Sampled, cov_for, true_index
 from rbdo_jax.design.methods import outer_loop
 from rbdo_jax.design.methods.double_loop import Branches
-from rbdo_jax.design.methods.outer_loop import Outcome, Requirement
+from rbdo_jax.design.methods.outer_loop import Outcome
 from rbdo_jax.design.methods.result import OptimizeResult, report
-from rbdo_jax.design.verify import SIGNIFICANT, true_index
 from rbdo_jax.results.status import Code
 from rbdo_kernels.random.philox import substream
 

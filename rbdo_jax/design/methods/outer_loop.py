@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_jax.design.constraints.evaluator import Evaluator, Row
+from rbdo_jax.design.constraints.evaluator import Evaluator, Requirement
 from rbdo_jax.design.methods.slsqp import FEASIBLE, Linearisation, descend, escape, is_stationary
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime import progress
@@ -13,28 +13,6 @@ from rbdo_jax.runtime import progress
 _MAX_ROUNDS = 40
 _CAUTIOUS_FACTOR = 5.0
 _UNMOVED = 1e-6
-# What stands for an infinite β. Φ(-40) is 0 in float64.
-OUT_OF_REACH = 40.0
-
-
-class Requirement:
-    """Reliability constraints, as one method sees them."""
-
-    # How much looser the outer loop's tolerances must be, for values that are not exact.
-    noise = 1.0
-    # Why the last review was not satisfied.
-    trouble = Code.OPTIMIZER_FAILED
-
-    def begin(self, vector: np.ndarray) -> None:
-        """Prepare for a run from this design."""
-
-    def rows(self, vector: np.ndarray) -> list[Row]:
-        """Values that must be at least 0."""
-        raise NotImplementedError
-
-    def review(self, vector: np.ndarray) -> bool:
-        """Whether the rows tell the truth at this design. If not, they are changed."""
-        return True
 
 
 class Outcome(NamedTuple):

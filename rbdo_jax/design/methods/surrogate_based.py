@@ -20,7 +20,7 @@ from rbdo_jax.design.methods.outer_loop import Outcome
 from rbdo_jax.design.methods.result import OptimizeResult
 from rbdo_jax.design.problem.problem import DesignProblem
 from rbdo_jax.design.problem.traced_problem import Study
-from rbdo_jax.design.problem.unit_cube import from_cube
+from rbdo_jax.design.problem.variables import from_cube
 from rbdo_jax.model.user_function import takes_design
 from rbdo_jax.results.formatting import show
 from rbdo_jax.results.status import Code

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbdo_jax.design.multiobjective.archive import Archive, Task
 from rbdo_jax.design.multiobjective.scalarisation import Aim, Reached
-from rbdo_jax.design.problem.unit_cube import from_cube, to_cube
+from rbdo_jax.design.problem.variables import from_cube, to_cube
 from rbdo_kernels.arrays.dominance import open_zones
 
 # In units of the front's extent: what a search from afar must gain to count, and the thinnest gap.

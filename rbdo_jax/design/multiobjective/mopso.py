@@ -21,7 +21,7 @@ from rbdo_jax.design.multiobjective.mopso_guides import guides, scaled, thinned
 from rbdo_jax.design.multiobjective.mopso_repair import Particle, look, placed
 from rbdo_jax.design.multiobjective.scalarisation import Reached
 from rbdo_jax.design.problem.traced_problem import Study
-from rbdo_jax.design.problem.unit_cube import from_cube
+from rbdo_jax.design.problem.variables import from_cube
 from rbdo_kernels.arrays.dominance import dominates, non_dominated
 from rbdo_kernels.backend.control_flow import fetch
 from rbdo_kernels.backend.dispatch import staged_jit

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.search.loop import Point
 from rbdo_jax.design.problem.traced_problem import Study
-from rbdo_jax.design.problem.unit_cube import from_cube
+from rbdo_jax.design.problem.variables import from_cube
 from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.autodiff.derivatives import value_and_gradient, with_jacobian
 from rbdo_kernels.tracing.pytree import first_match, select

@@ -14,7 +14,7 @@ from rbdo_jax.design.multiobjective.result import MOST_OBJECTIVES, ParetoResult
 from rbdo_jax.design.multiobjective.scalarisation import Reached, objectives_of
 from rbdo_jax.design.problem.problem import DesignProblem
 from rbdo_jax.design.problem.traced_problem import Study, read_study
-from rbdo_jax.design.problem.unit_cube import from_cube, to_cube
+from rbdo_jax.design.problem.variables import from_cube, to_cube
 from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.results.errors import deliver
