@@ -8,11 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.checks import ModelError, positive, scalar
-from rbdo_jax.design.constraints.active_branches import Rivals, has_branches, rivals_of_each, slots_per_mode
-from rbdo_jax.design.constraints.mptp_tracking import Lowest, Track, follow
-from rbdo_jax.design.constraints.pma_constraints import Followed
+from rbdo_jax.design.constraints.active_branches import (
+    CriticalBranches,
+    critical_branches,
+    has_branches,
+    slots_per_mode,
+)
+from rbdo_jax.design.constraints.mptp_tracking import Mptp, Track, follow
+from rbdo_jax.design.constraints.pma_constraints import TrackedMptps
 from rbdo_jax.design.problem.problem import DesignProblem
-from rbdo_jax.design.problem.traced_problem import Study, read_study
+from rbdo_jax.design.problem.traced_problem import TracedProblem, read_problem
 from rbdo_jax.evaluation.branches import held
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_kernels.arrays.vectors import dot
@@ -46,7 +51,7 @@ class DesignLoss(Struct):
     ``params`` is a flat array with no bounds, in which a change of 0.1 is moderate for every variable.
     """
 
-    _study: Study
+    _traced: TracedProblem
     _penalty: Any
 
     def _vector(self, params: Array) -> Array:
@@ -57,20 +62,20 @@ class DesignLoss(Struct):
 
     def _ends(self) -> tuple[Array, Array, Array, list[Array]]:
         """Finite stand-ins for the bounds, a size, and whether both, the lower or the upper is finite."""
-        space = self._study.space
+        space = self._traced.space
         below, above = jnp.isfinite(space.lower), jnp.isfinite(space.upper)
         lower, upper = jnp.where(below, space.lower, 0.0), jnp.where(above, space.upper, 0.0)
         return lower, upper, space.scale(space.start), [below & above, below & ~above, above & ~below]
 
     def design(self, params: Array) -> dict[str, Array]:
         """The design that the parameters stand for. It is always within the bounds."""
-        return self._study.space.design(self._vector(params))
+        return self._traced.space.design(self._vector(params))
 
-    def _lowest(self, params: Array, state: LossState) -> tuple[Lowest, Track]:
-        study, params, tracks = lax.stop_gradient((self._study, params, state.tracks))
-        at = study.at(lax.stop_gradient(self._vector(params)))
+    def _mptps(self, params: Array, state: LossState) -> tuple[Mptp, Track]:
+        traced, params, tracks = lax.stop_gradient((self._traced, params, state.tracks))
+        at = traced.at(lax.stop_gradient(self._vector(params)))
 
-        def one(mode: Array, branch: Any, track: Track) -> tuple[Lowest, Track]:
+        def one(mode: Array, branch: Any, track: Track) -> tuple[Mptp, Track]:
             return follow(
                 held(at.model.mode(mode), branch), at.targets[mode], track, jnp.array(_ANGLE), False
             )
@@ -79,63 +84,63 @@ class DesignLoss(Struct):
 
     def _slots(self, state: LossState) -> tuple[Array, Any]:
         """The mode and the branch of each."""
-        modes = jnp.arange(len(state.tracks.proposal)) % len(self._study.layout.modes)
+        modes = jnp.arange(len(state.tracks.proposal)) % len(self._traced.layout.modes)
         return modes, state.held and state.held[0]
 
     def _values(self, params: Array, state: LossState, directions: Array) -> Array:
         """The objective and then the constraints. A lowest point is stationary, so it can be held fixed."""
-        study, vector, (modes, branches) = self._study, self._vector(params), self._slots(state)
-        lows = lax.map(lambda one: study.on_sphere(vector, *one), (modes, directions, branches))
+        traced, vector, (modes, branches) = self._traced, self._vector(params), self._slots(state)
+        lows = lax.map(lambda one: traced.on_sphere(vector, *one), (modes, directions, branches))
         lows = jnp.where(state.held[1], lows, 1.0) if state.held else lows
-        at = study.at(vector)
+        at = traced.at(vector)
         return jnp.concatenate([at.objective[None], at.constraints, lows]) * jnp.where(
             at.model.valid, 1, jnp.nan
         )
 
     @jax.jit
     def __call__(self, params: Array, state: LossState) -> Array:
-        values = self._values(params, state, self._lowest(params, state)[0].direction) / state.units
-        pulls = jnp.maximum(state.multipliers - state.penalty * values[1:], 0)
-        return values[0] + (dot(pulls, pulls) - dot(state.multipliers, state.multipliers)) / (
+        values = self._values(params, state, self._mptps(params, state)[0].direction) / state.units
+        updated = jnp.maximum(state.multipliers - state.penalty * values[1:], 0)
+        return values[0] + (dot(updated, updated) - dot(state.multipliers, state.multipliers)) / (
             2 * state.penalty
         )
 
     @jax.jit
     def init(self) -> tuple[Array, LossState]:
         """The parameters of the start, and the first state."""
-        (lower, upper, size, kinds), start = self._ends(), self._study.space.start
+        (lower, upper, size, kinds), start = self._ends(), self._traced.space.start
         share = jnp.clip(jnp.nan_to_num((start - lower) / (upper - lower), nan=0.5), 0, 1)
         share = jnp.where((share == 0) | (share == 1), jnp.clip(share, _INSIDE, 1 - _INSIDE), share)
         gaps = [jnp.log(jnp.maximum(gap / size, _INSIDE)) for gap in (start - lower, upper - start)]
         params = first_match(kinds, [jax.scipy.special.logit(share), *gaps], start / size)
-        layout = self._study.layout
+        layout = self._traced.layout
         tracks = jax.vmap(Track.towards)(jnp.zeros((len(layout.modes), layout.dimension)))
         zero = jnp.zeros(())
         state = LossState(zero, zero, self._penalty, jnp.zeros(1), tracks)
-        if has_branches(self._study):
-            state = _following(state, Followed.of_rivals(self._rivals(params)))
+        if has_branches(self._traced):
+            state = _following(state, TrackedMptps.of_branches(self._critical(params)))
         state, margins = self._measured(params, state)
         return params, state._replace(multipliers=jnp.zeros_like(margins))
 
-    def _rivals(self, params: Array) -> Rivals:
-        return rivals_of_each(self._study.at(self._vector(params)), slots_per_mode(self._study))[0]
+    def _critical(self, params: Array) -> CriticalBranches:
+        return critical_branches(self._traced.at(self._vector(params)), slots_per_mode(self._traced))[0]
 
     def _renewed(self, params: Array, state: LossState) -> LossState:
         """With the branches that are now most at risk in the slots that bear nothing."""
         (branches, live), proposals = state.held, state.tracks.proposal
-        rivals, pulls = self._rivals(params), state.multipliers[-len(live) :]
-        followed, new = Followed(state.tracks, proposals, live, branches).renewed(
-            pulls, rivals, rivals.direction[:, 0], jnp.zeros(len(rivals.margin), bool)
+        critical, own = self._critical(params), state.multipliers[-len(live) :]
+        followed, new = TrackedMptps(state.tracks, proposals, live, branches).renewed(
+            own, critical, critical.direction[:, 0], jnp.zeros(len(critical.margin), bool)
         )
-        multipliers = state.multipliers.at[-len(live) :].set(jnp.where(new, 0.0, pulls))
+        multipliers = state.multipliers.at[-len(live) :].set(jnp.where(new, 0.0, own))
         return self._measured(params, _following(state, followed))[0]._replace(multipliers=multipliers)
 
     def _measured(self, params: Array, state: LossState) -> tuple[LossState, Array]:
         """The state with fresh points, units and violation; and the constraints in those units."""
-        lowest, tracks = self._lowest(params, state)
+        lowest, tracks = self._mptps(params, state)
         jacobian, values = with_jacobian(lambda at: (self._values(at, state, lowest.direction),) * 2, params)
         # A function's unit is its change when all variables move together by one sensible step.
-        steps = self._study.space.scale(self._vector(params)) / gradient(
+        steps = self._traced.space.scale(self._vector(params)) / gradient(
             lambda at: self._vector(at).sum(), params
         )
         units = jnp.abs(jacobian * jnp.where(jnp.isfinite(steps), steps, 0.0)).sum(axis=1)
@@ -150,14 +155,14 @@ class DesignLoss(Struct):
         """Move the multipliers. Call it once the optimiser has nearly minimised the present loss."""
         new, margins = self._measured(params, state)
         ratios = new.units / state.units
-        pulls = jnp.maximum(state.multipliers - state.penalty * margins * ratios[1:], 0)
+        multipliers = jnp.maximum(state.multipliers - state.penalty * margins * ratios[1:], 0)
         slow = (new.violation > 0.5 * state.violation) & (new.violation > 1e-4)
         penalty = jnp.where(slow, jnp.minimum(_GROWTH * state.penalty, _LARGEST_PENALTY), state.penalty)
-        new = new._replace(multipliers=pulls * ratios[1:] / ratios[0], penalty=penalty)
+        new = new._replace(multipliers=multipliers * ratios[1:] / ratios[0], penalty=penalty)
         return self._renewed(params, new) if new.held else new
 
 
-def _following(state: LossState, followed: Followed) -> LossState:
+def _following(state: LossState, followed: TrackedMptps) -> LossState:
     return state._replace(tracks=followed.tracks, held=(followed.held, followed.live))
 
 
@@ -178,7 +183,7 @@ def design_loss(
         start: As for ``optimize``.
         penalty: The first ``ρ``. It doubles at an update that has not halved the violation.
     """
-    study = read_study(problem, start, "design_loss")
+    traced = read_problem(problem, start, "design_loss")
     if problem.system_beta is not None:
         raise ModelError("design_loss takes only targets for the modes. For system_beta, use optimize.")
-    return DesignLoss(study, positive(scalar(penalty, "penalty"), "penalty"))
+    return DesignLoss(traced, positive(scalar(penalty, "penalty"), "penalty"))

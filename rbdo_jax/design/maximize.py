@@ -8,11 +8,11 @@ import numpy as np
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.checks import ModelError, count
-from rbdo_jax.design.constraints.analysis_index import Analysed, Event, read_analysis
+from rbdo_jax.design.constraints.analysis_index import AnalysisIndices, Event, read_analysis
 from rbdo_jax.design.constraints.evaluator import Evaluator
 from rbdo_jax.design.methods import multistart
 from rbdo_jax.design.problem.problem import DesignProblem
-from rbdo_jax.design.problem.traced_problem import read_study
+from rbdo_jax.design.problem.traced_problem import read_problem
 from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
@@ -81,11 +81,11 @@ def maximize_reliability(
             "maximize_reliability runs on the host, so it cannot be used under jit, vmap or grad."
         )
     problem = DesignProblem(model, _no_cost, bounds, system_beta=0, constraints=constraints)
-    evaluator = Evaluator(read_study(problem, start, "maximize_reliability"))
+    evaluator = Evaluator(read_problem(problem, start, "maximize_reliability"))
     analysis = read_analysis(analysis) or (form if len(evaluator.layout.modes) == 1 else system_form)
     steps, space = int(count(max_iter, "max_iter")), evaluator.space
     multistart.check_start(evaluator)
-    index = Analysed(evaluator, [Event(model, -1)], analysis)
+    index = AnalysisIndices(evaluator, [Event(model, -1)], analysis)
     outcome = multistart.from_any_start(evaluator, lambda: [index], steps, maximise=True)
 
     betas = np.array([index.index(vector, 0).value for vector in outcome.iterates])

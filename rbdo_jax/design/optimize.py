@@ -9,16 +9,16 @@ from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.sorm import sorm
 from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.checks import ModelError, choose, count
-from rbdo_jax.design.constraints.analysis_index import Analysed, events_of, read_analysis
-from rbdo_jax.design.constraints.evaluator import Evaluator, Requirement
-from rbdo_jax.design.constraints.pma_constraints import require_few_rows, row_count
+from rbdo_jax.design.constraints.analysis_index import AnalysisIndices, events_of, read_analysis
+from rbdo_jax.design.constraints.evaluator import Constraints, Evaluator
+from rbdo_jax.design.constraints.pma_constraints import constraint_count, require_few_constraints
 from rbdo_jax.design.methods import multistart, outer_loop, single_loop
 from rbdo_jax.design.methods.decoupled import SafetyFactor, Sora
 from rbdo_jax.design.methods.double_loop import PerformanceMeasure, ReliabilityIndex
 from rbdo_jax.design.methods.result import OptimizeResult
 from rbdo_jax.design.methods.surrogate_based import by_surrogate
 from rbdo_jax.design.problem.problem import DesignProblem
-from rbdo_jax.design.problem.traced_problem import Study, read_study
+from rbdo_jax.design.problem.traced_problem import TracedProblem, read_problem
 from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.evaluation.traced_model import Layout
@@ -42,7 +42,7 @@ _METHODS = {
     "surrogate": None,
 }
 # Rows of the compiled loop's dense quadratic program beyond which the host is quicker.
-_PREFERRED_ROWS = 150
+_PREFERRED_CONSTRAINTS = 150
 
 
 @entry_point
@@ -88,34 +88,34 @@ def optimize(
     """
     choose("method", method, _METHODS)
     steps, words = count(max_iter, "max_iter"), read_key(0 if key is None else key)
-    study, analysis = read_study(problem, start, "optimize"), read_analysis(analysis)
+    traced, analysis = read_problem(problem, start, "optimize"), read_analysis(analysis)
     if max_calls is not None and method != "surrogate":
         raise ModelError('max_calls is for method="surrogate". The others are limited by max_iter.')
     if analysis is not None and method in ("sampling", "surrogate"):
         raise ModelError(f'method="{method}" chooses its own samplers, so it takes no analysis.')
     first_order = analysis is None and problem.system_beta is None
     if method == "slsv" or not is_ordinary_code():
-        _require_compiled(study, method, first_order)
-        result = single_loop.solve(study, steps, slsv=method == "slsv")
+        _require_compiled(traced, method, first_order)
+        result = single_loop.solve(traced, steps, slsv=method == "slsv")
         if is_ordinary_code() and not result.converged:
-            multistart.check_start(Evaluator(study))
+            multistart.check_start(Evaluator(traced))
     elif method == "sampling":
-        result = _by_sampling(problem, study, words, steps)
+        result = _by_sampling(problem, traced, words, steps)
     elif method == "surrogate":
-        result = _by_surrogate(problem, study, words, steps, read_budget(max_calls))
+        result = _by_surrogate(problem, traced, words, steps, read_budget(max_calls))
     elif method == "auto" and first_order:
-        result = _auto(problem, study, steps)
+        result = _auto(problem, traced, steps)
     else:
-        result = _on_host(problem, Evaluator(study), method, analysis, steps)
+        result = _on_host(problem, Evaluator(traced), method, analysis, steps)
 
     def explain() -> None:
-        if not is_traced(study):
-            diagnose(problem.model, study.space.design(study.space.start))
+        if not is_traced(traced):
+            diagnose(problem.model, traced.space.design(traced.space.start))
 
     return deliver(result, "optimize", throw, explain)
 
 
-def _require_compiled(study: Study, method: str, first_order: bool) -> None:
+def _require_compiled(traced: TracedProblem, method: str, first_order: bool) -> None:
     where = 'method="slsv"' if method == "slsv" else "Under jit, vmap or grad, optimize"
     if method not in ("auto", "slsv"):
         raise ModelError(
@@ -126,14 +126,18 @@ def _require_compiled(study: Study, method: str, first_order: bool) -> None:
             f"{where} takes only first-order targets for the modes. With system_beta or analysis, call it "
             "from ordinary code with the default method."
         )
-    require_few_rows(study, where, " Use rb.design_loss with an optax optimiser.")
+    require_few_constraints(traced, where, " Use rb.design_loss with an optax optimiser.")
 
 
-def _auto(problem: DesignProblem, study: Study, max_iter: Any) -> OptimizeResult:
-    quick = single_loop.solve(study, max_iter, slsv=False) if row_count(study) <= _PREFERRED_ROWS else None
+def _auto(problem: DesignProblem, traced: TracedProblem, max_iter: Any) -> OptimizeResult:
+    quick = (
+        single_loop.solve(traced, max_iter, slsv=False)
+        if constraint_count(traced) <= _PREFERRED_CONSTRAINTS
+        else None
+    )
     if quick is not None and quick.status.code in (Code.CONVERGED, Code.MAX_ITER):
         return quick
-    evaluator = Evaluator(study)
+    evaluator = Evaluator(traced)
     if quick is not None:
         evaluator.count(quick.n_calls, quick.n_grads)
     return _on_host(problem, evaluator, "pma", None, max_iter)
@@ -145,16 +149,18 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
     if each_mode and for_modes is not None and method not in ("auto", "ria"):
         raise ModelError(f'method={method!r} is built on FORM. With analysis, use "auto" or "ria".')
     multistart.check_start(evaluator)
-    fixed: list[Requirement] = []
+    fixed: list[Constraints] = []
     if each_mode and for_modes is not None:
-        fixed.append(Analysed(evaluator, events_of(problem.model, modes, True, False), for_modes))
+        fixed.append(AnalysisIndices(evaluator, events_of(problem.model, modes, True, False), for_modes))
     if problem.system_beta is not None:
         # SORM has no form for several modes, so beside targets of their own it applies to those alone.
         for_system = (
             None if each_mode and modes > 1 and getattr(analysis, "func", analysis) is sorm else analysis
         )
         default = system_form if modes > 1 or evaluator.has_branches else form
-        fixed.append(Analysed(evaluator, events_of(problem.model, modes, False, True), for_system or default))
+        fixed.append(
+            AnalysisIndices(evaluator, events_of(problem.model, modes, False, True), for_system or default)
+        )
     branches: Any = _METHODS[method] if each_mode and for_modes is None else None
     outcome = multistart.from_any_start(
         evaluator, lambda: [branches(evaluator), *fixed] if branches else fixed, int(max_iter)
@@ -176,31 +182,33 @@ def _first_order_version(problem: DesignProblem, layout: Layout) -> DesignProble
 
 
 def _by_surrogate(
-    problem: DesignProblem, study: Study, key: Any, max_iter: Any, max_calls: int
+    problem: DesignProblem, traced: TracedProblem, key: Any, max_iter: Any, max_calls: int
 ) -> OptimizeResult:
     def roughly(stand_in: DesignProblem, start: dict[str, Any]) -> OptimizeResult:
-        easier = read_study(_first_order_version(stand_in, study.layout), start, "optimize")
+        easier = read_problem(_first_order_version(stand_in, traced.layout), start, "optimize")
         return single_loop.solve(easier, max_iter, slsv=False)
 
     def exactly(stand_in: DesignProblem, start: dict[str, Any]) -> OptimizeResult:
-        return _by_sampling(stand_in, read_study(stand_in, start, "optimize"), key, max_iter)
+        return _by_sampling(stand_in, read_problem(stand_in, start, "optimize"), key, max_iter)
 
-    has_rough = _first_order_version(problem, study.layout) and row_count(study) <= _PREFERRED_ROWS
-    return by_surrogate(problem, study, key, max_calls, roughly if has_rough else None, exactly)
+    has_rough = (
+        _first_order_version(problem, traced.layout) and constraint_count(traced) <= _PREFERRED_CONSTRAINTS
+    )
+    return by_surrogate(problem, traced, key, max_calls, roughly if has_rough else None, exactly)
 
 
-def _by_sampling(problem: DesignProblem, study: Study, key: Any, max_iter: Any) -> OptimizeResult:
+def _by_sampling(problem: DesignProblem, traced: TracedProblem, key: Any, max_iter: Any) -> OptimizeResult:
     progress.show("designs", 0)
-    evaluator, layout, start = Evaluator(study), study.layout, study.space.start
+    evaluator, layout, start = Evaluator(traced), traced.layout, traced.space.start
     multistart.check_start(evaluator)
     each_mode, system = problem.beta is not None, problem.system_beta is not None
     if easier := _first_order_version(problem, layout):  # its optimum is a cheap start
-        first = _auto(easier, read_study(easier, study.space.design(start), "optimize"), max_iter)
+        first = _auto(easier, read_problem(easier, traced.space.design(start), "optimize"), max_iter)
         evaluator.count(first.n_calls, first.n_grads)
         if first.status.code == Code.INVALID_MODEL:
             return first
         if first.status.code in (Code.CONVERGED, Code.INFEASIBLE, Code.TARGET_MISSED):
-            start = study.space.flatten(first.design)
+            start = traced.space.flatten(first.design)
     events, reported = (events_of(problem.model, len(layout.modes), own, system) for own in (each_mode, True))
     with np.errstate(all="ignore"):
         return multistart.by_sampling(evaluator, events, reported, start, key, int(max_iter))

@@ -11,7 +11,7 @@ from rbdo_jax.design.constraints.analysis_index import events_of
 from rbdo_jax.design.constraints.evaluator import Evaluator
 from rbdo_jax.design.constraints.sampled_pf import SIGNIFICANT, true_index
 from rbdo_jax.design.problem.problem import DesignProblem
-from rbdo_jax.design.problem.traced_problem import read_study
+from rbdo_jax.design.problem.traced_problem import read_problem
 from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.model.failure_modes import ModeName
 from rbdo_jax.results.errors import deliver
@@ -63,7 +63,7 @@ def verify(
     design = getattr(design, "design", design)
     if not is_ordinary_code():
         raise ModelError("verify runs on the host. Under jit or vmap, use analyze on model.mode(name).")
-    evaluator = Evaluator(read_study(problem, design, "verify", one_objective=False))
+    evaluator = Evaluator(read_problem(problem, design, "verify", one_objective=False))
     if not isinstance(design, Mapping) or design.keys() != problem.bounds.keys():
         raise ModelError(f"verify needs a value for each of {', '.join(map(repr, problem.bounds))}.")
     vector, names = evaluator.space.start, [*evaluator.layout.modes, _SYSTEM]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.approximation.branches.screening import Aim, Survey, survey
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import Branches, table_of
 from rbdo_jax.evaluation.standard_space import Mode
 
@@ -19,7 +19,7 @@ SHORTFALL, _ROUNDING = 1e-5, 1e-8  # in units of β
 _MOST_SLOTS, _SPARE_SLOTS = 256, 3
 
 
-class Rivals(NamedTuple):
+class CriticalBranches(NamedTuple):
     """The branches of one mode that are most at risk. A margin is in β, and infinite for an empty place."""
 
     branch: Array
@@ -35,65 +35,67 @@ class Slots(NamedTuple):
     live: Array
 
 
-def has_branches(study: Study) -> bool:
-    return table_of(study.skeleton.model) is not None
+def has_branches(traced: TracedProblem) -> bool:
+    return table_of(traced.skeleton.model) is not None
 
 
-def slots_per_mode(study: Study) -> int:
-    if (table := table_of(study.skeleton.model)) is None:
+def slots_per_mode(traced: TracedProblem) -> int:
+    if (table := table_of(traced.skeleton.model)) is None:
         return 2
     modes, count = table.by_mode.shape
-    return max(2, min(count + 1, study.space.start.size + _SPARE_SLOTS, _MOST_SLOTS // modes))
+    return max(2, min(count + 1, traced.space.start.size + _SPARE_SLOTS, _MOST_SLOTS // modes))
 
 
-def rivals_among(seen: Survey, target: Array, count: int) -> Rivals:
+def critical_among(seen: Survey, target: Array, count: int) -> CriticalBranches:
     """From a survey of the target's sphere. With a negative target, no branch stands for itself."""
     margin = jnp.where(seen.real & (target > 0), seen.distance - target, jnp.inf)
     order = jnp.argsort(margin)[jnp.minimum(jnp.arange(count), len(margin) - 1)]
     margin = jnp.where(jnp.arange(count) < len(margin), margin[order], jnp.inf)
-    return Rivals(seen.branch[order], -seen.normal[order], margin)
+    return CriticalBranches(seen.branch[order], -seen.normal[order], margin)
 
 
-def find_rivals(g: Mode, target: Array, count: int) -> tuple[Rivals, Array]:
+def find_rivals(g: Mode, target: Array, count: int) -> tuple[CriticalBranches, Array]:
     """Also the calls, and the derivatives among them."""
     seen = survey(Branches(g), Aim(jnp.ones(()), jnp.abs(target)))
-    return rivals_among(seen, target, count), jnp.stack([seen.n_calls, seen.n_grads])
+    return critical_among(seen, target, count), jnp.stack([seen.n_calls, seen.n_grads])
 
 
-def rivals_of_each(at: Any, count: int) -> tuple[Rivals, Array]:
+def critical_branches(at: Any, count: int) -> tuple[CriticalBranches, Array]:
     """``find_rivals`` for all modes of the problem at one design."""
     modes = jnp.arange(len(at.targets))
     return lax.map(lambda mode: find_rivals(at.model.mode(mode), at.targets[mode], count), modes)
 
 
-def first_slots(rivals: Rivals) -> Slots:
-    """A mode with no rivals is followed as a whole."""
-    live = jnp.isfinite(rivals.margin)
+def first_slots(critical: CriticalBranches) -> Slots:
+    """A mode with no critical is followed as a whole."""
+    live = jnp.isfinite(critical.margin)
     branch, direction = (
-        jnp.where(live, rivals.branch, WHOLE_MODE),
-        jnp.where(live[:, None], rivals.direction, 0),
+        jnp.where(live, critical.branch, WHOLE_MODE),
+        jnp.where(live[:, None], critical.direction, 0),
     )
     return Slots(branch, direction, live.at[0].set(True))
 
 
-def _is_held(rivals: Rivals, slots: Slots, among: Array) -> Array:
-    return jnp.any((rivals.branch[:, None] == slots.branch) & among, axis=1)
+def _is_held(critical: CriticalBranches, slots: Slots, among: Array) -> Array:
+    return jnp.any((critical.branch[:, None] == slots.branch) & among, axis=1)
 
 
-def is_overlooked(slots: Slots, rivals: Rivals) -> Array:
+def is_overlooked(slots: Slots, critical: CriticalBranches) -> Array:
     """Whether a branch that no slot holds falls short of the target."""
-    return jnp.any((rivals.margin < -_ROUNDING) & ~_is_held(rivals, slots, slots.live))
+    return jnp.any((critical.margin < -_ROUNDING) & ~_is_held(critical, slots, slots.live))
 
 
-def refilled(slots: Slots, pulls: Array, rivals: Rivals, lowest: Array, short: Array) -> tuple[Slots, Array]:
+def refilled(
+    slots: Slots, multipliers: Array, critical: CriticalBranches, lowest: Array, short: Array
+) -> tuple[Slots, Array]:
     """The slots, and which are new. If the mode is ``short`` for no rival's sake, ``lowest`` gets one too."""
-    kept = slots.live & (pulls > 0)
-    wanted = jnp.isfinite(rivals.margin) & ~_is_held(rivals, slots, kept)
-    wanted = jnp.append(short & ~is_overlooked(slots, rivals), wanted)
-    branch, direction = jnp.append(WHOLE_MODE, rivals.branch), jnp.vstack([lowest, rivals.direction])
-    rank = jnp.argsort(jnp.argsort(jnp.where(slots.live, pulls, -1.0)))
+    kept = slots.live & (multipliers > 0)
+    wanted = jnp.isfinite(critical.margin) & ~_is_held(critical, slots, kept)
+    wanted = jnp.append(short & ~is_overlooked(slots, critical), wanted)
+    branch, direction = jnp.append(WHOLE_MODE, critical.branch), jnp.vstack([lowest, critical.direction])
+    rank = jnp.argsort(jnp.argsort(jnp.where(slots.live, multipliers, -1.0)))
     source = jnp.argsort(~wanted, stable=True)[rank]
-    urgent = wanted[0] | is_overlooked(slots, rivals)
+    urgent = wanted[0] | is_overlooked(slots, critical)
     new = wanted[source] & (~kept | (urgent & (rank == 0)))
     # A branch that moves to another slot leaves its old one.
     moved = (slots.branch >= 0) & jnp.any((slots.branch[:, None] == branch[source]) & new, axis=1)

@@ -10,7 +10,7 @@ from jax import Array
 
 from rbdo_jax.approximation.form import form
 from rbdo_jax.checks import ModelError
-from rbdo_jax.design.constraints.evaluator import OUT_OF_REACH, Evaluator, Requirement, Row
+from rbdo_jax.design.constraints.evaluator import OUT_OF_REACH, Constraints, Evaluator, Measure
 from rbdo_jax.evaluation.standard_space import bind
 from rbdo_jax.model.failure_modes import system_margin
 from rbdo_jax.model.model import Model
@@ -36,7 +36,7 @@ def events_of(model: Model, modes: int, each_mode: bool, system: bool) -> list[E
     ] * system
 
 
-class Indices(Requirement):
+class IndexConstraints(Constraints):
     """Each event's index, less its target."""
 
     # The multivariate normal integral is good to about 1e-4 in β, and Ditlevsen's bound has kinks.
@@ -45,11 +45,11 @@ class Indices(Requirement):
     def __init__(self, evaluator: Evaluator, events: list[Event]) -> None:
         self.evaluator, self.events = evaluator, events
 
-    def index(self, vector: np.ndarray, number: int) -> Row:
+    def index(self, vector: np.ndarray, number: int) -> Measure:
         """The index of one event, which may be infinite."""
         raise NotImplementedError
 
-    def rows(self, vector: np.ndarray) -> list[Row]:
+    def rows(self, vector: np.ndarray) -> list[Measure]:
         targets, jacobian = self.evaluator.targets(vector)
         rows = []
         for number, (_, place) in enumerate(self.events):
@@ -84,7 +84,7 @@ def _run(program: Program, leaves: list[Any]) -> Any:
     return program(leaves)
 
 
-class Analysed(Indices):
+class AnalysisIndices(IndexConstraints):
     """The indices come from ``analysis(model, design).beta``."""
 
     def __init__(self, evaluator: Evaluator, events: list[Event], analysis: Callable[..., Any]) -> None:
@@ -94,7 +94,7 @@ class Analysed(Indices):
             trace_for_host(_analysed, *shapes_of((model, design, self.analysis))) for model, _ in events
         ]
 
-    def index(self, vector: np.ndarray, number: int) -> Row:
+    def index(self, vector: np.ndarray, number: int) -> Measure:
         evaluator, (model, place) = self.evaluator, self.events[number]
         program = self.programs[number]
         leaves = jax.tree.leaves((model, evaluator.space.design(vector), self.analysis))
@@ -106,4 +106,4 @@ class Analysed(Indices):
         if code == Code.NO_DESIGN_POINT and (place >= 0 or len(evaluator.layout.modes) == 1):
             beta, code = np.sign(centre) * np.inf, Code.CONVERGED
         gradient = 0 * vector if np.isinf(beta) else evaluator.space.flatten(slopes)
-        return Row(float(beta), gradient, evaluator.origin, Code(int(code)))
+        return Measure(float(beta), gradient, evaluator.origin, Code(int(code)))

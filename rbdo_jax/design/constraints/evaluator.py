@@ -13,9 +13,14 @@ from rbdo_jax.approximation.form_options import Search
 from rbdo_jax.approximation.inverse_form import inverse_form_of_mode
 from rbdo_jax.approximation.search.loop import Point
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL, read_limits
-from rbdo_jax.design.constraints.active_branches import Rivals, has_branches, rivals_of_each, slots_per_mode
-from rbdo_jax.design.problem.problem import Parts
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.constraints.active_branches import (
+    CriticalBranches,
+    critical_branches,
+    has_branches,
+    slots_per_mode,
+)
+from rbdo_jax.design.problem.problem import AtDesign
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import held
 from rbdo_jax.results.status import Code
 from rbdo_kernels.autodiff.derivatives import value_and_gradient, with_jacobian
@@ -27,7 +32,7 @@ _LIMITS = read_limits(TOL, MAX_ITER)
 OUT_OF_REACH = 40.0
 
 
-class Row(NamedTuple):
+class Measure(NamedTuple):
     """A measure of one mode, its gradient in the design variables, and the point that it came from."""
 
     value: float
@@ -36,7 +41,7 @@ class Row(NamedTuple):
     code: Code
 
 
-class Requirement:
+class Constraints:
     """Reliability constraints, as one method sees them."""
 
     # How much looser the outer loop's tolerances must be, for values that are not exact.
@@ -47,7 +52,7 @@ class Requirement:
     def begin(self, vector: np.ndarray) -> None:
         """Prepare for a run from this design."""
 
-    def rows(self, vector: np.ndarray) -> list[Row]:
+    def rows(self, vector: np.ndarray) -> list[Measure]:
         """Values that must be at least 0."""
         raise NotImplementedError
 
@@ -57,18 +62,20 @@ class Requirement:
 
 
 @interpreted
-def _deterministic(study: Study, vector: Array) -> tuple[Any, Any]:
-    def values(vector: Array) -> tuple[Any, Parts]:
-        at = study.at(vector)
+def _deterministic(traced: TracedProblem, vector: Array) -> tuple[Any, Any]:
+    def values(vector: Array) -> tuple[Any, AtDesign]:
+        at = traced.at(vector)
         targets = jnp.append(at.targets, at.system_target)
         return (jnp.append(at.objective, at.constraints), targets), at._replace(model=at.model.valid)  # type: ignore[arg-type]
 
     return with_jacobian(values, vector)
 
 
-def _row(measure: Callable[[Parts], tuple[Array, Any]], study: Study, vector: Array) -> tuple[Any, ...]:
+def _row(
+    measure: Callable[[AtDesign], tuple[Array, Any]], traced: TracedProblem, vector: Array
+) -> tuple[Any, ...]:
     def both(vector: Array) -> tuple[Array, Any]:
-        value, result = measure(study.at(vector))
+        value, result = measure(traced.at(vector))
         return value, (value, result)
 
     gradient, (value, result) = with_jacobian(both, vector)
@@ -77,57 +84,59 @@ def _row(measure: Callable[[Parts], tuple[Array, Any]], study: Study, vector: Ar
 
 @interpreted
 def _performance(
-    study: Study, vector: Array, mode: Array, branch: Any, start: Array, explore: Array
+    traced: TracedProblem, vector: Array, mode: Array, branch: Any, start: Array, explore: Array
 ) -> tuple[Any, ...]:
-    def least(at: Parts) -> tuple[Array, Any]:
+    def least(at: AtDesign) -> tuple[Array, Any]:
         result = inverse_form_of_mode(
             held(at.model.mode(mode), branch), at.targets[mode], start, explore, _LIMITS
         )
         return result.value, result
 
-    return _row(least, study, vector)
+    return _row(least, traced, vector)
 
 
 @interpreted
-def _index(study: Study, vector: Array, mode: Array, branch: Any, start: Array) -> tuple[Any, ...]:
-    def index(at: Parts) -> tuple[Array, Any]:
+def _index(traced: TracedProblem, vector: Array, mode: Array, branch: Any, start: Array) -> tuple[Any, ...]:
+    def index(at: AtDesign) -> tuple[Array, Any]:
         result = form_of_mode(held(at.model.mode(mode), branch), Search(start, _LIMITS))
         return result.beta, result
 
-    return _row(index, study, vector)
+    return _row(index, traced, vector)
 
 
 @interpreted
-def _frozen(study: Study, vector: Array, mode: Array, branch: Any, direction: Array) -> tuple[Any, ...]:
+def _frozen(
+    traced: TracedProblem, vector: Array, mode: Array, branch: Any, direction: Array
+) -> tuple[Any, ...]:
     def shifted(moves: Any) -> Array:
-        at = study.at(moves[0])
+        at = traced.at(moves[0])
         return held(at.model.mode(mode), branch)(
             jnp.where(direction == 0, 0.0, at.targets[mode]) * direction + moves[1]
         )
 
     value, (gradient, slope) = value_and_gradient(shifted, (vector, jnp.zeros_like(direction)))
-    at, downhill = study.at(vector), -Point.at(direction, value, slope).normal
+    at, downhill = traced.at(vector), -Point.at(direction, value, slope).normal
     code = jnp.where(jnp.isfinite(value), Code.CONVERGED, Code.NAN_LIMIT_STATE)
     return value, gradient, downhill, jnp.where(at.model.valid, code, Code.INVALID_MODEL), 1, 1
 
 
 @interpreted
-def _rivals(study: Study, vector: Array) -> tuple[Rivals, Array]:
-    return rivals_of_each(study.at(vector), slots_per_mode(study))
+def _critical(traced: TracedProblem, vector: Array) -> tuple[CriticalBranches, Array]:
+    return critical_branches(traced.at(vector), slots_per_mode(traced))
 
 
 class Evaluator:
     """Answers questions about flat design vectors, and counts the limit-state calls."""
 
-    def __init__(self, study: Study) -> None:
-        self.space, self.layout = study.space, study.layout
-        self._study, self._skeleton = jax.device_put(study), study.skeleton.model
+    def __init__(self, traced: TracedProblem) -> None:
+        self.space, self.layout = traced.space, traced.layout
+        self._traced, self._skeleton = jax.device_put(traced), traced.skeleton.model
         self.origin = np.zeros(self.layout.dimension)
-        self.has_branches = has_branches(study)
+        self.has_branches = has_branches(traced)
         self.n_calls = self.n_grads = 0
         self._last: tuple[np.ndarray, Any] | None = None
 
-    def deterministic(self, vector: np.ndarray) -> tuple[Parts, np.ndarray]:
+    def deterministic(self, vector: np.ndarray) -> tuple[AtDesign, np.ndarray]:
         """The problem at a design, with a model of shapes only; and the Jacobian of cost and constraints."""
         (jacobian, _), at = self._fixed_parts(vector)
         return at._replace(model=self._skeleton._replace(valid=at.model)), jacobian
@@ -139,36 +148,38 @@ class Evaluator:
 
     def _fixed_parts(self, vector: np.ndarray) -> Any:
         if self._last is None or not np.array_equal(self._last[0], vector):
-            self._last = vector, fetch(_deterministic.step(self._study, vector))
+            self._last = vector, fetch(_deterministic.step(self._traced, vector))
         return self._last[1]
 
-    def performance(self, vector: np.ndarray, mode: int, start: np.ndarray | None, branch: Any = None) -> Row:
+    def performance(
+        self, vector: np.ndarray, mode: int, start: np.ndarray | None, branch: Any = None
+    ) -> Measure:
         """The least g at the target: inverse FORM from ``start``, or else over the whole sphere."""
         first = self.origin if start is None else start
         return self._ask(_performance, vector, mode, branch, first, np.bool_(start is None))
 
-    def index(self, vector: np.ndarray, mode: int, start: np.ndarray, branch: Any = None) -> Row:
+    def index(self, vector: np.ndarray, mode: int, start: np.ndarray, branch: Any = None) -> Measure:
         """β, by FORM from ``start``."""
         return self._ask(_index, vector, mode, branch, start)
 
-    def frozen(self, vector: np.ndarray, mode: int, direction: np.ndarray, branch: Any = None) -> Row:
+    def frozen(self, vector: np.ndarray, mode: int, direction: np.ndarray, branch: Any = None) -> Measure:
         """g at the target distance along a direction, in one call. Its ``u`` points down the slope there."""
         return self._ask(_frozen, vector, mode, branch, direction)
 
-    def rivals(self, vector: np.ndarray) -> list[Rivals]:
+    def critical(self, vector: np.ndarray) -> list[CriticalBranches]:
         """Those of each mode, or an empty list if the model has no branches."""
         if not self.has_branches:
             return []
-        rivals, cost = fetch(_rivals.step(self._study, vector))
+        critical, cost = fetch(_critical.step(self._traced, vector))
         self.count(*cost.sum(axis=0))
-        return [Rivals(*own) for own in zip(*rivals, strict=True)]
+        return [CriticalBranches(*own) for own in zip(*critical, strict=True)]
 
     def count(self, n_calls: Any, n_grads: Any) -> None:
         """Add calls that were made elsewhere."""
         self.n_calls += int(n_calls)
         self.n_grads += int(n_grads)
 
-    def _ask(self, kernel: Kernel[Any], vector: np.ndarray, mode: int, *arguments: Any) -> Row:
-        value, gradient, u, code, *cost = fetch(kernel.step(self._study, vector, np.int64(mode), *arguments))
+    def _ask(self, kernel: Kernel[Any], vector: np.ndarray, mode: int, *arguments: Any) -> Measure:
+        value, gradient, u, code, *cost = fetch(kernel.step(self._traced, vector, np.int64(mode), *arguments))
         self.count(*cost)
-        return Row(float(value), gradient, u, Code(int(code)))
+        return Measure(float(value), gradient, u, Code(int(code)))

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.branches.searches import design_point_over_branches, mptp_over_branches
 from rbdo_jax.approximation.search.solvers import bounded_sqp, inverse_bfgs
-from rbdo_jax.design.constraints.active_branches import rivals_among
+from rbdo_jax.design.constraints.active_branches import critical_among
 from rbdo_jax.results.status import Code
 from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.autodiff.derivatives import Scalar
@@ -28,13 +28,13 @@ class ModeCheck(NamedTuple):
     u: Array
     slope: Array
     cost: Array  # calls, and derivatives among them
-    rivals: Any = None
+    critical: Any = None
 
 
-def check_mode(g: Scalar, target: Array, direction: Array, rivals: int = 0) -> ModeCheck:
+def check_mode(g: Scalar, target: Array, direction: Array, critical: int = 0) -> ModeCheck:
     """Search the whole sphere, and then for the nearest failure, which may lie inside it.
 
-    A mode with branches also gives so many ``rivals``.
+    A mode with branches also gives so many ``critical``.
     """
     probes, limit = min(4 * direction.size, 32), jnp.array(_MAX_ITER)
     lowest = mptp_over_branches(
@@ -73,5 +73,5 @@ def check_mode(g: Scalar, target: Array, direction: Array, rivals: int = 0) -> M
     start = jnp.zeros((), int), known, cost, jnp.array(True)
     _, (beta, u, slope), cost, absent = lax.while_loop(lambda state: state[0] < 2, search, start)
     beta = first_match([jnp.isnan(beta) & absent], [jnp.sign(low.value) * jnp.inf], beta)
-    at_risk = rivals_among(lowest.branching.seen, target, rivals) if has_branches and rivals else None
+    at_risk = critical_among(lowest.branching.seen, target, critical) if has_branches and critical else None
     return ModeCheck(lowest.code, margin, low.u, beta, u, slope, cost, at_risk)

@@ -25,7 +25,7 @@ class Track(NamedTuple):
         return cls(direction, inverse_bfgs.start(direction))
 
 
-class Lowest(NamedTuple):
+class Mptp(NamedTuple):
     """``u = beta * direction``. The value that further steps would reach is about ``value - fall``."""
 
     direction: Array
@@ -36,7 +36,7 @@ class Lowest(NamedTuple):
     calls: Array
 
 
-def follow(g: Scalar, beta: Array, track: Track, tol: Array, single_step: bool) -> tuple[Lowest, Track]:
+def follow(g: Scalar, beta: Array, track: Track, tol: Array, single_step: bool) -> tuple[Mptp, Track]:
     """Search until the gradient is within the angle ``tol`` of the radius, or the mode is clearly safe.
 
     With ``single_step`` it makes one call, and proposes the direction of the gradient there.
@@ -71,4 +71,4 @@ def follow(g: Scalar, beta: Array, track: Track, tol: Array, single_step: bool) 
     fall = jnp.sign(beta) * jnp.maximum(
         base.gradient_norm * dot(reject(base.normal, base.u), base.u - track.proposal) / 2, 0
     )
-    return Lowest(base.u, jnp.sign(beta) * base.value, fall, base.gradient_norm, angle(base), calls), track
+    return Mptp(base.u, jnp.sign(beta) * base.value, fall, base.gradient_norm, angle(base), calls), track

@@ -7,18 +7,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.checks import ModelError
-from rbdo_jax.design.constraints.active_branches import Rivals, Slots, first_slots, is_overlooked, refilled
+from rbdo_jax.design.constraints.active_branches import (
+    CriticalBranches,
+    Slots,
+    first_slots,
+    is_overlooked,
+    refilled,
+)
 from rbdo_jax.design.constraints.mptp_tracking import Track, follow
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import held
 from rbdo_kernels.autodiff.derivatives import gradient, with_jacobian
 from rbdo_kernels.solvers import sqp
 from rbdo_kernels.tracing.pytree import select
 
-_MOST_ROWS = 1000
+_MOST_CONSTRAINTS = 1000
 
 
-class Followed(NamedTuple):
+class TrackedMptps(NamedTuple):
     """The lowest points that are followed. Slot ``i`` belongs to mode ``i`` modulo their number."""
 
     tracks: Track
@@ -27,26 +33,28 @@ class Followed(NamedTuple):
     held: Any = None  # each slot's branch, if the model has any
 
     @classmethod
-    def along(cls, directions: Array, live: Array) -> "Followed":
+    def along(cls, directions: Array, live: Array) -> "TrackedMptps":
         return cls(jax.vmap(Track.towards)(directions), directions, live)
 
     @classmethod
-    def of_rivals(cls, rivals: Rivals) -> "Followed":
+    def of_branches(cls, critical: CriticalBranches) -> "TrackedMptps":
         """From those of each mode."""
-        slots = _in_one_row(jax.vmap(first_slots)(rivals))
+        slots = _in_one_row(jax.vmap(first_slots)(critical))
         return cls.along(slots.direction, slots.live)._replace(held=slots.branch)
 
-    def overlooks(self, rivals: Rivals) -> Array:
+    def overlooks(self, critical: CriticalBranches) -> Array:
         """For each mode, whether a branch that it does not hold falls short."""
-        slots = _by_mode(Slots(self.held, self.directions, self.live), len(rivals.margin))
-        return jax.vmap(is_overlooked)(slots, rivals)
+        slots = _by_mode(Slots(self.held, self.directions, self.live), len(critical.margin))
+        return jax.vmap(is_overlooked)(slots, critical)
 
-    def renewed(self, pulls: Array, rivals: Rivals, lowest: Array, short: Array) -> tuple["Followed", Array]:
+    def renewed(
+        self, multipliers: Array, critical: CriticalBranches, lowest: Array, short: Array
+    ) -> tuple["TrackedMptps", Array]:
         """``refilled`` for all modes."""
-        slots, pulls = _by_mode((Slots(self.held, self.directions, self.live), pulls), len(short))
-        slots, new = _in_one_row(jax.vmap(refilled)(slots, pulls, rivals, lowest, short))
+        slots, multipliers = _by_mode((Slots(self.held, self.directions, self.live), multipliers), len(short))
+        slots, new = _in_one_row(jax.vmap(refilled)(slots, multipliers, critical, lowest, short))
         tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(slots.direction), self.tracks)
-        return Followed(tracks, slots.direction, slots.live, slots.branch), new
+        return TrackedMptps(tracks, slots.direction, slots.live, slots.branch), new
 
 
 def _by_mode(rows: Any, modes: int) -> Any:
@@ -57,26 +65,26 @@ def _in_one_row(by_mode: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), by_mode)
 
 
-def row_count(study: Study) -> int:
+def constraint_count(traced: TracedProblem) -> int:
     """The size of the loop's quadratic program."""
-    shapes = study.skeleton
-    return 2 * study.space.start.size + shapes.constraints.size + 2 * shapes.targets.size
+    shapes = traced.skeleton
+    return 2 * traced.space.start.size + shapes.constraints.size + 2 * shapes.targets.size
 
 
-def require_few_rows(study: Study, who: str, remedy: str = "") -> None:
+def require_few_constraints(traced: TracedProblem, who: str, remedy: str = "") -> None:
     """Refuse a problem that is too large for the loop."""
-    if row_count(study) > _MOST_ROWS:
+    if constraint_count(traced) > _MOST_CONSTRAINTS:
         raise ModelError(
-            f"{who} takes at most {_MOST_ROWS:,} constraints, counting two for each variable and mode; "
-            f"this problem has {row_count(study):,}.{remedy}"
+            f"{who} takes at most {_MOST_CONSTRAINTS:,} constraints, counting two for each variable and mode; "
+            f"this problem has {constraint_count(traced):,}.{remedy}"
         )
 
 
-def evaluate(study: Study, slsv: bool, x: Array, branches: Followed, accuracy: Array) -> Any:
+def evaluate(traced: TracedProblem, slsv: bool, x: Array, branches: TrackedMptps, accuracy: Array) -> Any:
     """The objective, the constraints and the branches; the branches' new state; and the calls."""
 
     def fixed(x: Array) -> tuple[Array, Any]:
-        at = study.at(x)
+        at = traced.at(x)
         values = jnp.append(at.objective, at.constraints)
         return values, (values, at)
 
@@ -84,7 +92,7 @@ def evaluate(study: Study, slsv: bool, x: Array, branches: Followed, accuracy: A
 
     def followed(mode: Array, track: Track, branch: Any) -> Any:
         low, track = follow(held(at.model.mode(mode), branch), at.targets[mode], track, accuracy, slsv)
-        slopes = gradient(lambda x: study.on_sphere(x, mode, low.direction, branch), x)  # at the last call
+        slopes = gradient(lambda x: traced.on_sphere(x, mode, low.direction, branch), x)  # at the last call
         value = jnp.where(at.model.valid, low.value - (0 if slsv else low.fall), jnp.nan)
         return sqp.Values(value, slopes, jnp.abs(low.fall), low.angle), track, low.direction, low.calls
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from rbdo_jax.design.constraints.analysis_index import Event, Indices
-from rbdo_jax.design.constraints.evaluator import Evaluator, Row
+from rbdo_jax.design.constraints.analysis_index import Event, IndexConstraints
+from rbdo_jax.design.constraints.evaluator import Evaluator, Measure
 from rbdo_jax.evaluation.standard_space import Bound
 from rbdo_jax.results.status import Code
 from rbdo_jax.sampling.automatic.analyze import AnalyzeResult, analyze
@@ -66,7 +66,7 @@ class _Lines(NamedTuple):
     fine: bool
 
 
-class Sampled(Indices):
+class SampledIndices(IndexConstraints):
     """``offsets`` corrects each index for what an independent check has found."""
 
     def __init__(self, evaluator: Evaluator, events: list[Event], key: Any, start: np.ndarray) -> None:
@@ -108,7 +108,7 @@ class Sampled(Indices):
             (margin, estimate),
         )
 
-    def index(self, vector: np.ndarray, number: int) -> Row:
+    def index(self, vector: np.ndarray, number: int) -> Measure:
         space, (sampler, n, _) = self.evaluator.space, self.lines[number]
         beta, code, bound, (margin, estimate) = self._beta(vector, number)
         slope = np.zeros_like(vector)
@@ -121,7 +121,7 @@ class Sampled(Indices):
                 slope = self._differences(vector, number, beta)
             else:
                 slope = space.flatten(fetch(_in_design(slopes, bound, moving=moving))) / -cov_for(beta, 1.0)
-        return Row(beta + self.offsets[number], slope, self.evaluator.origin, code)
+        return Measure(beta + self.offsets[number], slope, self.evaluator.origin, code)
 
     def _differences(self, vector: np.ndarray, number: int, beta: float) -> np.ndarray:
         """Autodiff cannot see a jump move, but the roots on fixed lines do."""

@@ -7,15 +7,15 @@ correlation, and std that depends on the design.
 
 import numpy as np
 
-from rbdo_jax.design.constraints.evaluator import Evaluator, Row
-from rbdo_jax.design.methods.double_loop import Branches, direction_of
+from rbdo_jax.design.constraints.evaluator import Evaluator, Measure
+from rbdo_jax.design.methods.double_loop import FirstOrderConstraints, direction_of
 from rbdo_jax.results.status import Code
 
 # The angle within which a point counts as unchanged. The error in g is its square.
 _SETTLED = 1e-4
 
 
-class _Frozen(Branches):
+class _Decoupled(FirstOrderConstraints):
     """``points`` holds directions, which only a review changes."""
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -26,7 +26,7 @@ class _Frozen(Branches):
         """The next direction of a branch, and how far the present one is from right."""
         raise NotImplementedError
 
-    def rows(self, vector: np.ndarray) -> list[Row]:
+    def rows(self, vector: np.ndarray) -> list[Measure]:
         rows, targets = [], self.evaluator.targets(vector)[0]
         for branch, mode in enumerate(self.modes):
             point = self.points[branch]
@@ -63,7 +63,7 @@ class _Frozen(Branches):
         return truthful
 
 
-class Sora(_Frozen):
+class Sora(_Decoupled):
     """Sequential optimisation and reliability assessment (Du and Chen, 2004): an inverse FORM each cycle."""
 
     def updated(self, vector: np.ndarray, branch: int, sign: float) -> tuple[np.ndarray, float]:
@@ -75,7 +75,7 @@ class Sora(_Frozen):
         return new, float(np.linalg.norm(new - old))
 
 
-class SafetyFactor(_Frozen):
+class SafetyFactor(_Decoupled):
     """The safety-factor approach (Wu, Shin, Sues and Cesare, 2001): one step of the search each cycle.
 
     The step is HL-RF on g plus the shift that gives it the target index. It uses the optimiser's last

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rbdo_jax.design.constraints.active_branches import SHORTFALL
-from rbdo_jax.design.constraints.evaluator import OUT_OF_REACH, Evaluator, Requirement, Row
+from rbdo_jax.design.constraints.evaluator import OUT_OF_REACH, Constraints, Evaluator, Measure
 from rbdo_jax.design.methods.slsqp import FEASIBLE
 from rbdo_jax.results.status import Code
 
@@ -22,7 +22,7 @@ def direction_of(u: np.ndarray) -> np.ndarray:
     return u / max(float(np.linalg.norm(u)), 1e-300)
 
 
-class Branches(Requirement):
+class FirstOrderConstraints(Constraints):
     """The points that are followed, with the mode of each and the branch of it that is held, if any."""
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -30,9 +30,9 @@ class Branches(Requirement):
         self.modes = list(range(len(evaluator.layout.modes)))
         self.points: list[np.ndarray | None] = [None] * len(self.modes)
         self.held: list[Any] = [None] * len(self.modes)
-        self._rows: list[Row] = []
+        self._rows: list[Measure] = []
 
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Row:
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Measure:
         raise NotImplementedError
 
     def begin(self, vector: np.ndarray) -> None:
@@ -46,24 +46,24 @@ class Branches(Requirement):
     def _hold(self, vector: np.ndarray, needed: float) -> bool:
         """If a branch that is not held has a margin below ``needed``, hold all that are at risk."""
         count = len(self.modes)
-        for mode, rivals in enumerate(self.evaluator.rivals(vector)):
-            new = np.isfinite(rivals.margin) & ~np.isin(
-                rivals.branch, [b for b in self.held if b is not None]
+        for mode, critical in enumerate(self.evaluator.critical(vector)):
+            new = np.isfinite(critical.margin) & ~np.isin(
+                critical.branch, [b for b in self.held if b is not None]
             )
-            if np.any(new & (rivals.margin < needed)):
+            if np.any(new & (critical.margin < needed)):
                 self.modes += [mode] * new.sum()
-                self.points += [*(self.evaluator.targets(vector)[0][mode] * rivals.direction[new])]
-                self.held += [*rivals.branch[new]]
+                self.points += [*(self.evaluator.targets(vector)[0][mode] * critical.direction[new])]
+                self.held += [*critical.branch[new]]
         return len(self.modes) > count
 
-    def rows(self, vector: np.ndarray) -> list[Row]:
+    def rows(self, vector: np.ndarray) -> list[Measure]:
         followed = zip(self.modes, self.points, self.held, strict=True)
         self._rows = [self.measure(vector, *one) for one in followed]
         if all(row.code == Code.CONVERGED for row in self._rows):
             self.points = [row.u for row in self._rows]
         return self._rows
 
-    def own(self, mode: int) -> list[Row]:
+    def own(self, mode: int) -> list[Measure]:
         """The latest rows of one mode."""
         return [row for owner, row in zip(self.modes, self._rows, strict=False) if owner == mode]
 
@@ -72,7 +72,7 @@ class Branches(Requirement):
         rows = [row for row in self.own(mode) if row.code == Code.CONVERGED]
         return min(rows, key=lambda row: row.value).u if rows else self.evaluator.origin
 
-    def is_news(self, found: Row, mode: int, unit: float) -> bool:
+    def is_news(self, found: Measure, mode: int, unit: float) -> bool:
         """Whether the lowest point of a sphere shows a failure that the rows do not."""
         return found.value < min(0, *(row.value for row in self.own(mode))) - FEASIBLE * unit
 
@@ -92,17 +92,17 @@ class Branches(Requirement):
         return truthful
 
 
-class PerformanceMeasure(Branches):
+class PerformanceMeasure(FirstOrderConstraints):
     """PMA, equation 23: each mode's least g on the sphere of its target stays at least 0."""
 
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Row:
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Measure:
         return self.evaluator.performance(vector, mode, point, branch)
 
 
-class ReliabilityIndex(Branches):
+class ReliabilityIndex(FirstOrderConstraints):
     """RIA, equations 19 and 20: each mode's first-order index stays at its target or above."""
 
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Row:
+    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Measure:
         evaluator = self.evaluator
         start = evaluator.origin if point is None else point
         row, (at, jacobian) = evaluator.index(vector, mode, start, branch), evaluator.targets(vector)
@@ -112,7 +112,7 @@ class ReliabilityIndex(Branches):
             return row if row.value <= 0 else row._replace(value=OUT_OF_REACH, gradient=0 * row.gradient)
         return row._replace(value=row.value - at[mode], gradient=row.gradient - jacobian[mode])
 
-    def is_news(self, found: Row, mode: int, unit: float) -> bool:
+    def is_news(self, found: Measure, mode: int, unit: float) -> bool:
         rows = self.own(mode)
         known = any(direction_of(row.u) @ direction_of(found.u) > _SAME_DIRECTION for row in rows)
         return found.value < -10 * FEASIBLE * unit and min(row.value for row in rows) > -1e-4 and not known

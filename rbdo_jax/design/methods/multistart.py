@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 
 from rbdo_jax.checks import ModelError
-from rbdo_jax.design.constraints.analysis_index import Event, Indices
-from rbdo_jax.design.constraints.evaluator import Evaluator, Requirement
+from rbdo_jax.design.constraints.analysis_index import Event, IndexConstraints
+from rbdo_jax.design.constraints.evaluator import Constraints, Evaluator
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
-from rbdo_jax.design.constraints.sampled_pf import BETA_ERROR, SIGNIFICANT, Sampled, cov_for, true_index
+from rbdo_jax.design.constraints.sampled_pf import (
+    BETA_ERROR,
+    SIGNIFICANT,
+    SampledIndices,
+    cov_for,
+    true_index,
+)
 from rbdo_jax.design.methods import outer_loop
-from rbdo_jax.design.methods.double_loop import Branches
+from rbdo_jax.design.methods.double_loop import FirstOrderConstraints
 from rbdo_jax.design.methods.outer_loop import Outcome
 from rbdo_jax.design.methods.result import OptimizeResult, report
 from rbdo_jax.results.status import Code
@@ -31,7 +37,7 @@ def check_start(evaluator: Evaluator) -> None:
 
 
 def from_any_start(
-    evaluator: Evaluator, fresh: Callable[[], Sequence[Requirement]], max_iter: int, maximise: bool = False
+    evaluator: Evaluator, fresh: Callable[[], Sequence[Constraints]], max_iter: int, maximise: bool = False
 ) -> Outcome:
     """Solve from the user's start. If that leads nowhere, try it with limited moves, and then others."""
     space = evaluator.space
@@ -60,9 +66,9 @@ def achieved(evaluator: Evaluator, outcome: Outcome) -> np.ndarray:
     vector, count = outcome.iterates[-1], len(evaluator.layout.modes)
     indices, points = np.full(count + 1, np.nan), dict.fromkeys(range(count), evaluator.origin)
     for requirement in outcome.requirements:
-        if isinstance(requirement, Branches):
+        if isinstance(requirement, FirstOrderConstraints):
             points = {mode: requirement.governing(mode) for mode in points}
-        elif isinstance(requirement, Indices):
+        elif isinstance(requirement, IndexConstraints):
             for number, (_, place) in enumerate(requirement.events):
                 indices[place] = requirement.index(vector, number).value
                 points.pop(place, None)
@@ -95,7 +101,7 @@ def by_sampling(
     max_iter: int,
 ) -> OptimizeResult:
     """Optimise on line sampling, check by ``analyze``, and correct for any difference between the two."""
-    sampled, iterates = Sampled(evaluator, events, substream(key, 0), start), [start]
+    sampled, iterates = SampledIndices(evaluator, events, substream(key, 0), start), [start]
     places = [event.place for event in events]
     for attempt in range(_CORRECTIONS + 1):
         outcome = outer_loop.solve(evaluator, [sampled], iterates[-1], max_iter, cautious=True)

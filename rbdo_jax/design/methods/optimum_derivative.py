@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from rbdo_jax.checks import ModelError
 from rbdo_jax.design.methods.result import OptimizeResult
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.results.result import nan_unless
 from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.autodiff.derivatives import Push, gradient, with_derivative
@@ -36,17 +36,17 @@ class Optimum(NamedTuple):
     held: Any
 
 
-def _margins(study: Study, x: Array, directions: Array, held: Any) -> Array:
-    at = study.at(x)
+def _margins(traced: TracedProblem, x: Array, directions: Array, held: Any) -> Array:
+    at = traced.at(x)
     modes = jnp.arange(len(directions)) % len(at.targets)
     lows = lax.map(
-        lambda one: study.on_sphere(x, one[0], one[1] / norm(one[1]), one[2]), (modes, directions, held)
+        lambda one: traced.on_sphere(x, one[0], one[1] / norm(one[1]), one[2]), (modes, directions, held)
     )
     return jnp.concatenate([at.constraints, lows])
 
 
-def _lagrangian(study: Study, x: Array, directions: Array, multipliers: Array, held: Any) -> Array:
-    return study.at(x).objective - dot(multipliers, _margins(study, x, directions, held))
+def _lagrangian(traced: TracedProblem, x: Array, directions: Array, multipliers: Array, held: Any) -> Array:
+    return traced.at(x).objective - dot(multipliers, _margins(traced, x, directions, held))
 
 
 def _scaled_inverse(matrix: Array) -> Array:
@@ -62,8 +62,8 @@ def _no_second_derivative(*_: object) -> NoReturn:
     raise ModelError("An optimum has first derivatives only.")
 
 
-def _rule(result: OptimizeResult, push: Push, study: Study, optimum: Optimum) -> OptimizeResult:
-    optimum = with_derivative(optimum, _no_second_derivative, study)
+def _rule(result: OptimizeResult, push: Push, traced: TracedProblem, optimum: Optimum) -> OptimizeResult:
+    optimum = with_derivative(optimum, _no_second_derivative, traced)
     x, binding = optimum.x, optimum.multipliers > 0
     unknowns, unpack = ravel_pytree((x, optimum.directions, optimum.multipliers))
     if unknowns.size > _MOST_UNKNOWNS:
@@ -72,46 +72,46 @@ def _rule(result: OptimizeResult, push: Push, study: Study, optimum: Optimum) ->
             f"{_MOST_UNKNOWNS:,}: about the design variables plus twice the modes times the random inputs."
         )
     forces = gradient(
-        lambda x: _lagrangian(study, x, optimum.directions, optimum.multipliers, optimum.held), x
+        lambda x: _lagrangian(traced, x, optimum.directions, optimum.multipliers, optimum.held), x
     )
-    at_lower = (x == study.space.lower) & ((forces >= 0) | (x < study.space.upper))
-    held = at_lower | (x == study.space.upper)
+    at_lower = (x == traced.space.lower) & ((forces >= 0) | (x < traced.space.upper))
+    held = at_lower | (x == traced.space.upper)
 
-    def off_bounds(study: Study, x: Array) -> Array:
-        return jnp.where(held, x - jnp.where(at_lower, study.space.lower, study.space.upper), 0.0)
+    def off_bounds(traced: TracedProblem, x: Array) -> Array:
+        return jnp.where(held, x - jnp.where(at_lower, traced.space.lower, traced.space.upper), 0.0)
 
-    def conditions(study: Study, unknowns: Array) -> Array:
+    def conditions(traced: TracedProblem, unknowns: Array) -> Array:
         x, directions, multipliers = unpack(unknowns)
-        pulls, turns = gradient(
-            lambda free: _lagrangian(study, free[0], free[1], multipliers, optimum.held), (x, directions)
+        in_design, turns = gradient(
+            lambda free: _lagrangian(traced, free[0], free[1], multipliers, optimum.held), (x, directions)
         )
         bears = binding[-len(directions) :, None]
         # The length of a direction means nothing, and is held by a force as stiff as the cost is large.
         stretch = optimum.directions * dot(directions - optimum.directions, optimum.directions)[:, None]
         stiffness = jnp.abs(result.objective) + norm(forces * x) + 1e-3
         turns = jnp.where(bears, turns + stiffness * stretch, directions - optimum.directions)
-        margins = jnp.where(binding, _margins(study, x, directions, optimum.held), multipliers)
-        return ravel_pytree((jnp.where(held, off_bounds(study, x), pulls), turns, margins))[0]
+        margins = jnp.where(binding, _margins(traced, x, directions, optimum.held), multipliers)
+        return ravel_pytree((jnp.where(held, off_bounds(traced, x), in_design), turns, margins))[0]
 
-    inverse = _scaled_inverse(jax.jacfwd(lambda unknowns: conditions(study, unknowns))(unknowns))
+    inverse = _scaled_inverse(jax.jacfwd(lambda unknowns: conditions(traced, unknowns))(unknowns))
     move = -nan_unless(result.converged, inverse[: x.size]) @ push(
-        lambda study, _: conditions(study, unknowns)
+        lambda traced, _: conditions(traced, unknowns)
     )
     cost = push(
-        lambda study, _: (
-            _lagrangian(study, x, optimum.directions, optimum.multipliers, optimum.held)
-            - dot(forces, off_bounds(study, x))
+        lambda traced, _: (
+            _lagrangian(traced, x, optimum.directions, optimum.multipliers, optimum.held)
+            - dot(forces, off_bounds(traced, x))
         )
     )
 
-    def responses(study: Study, x: Array) -> tuple[Array, Array, Array]:
-        at = study.at(x)
+    def responses(traced: TracedProblem, x: Array) -> tuple[Array, Array, Array]:
+        at = traced.at(x)
         places = jnp.arange(len(at.targets)), optimum.design_points
         return lax.map(lambda one: at.model.mode(one[0])(one[1]), places), at.targets, at.constraints
 
-    direct = push(lambda study, _: responses(study, x))
+    direct = push(lambda traced, _: responses(traced, x))
     values, targets, constraints = jax.tree.map(
-        jnp.add, direct, jax.jvp(lambda x: responses(study, x), (x,), (move,))[1]
+        jnp.add, direct, jax.jvp(lambda x: responses(traced, x), (x,), (move,))[1]
     )
 
     def refuse(leaf: Array) -> Any:
@@ -120,7 +120,7 @@ def _rule(result: OptimizeResult, push: Push, study: Study, optimum: Optimum) ->
         return refused(leaf, cost, ModelError, _OTHERS)
 
     return jax.tree.map(refuse, result)._replace(
-        design=study.space.design(move),
+        design=traced.space.design(move),
         objective=nan_unless(result.converged, cost),
         beta={name: values[i] / optimum.slopes[i] for i, name in enumerate(result.beta)},
         target=dict(zip(result.beta, targets, strict=True)),
@@ -128,6 +128,6 @@ def _rule(result: OptimizeResult, push: Push, study: Study, optimum: Optimum) ->
     )
 
 
-def differentiable(result: OptimizeResult, study: Study, optimum: Optimum) -> OptimizeResult:
+def differentiable(result: OptimizeResult, traced: TracedProblem, optimum: Optimum) -> OptimizeResult:
     """The result, differentiable in the leaves of the problem and its bounds."""
-    return with_derivative(result, _rule, study, optimum)
+    return with_derivative(result, _rule, traced, optimum)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_jax.design.constraints.evaluator import Evaluator, Requirement
+from rbdo_jax.design.constraints.evaluator import Constraints, Evaluator
 from rbdo_jax.design.methods.slsqp import FEASIBLE, Linearisation, descend, escape, is_stationary
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime import progress
@@ -21,13 +21,13 @@ class Outcome(NamedTuple):
     code: Code
     iterates: list[np.ndarray]
     violation: float
-    requirements: Sequence[Requirement]
+    requirements: Sequence[Constraints]
 
 
-class _Whole:
+class _NonlinearProgram:
     """The objective and all constraints. With ``maximise``, the last row is the objective instead."""
 
-    def __init__(self, evaluator: Evaluator, requirements: Sequence[Requirement], maximise: bool) -> None:
+    def __init__(self, evaluator: Evaluator, requirements: Sequence[Constraints], maximise: bool) -> None:
         self.evaluator, self.requirements, self.maximise = evaluator, requirements, maximise
         self.failure, self._tried = Code.OPTIMIZER_FAILED, 0
         self._last: tuple[np.ndarray, Linearisation] | None = None
@@ -57,14 +57,14 @@ class _Whole:
 
 def solve(
     evaluator: Evaluator,
-    requirements: Sequence[Requirement],
+    requirements: Sequence[Constraints],
     start: np.ndarray,
     max_iter: int,
     cautious: bool,
     maximise: bool = False,
 ) -> Outcome:
     """Optimise from one start, scaling afresh for each run of SLSQP. ``cautious`` limits each run's move."""
-    space, whole = evaluator.space, _Whole(evaluator, requirements, maximise)
+    space, whole = evaluator.space, _NonlinearProgram(evaluator, requirements, maximise)
     noise, factor = max(r.noise for r in requirements), _CAUTIOUS_FACTOR if cautious else np.inf
     iterates, violation, idle = [start], np.inf, 0
 

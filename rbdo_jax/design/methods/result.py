@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
-from rbdo_jax.design.problem.problem import Parts
-from rbdo_jax.design.problem.variables import Space
+from rbdo_jax.design.problem.problem import AtDesign
+from rbdo_jax.design.problem.variables import DesignSpace
 from rbdo_jax.model.failure_modes import ModeName
 from rbdo_jax.results.formatting import show
 from rbdo_jax.results.result import Result
@@ -90,8 +90,8 @@ def _some(names: list[str]) -> str:
 
 
 def report(
-    space: Space,
-    at: Parts,
+    space: DesignSpace,
+    at: AtDesign,
     code: Any,
     n_calls: Any,
     n_grads: Any,

@@ -17,16 +17,16 @@ from jax import Array, lax
 
 from rbdo_jax.design.constraints.active_branches import (
     SHORTFALL,
+    critical_branches,
     has_branches,
-    rivals_of_each,
     slots_per_mode,
 )
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE, ModeCheck, check_mode
 from rbdo_jax.design.constraints.mptp_tracking import Track
-from rbdo_jax.design.constraints.pma_constraints import Followed, evaluate
+from rbdo_jax.design.constraints.pma_constraints import TrackedMptps, evaluate
 from rbdo_jax.design.methods.optimum_derivative import Optimum, differentiable
 from rbdo_jax.design.methods.result import OptimizeResult, report
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.results.status import Code
 from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.solvers import sqp
@@ -43,46 +43,46 @@ class _Round(NamedTuple):
     again: Array
 
 
-def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
-    space, skeleton = study.space, study.skeleton
+def _solve(traced: TracedProblem, max_iter: Array, slsv: bool) -> _Round:
+    space, skeleton = traced.space, traced.skeleton
     count, dimension = skeleton.targets.size, skeleton.model.layout.dimension
-    is_branched = has_branches(study)
+    is_branched = has_branches(traced)
     each, rounds = (1 if slsv else 2), _MAX_ROUNDS
-    each, rounds = (slots_per_mode(study), _ROUNDS_WITH_BRANCHES) if is_branched else (each, rounds)
+    each, rounds = (slots_per_mode(traced), _ROUNDS_WITH_BRANCHES) if is_branched else (each, rounds)
     slots, box = count * each, sqp.Box(space.lower, space.upper, space.scale, space.reach)
 
     def one_round(state: _Round) -> _Round:
-        run = sqp.minimise(functools.partial(evaluate, study, slsv), box, state.run, max_iter, slsv)
+        run = sqp.minimise(functools.partial(evaluate, traced, slsv), box, state.run, max_iter, slsv)
         run = run._replace(trial=jnp.where(run.outcome == sqp.SOLVED, run.trial, run.x))
-        at, branches = study.at(run.trial), run.memory
+        at, branches = traced.at(run.trial), run.memory
         heights = jnp.where(branches.live, run.at.values[-slots:], jnp.inf).reshape(-1, count)
         lowest = branches.directions.reshape(-1, count, dimension)[heights.argmin(axis=0), jnp.arange(count)]
         checks = lax.map(
             lambda mode: check_mode(at.model.mode(mode), at.targets[mode], lowest[mode], each),
             jnp.arange(count),
         )
-        short, pulls = (
+        short, multipliers = (
             (checks.code == Code.CONVERGED) & (checks.margin < -SHORTFALL),
             run.multipliers[-slots:],
         )
         if is_branched:
-            news = jnp.any(short | branches.overlooks(checks.rivals))
-            renewed, _ = branches.renewed(pulls, checks.rivals, checks.direction, short)
+            news = jnp.any(short | branches.overlooks(checks.critical))
+            renewed, _ = branches.renewed(multipliers, checks.critical, checks.direction, short)
         else:
             news, renewed = (
                 short.any() & (not slsv),
-                _with_new_points(branches, pulls, checks.direction, short),
+                _with_new_points(branches, multipliers, checks.direction, short),
             )
         again = news & (run.outcome == sqp.SOLVED) & (state.number + 1 < rounds)
         run = run._replace(memory=select(again, renewed, branches))
-        checks = checks._replace(cost=checks.cost + state.checks.cost, rivals=None)
+        checks = checks._replace(cost=checks.cost + state.checks.cost, critical=None)
         return _Round(run, checks, state.number + 1, again)
 
     directions, zeros, none = jnp.zeros((slots, dimension)), jnp.zeros(count), jnp.zeros((), int)
-    branches, cost = Followed.along(directions, jnp.arange(slots) < count), jnp.zeros((count, 2), int)
+    branches, cost = TrackedMptps.along(directions, jnp.arange(slots) < count), jnp.zeros((count, 2), int)
     if is_branched:
-        rivals, cost = rivals_of_each(study.at(space.start), each)
-        branches = Followed.of_rivals(rivals)
+        critical, cost = critical_branches(traced.at(space.start), each)
+        branches = TrackedMptps.of_branches(critical)
     run = sqp.begin(
         space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + rounds + 1, none
     )
@@ -91,11 +91,13 @@ def _solve(study: Study, max_iter: Array, slsv: bool) -> _Round:
     return lax.while_loop(lambda state: state.again, one_round, _Round(run, unchecked, none, jnp.array(True)))
 
 
-def _with_new_points(branches: Followed, pulls: Array, lowest: Array, short: Array) -> Followed:
+def _with_new_points(branches: TrackedMptps, multipliers: Array, lowest: Array, short: Array) -> TrackedMptps:
     """A newly found point takes the place of whichever of its mode's two slots bears less."""
-    count, each = len(short), len(pulls) // len(short)
-    pulls = jnp.where(branches.live, pulls, -1.0).reshape(-1, count)
-    new = (jnp.arange(pulls.size) // count == jnp.tile(pulls.argmin(axis=0), each)) & jnp.tile(short, each)
+    count, each = len(short), len(multipliers) // len(short)
+    multipliers = jnp.where(branches.live, multipliers, -1.0).reshape(-1, count)
+    new = (jnp.arange(multipliers.size) // count == jnp.tile(multipliers.argmin(axis=0), each)) & jnp.tile(
+        short, each
+    )
     tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(jnp.tile(lowest, (each, 1))), branches.tracks)
     return branches._replace(tracks=tracks, live=branches.live | new)
 
@@ -117,8 +119,8 @@ def _verdict(run: sqp.Run, checks: ModeCheck, targets: Array, valid: Array, own_
 
 
 @functools.partial(interpreted, static_argnames=("slsv",))
-def _optimize(study: Study, max_iter: Array, *, slsv: bool) -> tuple[OptimizeResult, Array]:
-    fixed = lax.stop_gradient(study)
+def _optimize(traced: TracedProblem, max_iter: Array, *, slsv: bool) -> tuple[OptimizeResult, Array]:
+    fixed = lax.stop_gradient(traced)
     run, checks, _, _ = _solve(fixed, jnp.minimum(max_iter, MAX_STEPS), slsv)
     x, space = run.trial, fixed.space
     at = fixed.at(x)
@@ -132,12 +134,12 @@ def _optimize(study: Study, max_iter: Array, *, slsv: bool) -> tuple[OptimizeRes
     spare = jnp.tile(checks.direction, (len(followed.live) // len(at.targets), 1))
     directions = jnp.where(followed.live[:, None], followed.directions, spare)
     optimum = Optimum(x, directions, run.multipliers, checks.u, checks.slope, followed.held)
-    return differentiable(result, study, optimum), jnp.maximum(run.length, 1)
+    return differentiable(result, traced, optimum), jnp.maximum(run.length, 1)
 
 
-def solve(study: Study, max_iter: Any, slsv: bool) -> OptimizeResult:
-    """Optimise from the start of the study's space."""
-    result, length = _optimize.step(study, max_iter, slsv=slsv)
+def solve(traced: TracedProblem, max_iter: Any, slsv: bool) -> OptimizeResult:
+    """Optimise from the start of the traced's space."""
+    result, length = _optimize.step(traced, max_iter, slsv=slsv)
     if not is_ordinary_code():
         return result
     result, rows = jax.tree.map(lambda leaf: np.asarray(leaf)[()], result), int(length)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_jax.design.problem.variables import Space
+from rbdo_jax.design.problem.variables import DesignSpace
 
 # Constraints are scaled to unit gradient, so these are relative changes of the design.
 FEASIBLE = 1e-7
@@ -39,7 +39,7 @@ class Linearisation(NamedTuple):
 
 def descend(
     linearise: Callable[[np.ndarray], Linearisation],
-    space: Space,
+    space: DesignSpace,
     start: np.ndarray,
     scale: np.ndarray,
     max_iter: int,
@@ -89,7 +89,7 @@ def descend(
 
 def escape(
     linearise: Callable[[np.ndarray], Linearisation],
-    space: Space,
+    space: DesignSpace,
     vector: np.ndarray,
     max_iter: int,
     noise: float,
@@ -110,7 +110,7 @@ def escape(
     return iterates if gained and end.margins(space.scale(iterates[-1])).min() >= -_BALANCED else []
 
 
-def is_stationary(at: Linearisation, space: Space, vector: np.ndarray, noise: float) -> bool:
+def is_stationary(at: Linearisation, space: DesignSpace, vector: np.ndarray, noise: float) -> bool:
     """Whether the active constraints and bounds balance the objective's pull on every variable."""
     from scipy.optimize import nnls
 

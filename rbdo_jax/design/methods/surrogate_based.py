@@ -19,7 +19,7 @@ from rbdo_jax.design.methods import multistart
 from rbdo_jax.design.methods.outer_loop import Outcome
 from rbdo_jax.design.methods.result import OptimizeResult
 from rbdo_jax.design.problem.problem import DesignProblem
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.design.problem.variables import from_cube
 from rbdo_jax.model.user_function import takes_design
 from rbdo_jax.results.formatting import show
@@ -43,31 +43,31 @@ Solve = Callable[[DesignProblem, dict[str, Any]], OptimizeResult]
 
 
 @interpreted
-def _inputs_at(study: Study, vectors: Array, scores: Array) -> tuple[dict[str, Array], Array]:
+def _inputs_at(traced: TracedProblem, vectors: Array, scores: Array) -> tuple[dict[str, Array], Array]:
     def one(vector: Array, u: Array) -> tuple[dict[str, Array], Array]:
-        model = study.at(vector).model
+        model = traced.at(vector).model
         return model.physical(u), model.valid
 
     return jax.vmap(one)(vectors, scores)
 
 
 @interpreted
-def _values_at(study: Study, vectors: Array, x: dict[str, Array]) -> Array:
-    return jax.vmap(lambda vector, x: jnp.asarray(study.at(vector).model.modes_of_inputs(x)))(vectors, x)
+def _values_at(traced: TracedProblem, vectors: Array, x: dict[str, Array]) -> Array:
+    return jax.vmap(lambda vector, x: jnp.asarray(traced.at(vector).model.modes_of_inputs(x)))(vectors, x)
 
 
-class _Learning:
-    def __init__(self, problem: DesignProblem, study: Study, key: Any, max_calls: int) -> None:
-        self.problem, self.study, self.space, self.most = problem, study, study.space, max_calls
-        self.evaluator, self.random = Evaluator(study), np.random.default_rng(np.asarray(key))
-        self.learner = Learner(self._columns(), modes_of(study.layout), np.nan)
+class _Enrichment:
+    def __init__(self, problem: DesignProblem, traced: TracedProblem, key: Any, max_calls: int) -> None:
+        self.problem, self.traced, self.space, self.most = problem, traced, traced.space, max_calls
+        self.evaluator, self.random = Evaluator(traced), np.random.default_rng(np.asarray(key))
+        self.learner = Learner(self._columns(), modes_of(traced.layout), np.nan)
         self.size = sum(int(np.prod(column.shape)) for column in self.learner.columns)
         if self.size > MOST_INPUTS:
             raise ModelError(
                 f'method="surrogate" takes at most {MOST_INPUTS} random elements and design variables that '
                 f"g reads; this problem has {self.size:,}."
             )
-        modes = range(len(study.layout.modes)) if problem.beta is not None else ()
+        modes = range(len(traced.layout.modes)) if problem.beta is not None else ()
         self.events: list[int | None] = [*modes, *[None] * (problem.system_beta is not None)]
 
     def _anywhere(self, count: int) -> np.ndarray:
@@ -80,8 +80,8 @@ class _Learning:
 
     def _columns(self) -> Columns:
         """The random inputs, the others that follow the design, and the design if g takes it."""
-        layout, design = self.study.layout, self.space.design(self.space.start)
-        x, _ = fetch(_inputs_at(self.study, self._anywhere(10), np.zeros((10, layout.dimension))))
+        layout, design = self.traced.layout, self.space.design(self.space.start)
+        x, _ = fetch(_inputs_at(self.traced, self._anywhere(10), np.zeros((10, layout.dimension))))
         moving = [
             name for name in layout.inputs if name not in layout.random and np.ptp(x[name], axis=0).any()
         ]
@@ -94,16 +94,16 @@ class _Learning:
 
     def run(self, vectors: np.ndarray, scores: np.ndarray) -> None:
         """Run g at as many pairs of a design and scores as the budget allows, where the model is valid."""
-        x, valid = fetch(_inputs_at(self.study, vectors, scores))
+        x, valid = fetch(_inputs_at(self.traced, vectors, scores))
         rows = np.flatnonzero(valid)[: self.most - len(self.learner)]
         x, vectors = {name: column[rows] for name, column in x.items()}, vectors[rows]
         points = np.asarray(gathered(self.learner.columns, x, self.space.design(vectors)))
-        self.learner.add(scores[rows], points, np.asarray(_values_at(self.study, vectors, x)), None)
+        self.learner.add(scores[rows], points, np.asarray(_values_at(self.traced, vectors, x)), None)
 
     def open(self) -> None:
         count = max(10, min(2 * self.size + 2, self.size + 12))
         vectors = np.vstack([self.space.start, self._anywhere(count - 1)])
-        self.run(vectors, opening_scores(self.random, count, self.study.layout.dimension))
+        self.run(vectors, opening_scores(self.random, count, self.traced.layout.dimension))
 
     def _surveys(self, vector: np.ndarray) -> list[tuple[Survey, float]]:
         """Of each event that may be near its target, with that target."""
@@ -145,10 +145,15 @@ class _Learning:
 
 
 def by_surrogate(
-    problem: DesignProblem, study: Study, key: Any, max_calls: int, roughly: Solve | None, exactly: Solve
+    problem: DesignProblem,
+    traced: TracedProblem,
+    key: Any,
+    max_calls: int,
+    roughly: Solve | None,
+    exactly: Solve,
 ) -> OptimizeResult:
     """Optimise with two methods for the surrogate, of which the first may be missing."""
-    learning, space = _Learning(problem, study, key, max_calls), study.space
+    learning, space = _Enrichment(problem, traced, key, max_calls), traced.space
     evaluator, learner, iterates = learning.evaluator, learning.learner, [space.start]
     multistart.check_start(evaluator)
     if not evaluator.deterministic(space.start)[0].model.valid:
@@ -179,7 +184,7 @@ def by_surrogate(
     return _unfinished(learning, learning.obstacle, iterates)
 
 
-def _unfinished(learning: _Learning, code: Code, iterates: list[np.ndarray]) -> OptimizeResult:
+def _unfinished(learning: _Enrichment, code: Code, iterates: list[np.ndarray]) -> OptimizeResult:
     """The result with no indices."""
     evaluator = learning.evaluator
     evaluator.count(len(learning.learner), 0)

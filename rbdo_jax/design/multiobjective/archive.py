@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
-from rbdo_jax.design.multiobjective.scalarisation import Aim, Checked, Reached, check, reach
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.multiobjective.scalarisation import Candidate, DesignCheck, Ray, check, reach
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime import progress
 from rbdo_kernels.arrays.dominance import non_dominated
@@ -30,7 +30,7 @@ _HOLE = 0.05
 class Task(NamedTuple):
     """The arguments of ``reach``."""
 
-    aim: Aim
+    aim: Ray
     start: np.ndarray
     directions: np.ndarray
     live: np.ndarray
@@ -40,8 +40,8 @@ class Member(NamedTuple):
     """A checked design."""
 
     number: int
-    point: Reached
-    checked: Checked
+    point: Candidate
+    checked: DesignCheck
 
     @property
     def unmet(self) -> np.ndarray:
@@ -55,19 +55,19 @@ class Member(NamedTuple):
 class Archive:
     """It runs the searches and the checks, and counts their calls."""
 
-    def __init__(self, study: Study) -> None:
-        self.space, self.study, shapes = study.space, jax.device_put(study), study.skeleton
+    def __init__(self, traced: TracedProblem) -> None:
+        self.space, self.traced, shapes = traced.space, jax.device_put(traced), traced.skeleton
         self.mode_count, self.objective_count = shapes.targets.size, shapes.objective.size
-        self.unknown_directions = np.zeros((2 * self.mode_count, study.layout.dimension))
+        self.unknown_directions = np.zeros((2 * self.mode_count, traced.layout.dimension))
         self.first_branches = np.arange(2 * self.mode_count) < self.mode_count
         self.members: list[Member] = []
         self.rejected: list[Member] = []
-        self.nearest: Reached | None = None
+        self.nearest: Candidate | None = None
         # The objectives' scatter over the bounds, which stands in for the front's extent until it has one.
         self.scatter = np.ones(self.objective_count)
         self.cost = np.zeros(2, np.int64)
         self._numbers, self._compiled = itertools.count(), set[Callable[..., Any]]()
-        example = self.study, self.space.start, self.unknown_directions[: self.mode_count]
+        example = self.traced, self.space.start, self.unknown_directions[: self.mode_count]
         self._await_check = in_background(check.compile_ahead, *example)
 
     @property
@@ -80,32 +80,32 @@ class Archive:
         extent = np.ptp(self.objectives, axis=0) if self.members else 0 * self.scatter
         return np.where(extent > 1e-9 * self.scatter, extent, self.scatter)
 
-    def aim_past(self, reference: np.ndarray) -> Aim:
+    def aim_past(self, reference: np.ndarray) -> Ray:
         """The aim that gains equally on each finite objective of ``reference``."""
-        return Aim(reference, np.ones(self.objective_count), self.units)
+        return Ray(reference, np.ones(self.objective_count), self.units)
 
     def _run(self, kernel: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
         results = list(
-            threaded_map(lambda own: fetch(kernel(self.study, *own)), arguments, kernel in self._compiled)
+            threaded_map(lambda own: fetch(kernel(self.traced, *own)), arguments, kernel in self._compiled)
         )
         self._compiled |= {kernel} if results else set()
         return results
 
-    def search(self, tasks: Sequence[Task]) -> list[Reached]:
+    def search(self, tasks: Sequence[Task]) -> list[Candidate]:
         """Where each task ends."""
         points = self._run(reach, tasks)
         self.cost += sum(point.n_calls for point in points)
         progress.show("calls", self.cost[0], note=lambda: f"{len(self.members)} designs on the front")
         return [point._replace(task=task) for point, task in zip(points, tasks, strict=True)]
 
-    def examine(self, points: Sequence[Reached]) -> list[Member]:
+    def examine(self, points: Sequence[Candidate]) -> list[Member]:
         """The full check of each point."""
         self._await_check()
         checks = self._run(check, [(p.vector, p.directions[: self.mode_count]) for p in points])
         self.cost += sum(checked.modes.cost.sum(axis=0) for checked in checks)
         return [Member(next(self._numbers), *both) for both in zip(points, checks, strict=True)]
 
-    def offer(self, points: Sequence[Reached], apart: float = 0.0) -> None:
+    def offer(self, points: Sequence[Candidate], apart: float = 0.0) -> None:
         """Admit each point that gains at least ``apart`` on every member, correcting it if it must be."""
         for corrections in range(_CORRECTIONS + 1):
             defined = [p for p in points if np.isfinite(p.violation + p.objectives.sum())]
@@ -118,7 +118,7 @@ class Archive:
                     self.rejected.append(failed)
             points = self.search(tasks)
 
-    def _sift(self, points: list[Reached], apart: float) -> list[Member]:
+    def _sift(self, points: list[Candidate], apart: float) -> list[Member]:
         """Check and admit the best points, and return those that fail. Any that those hid get their turn."""
         failed: list[Member] = []
         while True:
@@ -134,7 +134,7 @@ class Archive:
         scaled = objectives / self.units
         return scaled + _LEAST_TRADE * scaled.sum(axis=-1, keepdims=True)
 
-    def _promising(self, points: list[Reached], apart: float) -> list[Reached]:
+    def _promising(self, points: list[Candidate], apart: float) -> list[Candidate]:
         known, chosen = self._tilted(self.objectives), []
         for point in sorted(points, key=lambda p: (p.objectives / self.units).sum()):
             own = self._tilted(point.objectives)
@@ -156,7 +156,9 @@ class Archive:
         for mode in np.flatnonzero(member.unmet[:count]):
             own, found = np.array([mode, count + mode]), member.checked.modes.direction[mode]
             same = live[own] & (directions[own] @ found > _SAME_BRANCH)
-            slot = own[np.argmax(same) if same.any() else np.argmin(np.where(live, point.pulls, -1)[own])]
+            slot = own[
+                np.argmax(same) if same.any() else np.argmin(np.where(live, point.multipliers, -1)[own])
+            ]
             directions[slot], live[slot] = found, True
             misled |= not same.any()
         tasks = [Task(self.aim_past(point.objectives), point.vector, directions, live)]
@@ -175,7 +177,7 @@ class Archive:
         return any(not (known <= values / units + _HOLE).all(axis=1).any() for values in promised)
 
 
-def _violation(point: Reached) -> float:
+def _violation(point: Candidate) -> float:
     return point.violation
 
 
@@ -185,7 +187,7 @@ def _is_mendable(member: Member) -> bool:
     return bool(short and (modes.code == Code.CONVERGED).all())
 
 
-def _merged(point: Reached) -> Reached:
+def _merged(point: Candidate) -> Candidate:
     """The point without second branches that have met the first."""
     first, second = np.split(point.directions, 2)
     apart = (first * second).sum(axis=1) < _SAME_BRANCH

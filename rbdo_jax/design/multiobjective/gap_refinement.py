@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_jax.design.multiobjective.archive import Archive, Task
-from rbdo_jax.design.multiobjective.scalarisation import Aim, Reached
+from rbdo_jax.design.multiobjective.scalarisation import Candidate, Ray
 from rbdo_jax.design.problem.variables import from_cube, to_cube
 from rbdo_kernels.arrays.dominance import open_zones
 
@@ -25,7 +25,7 @@ class _Gap(NamedTuple):
     name: tuple[int, ...]
     corner: np.ndarray
     sides: np.ndarray
-    around: list[Reached]
+    around: list[Candidate]
     distance: float  # between their designs
     size: float
 
@@ -37,20 +37,20 @@ class _Refinement:
         self.attempts: Counter[tuple[int, ...]] = Counter()
         self.extended: set[tuple[int, int]] = set()
 
-    def _task(self, aim: Aim, shares: np.ndarray, like: Reached | None = None) -> Task:
+    def _task(self, aim: Ray, shares: np.ndarray, like: Candidate | None = None) -> Task:
         start = np.clip(from_cube(self.space, shares), self.space.lower, self.space.upper)
         if like is None:
             return Task(aim, start, self.archive.unknown_directions, self.archive.first_branches)
         return Task(aim, start, like.directions, like.live)
 
-    def _end_aim(self, objective: int, values: np.ndarray) -> Aim:
+    def _end_aim(self, objective: int, values: np.ndarray) -> Ray:
         reference = np.where(np.arange(len(values)) == objective, values, np.inf)
         return self.archive.aim_past(reference)
 
-    def _beat(self, point: Reached) -> Aim:
+    def _beat(self, point: Candidate) -> Ray:
         return self.archive.aim_past(point.objectives)
 
-    def _shares(self, point: Reached) -> np.ndarray:
+    def _shares(self, point: Candidate) -> np.ndarray:
         return to_cube(self.space, point.vector)
 
     def _any_member(self) -> np.ndarray:
@@ -133,7 +133,7 @@ class _Refinement:
         return sorted(gaps, key=lambda gap: -gap.size)
 
     def _tasks_into(self, gap: _Gap) -> list[Task]:
-        aim = Aim(gap.corner, np.maximum(gap.sides / gap.sides.max(), 1e-3), self.archive.units)
+        aim = Ray(gap.corner, np.maximum(gap.sides / gap.sides.max(), 1e-3), self.archive.units)
         shares, first = np.array([self._shares(point) for point in gap.around]), gap.around[0]
         if self.attempts[gap.name]:
             mixed = self.random.dirichlet(np.ones(len(shares))) @ shares
@@ -181,7 +181,7 @@ def _separate(gaps: list[_Gap]) -> list[_Gap]:
     return chosen
 
 
-def _blend(points: list[Reached]) -> Reached:
+def _blend(points: list[Candidate]) -> Candidate:
     """The first point, with the mean of those directions on which all agree."""
     mean = np.mean([point.directions for point in points], axis=0)
     length = np.linalg.norm(mean, axis=1, keepdims=True)
@@ -190,8 +190,8 @@ def _blend(points: list[Reached]) -> Reached:
     )
 
 
-def _best(ends: list[Reached], aim: Aim) -> Reached:
-    def rank(point: Reached) -> tuple[float, float]:
+def _best(ends: list[Candidate], aim: Ray) -> Candidate:
+    def rank(point: Candidate) -> tuple[float, float]:
         reached = ((point.objectives - aim.reference) / aim.units / aim.direction).max()
         return np.nan_to_num([max(point.violation, 1e-6), reached], nan=np.inf).tolist()
 

@@ -19,8 +19,8 @@ from jax import Array, lax
 from rbdo_jax.design.multiobjective.archive import Archive
 from rbdo_jax.design.multiobjective.mopso_guides import guides, scaled, thinned
 from rbdo_jax.design.multiobjective.mopso_repair import Particle, look, placed
-from rbdo_jax.design.multiobjective.scalarisation import Reached
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.multiobjective.scalarisation import Candidate
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.design.problem.variables import from_cube
 from rbdo_kernels.arrays.dominance import dominates, non_dominated
 from rbdo_kernels.backend.control_flow import fetch
@@ -41,9 +41,9 @@ class _Swarm(NamedTuple):
     looks: Array
 
 
-def _blank(study: Study, rows: int) -> Particle:
-    directions = jnp.zeros((study.skeleton.targets.size, study.layout.dimension))
-    shapes = jax.eval_shape(look, study, study.space.start, directions)
+def _blank(traced: TracedProblem, rows: int) -> Particle:
+    directions = jnp.zeros((traced.skeleton.targets.size, traced.layout.dimension))
+    shapes = jax.eval_shape(look, traced, traced.space.start, directions)
     blank = jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape), shape.dtype), shapes)
     return blank._replace(margins=blank.margins * jnp.nan)
 
@@ -67,7 +67,7 @@ def _disturbed(moved: Array, sources: Array, dice: Array, fresh: Array, picks: A
 
 @functools.partial(staged_jit, static_argnames=("capacity",))
 def _fly(
-    study: Study, starts: Array, key: Array, generations: Array, turbulent: Array, *, capacity: int
+    traced: TracedProblem, starts: Array, key: Array, generations: Array, turbulent: Array, *, capacity: int
 ) -> _Swarm:
     count, size = starts.shape
 
@@ -91,10 +91,10 @@ def _fly(
         moved, shaken = _disturbed(
             jnp.clip(particles.shares + velocities, 0, 1), anywhere, dice, fresh, picks
         )
-        if study.layout.external:  # a batch would go on calling the solver for particles that are placed
-            particles, looks = lax.map(lambda one: placed(study, *one), (moved, particles))
+        if traced.layout.external:  # a batch would go on calling the solver for particles that are placed
+            particles, looks = lax.map(lambda one: placed(traced, *one), (moved, particles))
         else:
-            particles, looks = jax.vmap(functools.partial(placed, study))(moved, particles)
+            particles, looks = jax.vmap(functools.partial(placed, traced))(moved, particles)
         stays = jnp.where(
             bests.feasible & particles.feasible,
             dominates(bests.objectives, particles.objectives) & ~shaken[:, 0],
@@ -103,8 +103,8 @@ def _fly(
         bests, velocities = jax.vmap(select)(stays, bests, particles), jnp.where(shaken, 0.0, velocities)
         return _Swarm(particles, velocities, bests, _archived(front, particles), swarm.looks + looks.sum())
 
-    particles = _blank(study, count)._replace(shares=starts)
-    swarm = _Swarm(particles, 0 * starts, particles, _blank(study, capacity), jnp.zeros((), int))
+    particles = _blank(traced, count)._replace(shares=starts)
+    swarm = _Swarm(particles, 0 * starts, particles, _blank(traced, capacity), jnp.zeros((), int))
     return lax.fori_loop(0, generations + 1, generation, swarm)
 
 
@@ -117,17 +117,19 @@ def fly(
     safe ones out of the swarm's front, and correcting them does not bring those back.
     """
     swarm = fetch(
-        _fly(archive.study, starts, key, np.int64(generations), np.bool_(turbulent), capacity=points)
+        _fly(archive.traced, starts, key, np.int64(generations), np.bool_(turbulent), capacity=points)
     )
     archive.cost += swarm.looks * archive.mode_count
     space, kept = archive.space, ~np.isnan(swarm.front.margins).any(axis=1)
     found = jax.tree.map(lambda leaf: leaf[kept], swarm.front) if kept.any() else swarm.bests
     vectors = np.clip(from_cube(space, found.shares), space.lower, space.upper)
     shortfalls = np.minimum(found.margins, 0) / (np.linalg.norm(found.gradients, axis=-1) + 1e-300)
-    pulls, live = np.zeros(2 * archive.mode_count), archive.first_branches
+    multipliers, live = np.zeros(2 * archive.mode_count), archive.first_branches
     archive.offer(
         [
-            Reached(vector, values, np.vstack([directions, 0 * directions]), live, pulls, violation, 0)
+            Candidate(
+                vector, values, np.vstack([directions, 0 * directions]), live, multipliers, violation, 0
+            )
             for vector, values, directions, violation in zip(
                 vectors, found.objectives, found.directions, np.linalg.norm(shortfalls, axis=1), strict=True
             )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.approximation.search.loop import Point
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.design.problem.variables import from_cube
 from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.autodiff.derivatives import value_and_gradient, with_jacobian
@@ -51,18 +51,18 @@ class Particle(NamedTuple):
         return jnp.where(self.defined, jnp.nan_to_num(norm(self.shortfalls), nan=1e300), jnp.inf)
 
 
-def look(study: Study, shares: Array, directions: Array) -> Particle:
+def look(traced: TracedProblem, shares: Array, directions: Array) -> Particle:
     """One call for each mode."""
 
     def fixed(shares: Array) -> tuple[Array, tuple[Array, ...]]:
-        at = study.at(from_cube(study.space, shares))
+        at = traced.at(from_cube(traced.space, shares))
         return at.constraints, (at.constraints, at.objective, at.targets)
 
     jacobian, (constraints, objectives, targets) = with_jacobian(fixed, shares)
 
     def one_mode(mode: Array) -> tuple[Array, ...]:
         def shifted(moves: tuple[Array, Array]) -> Array:
-            at = study.at(from_cube(study.space, moves[0]))
+            at = traced.at(from_cube(traced.space, moves[0]))
             value = at.model.mode(mode)(at.targets[mode] * directions[mode] + moves[1])
             return value * jnp.where(at.model.valid, 1.0, jnp.nan)
 
@@ -105,11 +105,11 @@ class _Repair(NamedTuple):
     done: Array
 
 
-def placed(study: Study, shares: Array, before: Particle) -> tuple[Particle, Array]:
+def placed(traced: TracedProblem, shares: Array, before: Particle) -> tuple[Particle, Array]:
     """The particle at ``shares``, or at the nearest boundary that its gradients lead to; and its looks."""
 
     def step(state: _Repair) -> _Repair:
-        old, new = state.last, look(study, state.proposal, state.last.directions)
+        old, new = state.last, look(traced, state.proposal, state.last.directions)
         untried, bisecting = state.moves == 0, state.inside.feasible
         again = untried & new.feasible & new.in_doubt & (state.looks < _MOST_REPEATS)
         inside = select(new.feasible & ~again, new, state.inside)

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from rbdo_jax.checks import ModelError, choose, count, require
-from rbdo_jax.design.constraints.pma_constraints import require_few_rows
+from rbdo_jax.design.constraints.pma_constraints import require_few_constraints
 from rbdo_jax.design.methods.result import requirement_names
 from rbdo_jax.design.multiobjective.archive import Archive, Member
 from rbdo_jax.design.multiobjective.gap_refinement import refine
 from rbdo_jax.design.multiobjective.mopso import fly
 from rbdo_jax.design.multiobjective.result import MOST_OBJECTIVES, ParetoResult
-from rbdo_jax.design.multiobjective.scalarisation import Reached, objectives_of
+from rbdo_jax.design.multiobjective.scalarisation import Candidate, objectives_of
 from rbdo_jax.design.problem.problem import DesignProblem
-from rbdo_jax.design.problem.traced_problem import Study, read_study
+from rbdo_jax.design.problem.traced_problem import TracedProblem, read_problem
 from rbdo_jax.design.problem.variables import from_cube, to_cube
 from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import diagnose
@@ -65,16 +65,16 @@ def pareto(
         raise ModelError(
             'generations and turbulence are for method="mopso". The effort of "auto" is set by points.'
         )
-    study, words = _read(problem), np.asarray(read_key(key))
-    size = study.space.start.size
+    traced, words = _read(problem), np.asarray(read_key(key))
+    size = traced.space.start.size
     default_population = choose("method", method, {"auto": min(28 + 2 * size, 100), "mopso": 50})
-    archive, random = Archive(study), np.random.default_rng(words)
+    archive, random = Archive(traced), np.random.default_rng(words)
     points = _size(points, "points", archive.objective_count)
     population = _size(default_population if population is None else population, "population", 4)
     generations = int(count(_GENERATIONS if generations is None else generations, "generations"))
 
     starts = latin_sample(random, population, size)
-    objectives = np.asarray(objectives_of(archive.study, from_cube(study.space, starts)))
+    objectives = np.asarray(objectives_of(archive.traced, from_cube(traced.space, starts)))
     archive.scatter = _scatter(objectives)
     with np.errstate(all="ignore"):
         misled = method == "mopso" and fly(archive, starts, words, generations, turbulence, points)
@@ -93,14 +93,14 @@ def _size(value: Any, name: str, least: int) -> int:
     )
 
 
-def _read(problem: Any) -> Study:
+def _read(problem: Any) -> TracedProblem:
     if not is_ordinary_code():
         raise ModelError("pareto runs on the host. Under jit, vmap or grad, use optimize for each trade-off.")
     for name, bounds in problem.bounds.items() if isinstance(problem, DesignProblem) else ():
         if not all(np.isfinite(bound).all() for bound in bounds):
             raise ModelError(f"pareto searches all of the bounds, so those of {name!r} must be finite.")
-    study = read_study(problem, None, "pareto", one_objective=False)
-    size = study.skeleton.objective.size
+    traced = read_problem(problem, None, "pareto", one_objective=False)
+    size = traced.skeleton.objective.size
     if not 2 <= size <= MOST_OBJECTIVES:
         raise ModelError(
             f"For pareto the objective must return a tuple or dict of 2 to {MOST_OBJECTIVES} values, but it "
@@ -108,9 +108,9 @@ def _read(problem: Any) -> Study:
         )
     if problem.system_beta is not None:
         raise ModelError("pareto takes a target for each mode, as beta=3, and no system_beta.")
-    study.skeleton.model.mode()  # refuses discrete inputs
-    require_few_rows(study, "pareto")
-    return study
+    traced.skeleton.model.mode()  # refuses discrete inputs
+    require_few_constraints(traced, "pareto")
+    return traced
 
 
 def _scatter(objectives: np.ndarray) -> np.ndarray:
@@ -130,7 +130,7 @@ def _nearest_miss(archive: Archive) -> tuple[Member, Code]:
         code = miss.checked.modes.code.max()
         return miss, Code(int(code)) if code else Code.TARGET_MISSED
     branches = archive.unknown_directions, archive.first_branches
-    anywhere = Reached(archive.space.start, archive.scatter, *branches, None, np.nan, 0)
+    anywhere = Candidate(archive.space.start, archive.scatter, *branches, None, np.nan, 0)
     (miss,) = archive.examine([archive.nearest or anywhere])
     if archive.nearest:
         return miss, Code.INFEASIBLE if miss.unmet.any() else Code.OPTIMIZER_FAILED
@@ -138,7 +138,7 @@ def _nearest_miss(archive: Archive) -> tuple[Member, Code]:
 
 
 def _report(archive: Archive, points: int) -> ParetoResult:
-    space, shapes, objectives = archive.space, archive.study.skeleton, archive.objectives
+    space, shapes, objectives = archive.space, archive.traced.skeleton, archive.objectives
     modes = shapes.model.layout.modes
     if archive.members:
         kept = least_crowded(objectives / archive.units, points, objectives.argmin(axis=0))

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.design.constraints.active_branches import has_branches, rivals_of_each, slots_per_mode
+from rbdo_jax.design.constraints.active_branches import critical_branches, has_branches, slots_per_mode
 from rbdo_jax.design.constraints.first_order_check import ModeCheck, check_mode
-from rbdo_jax.design.constraints.pma_constraints import Followed, evaluate
-from rbdo_jax.design.problem.problem import Parts
-from rbdo_jax.design.problem.traced_problem import Study
+from rbdo_jax.design.constraints.pma_constraints import TrackedMptps, evaluate
+from rbdo_jax.design.problem.problem import AtDesign
+from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_kernels.arrays.vectors import norm
 from rbdo_kernels.autodiff.derivatives import with_jacobian
 from rbdo_kernels.backend.dispatch import interpreted, latency_jit
@@ -29,7 +29,7 @@ _AUGMENT = 1e-4
 _INSIDE = 1e-8
 
 
-class Aim(NamedTuple):
+class Ray(NamedTuple):
     """``direction`` is in ``units`` of the objectives. An infinite ``reference`` frees its objective."""
 
     reference: Any
@@ -37,16 +37,16 @@ class Aim(NamedTuple):
     units: Any
 
 
-class _Aimed(Study):
+class _Scalarised(TracedProblem):
     """The problem with ``t`` as its last variable."""
 
-    aim: Aim
+    aim: Ray
 
     def excess(self, objectives: Array) -> Array:
         return (objectives - self.aim.reference) / self.aim.units / self.aim.direction
 
-    def at(self, vector: Array) -> Parts:
-        at, t = Study.at(self, vector[:-1]), vector[-1]
+    def at(self, vector: Array) -> AtDesign:
+        at, t = TracedProblem.at(self, vector[:-1]), vector[-1]
         room = jnp.where(jnp.isinf(self.aim.reference), 1.0, t - self.excess(at.objective))
         return at._replace(
             objective=t + _AUGMENT * jnp.sum(at.objective / self.aim.units),
@@ -54,34 +54,34 @@ class _Aimed(Study):
         )
 
 
-class Reached(NamedTuple):
+class Candidate(NamedTuple):
     """Where a search ended. Each mode has two branches, of which the second may not be live."""
 
     vector: Any
     objectives: Any
     directions: Any
     live: Any
-    pulls: Any  # the branches' multipliers
+    multipliers: Any  # the branches' multipliers
     violation: Any  # as a relative change of the design; NaN if the problem is undefined there
     n_calls: Any
     task: Any = None  # the search that ended here; a swarm's designs have none
 
 
 @latency_jit
-def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) -> Reached:
+def reach(traced: TracedProblem, aim: Ray, start: Array, directions: Array, live: Array) -> Candidate:
     """Move a design along an aim as far as the constraints allow."""
-    aimed, space = _Aimed(study.problem, study.space, aim), study.space
-    followed, cost, count = Followed.along(directions, live), jnp.zeros((), int), len(live) // 2
-    if is_branched := has_branches(study):
-        rivals, calls = rivals_of_each(study.at(start), slots_per_mode(study))
-        followed, cost = Followed.of_rivals(rivals), calls[:, 0].sum()
+    aimed, space = _Scalarised(traced.programs, traced.space, aim), traced.space
+    followed, cost, count = TrackedMptps.along(directions, live), jnp.zeros((), int), len(live) // 2
+    if is_branched := has_branches(traced):
+        critical, calls = critical_branches(traced.at(start), slots_per_mode(traced))
+        followed, cost = TrackedMptps.of_branches(critical), calls[:, 0].sum()
         # A second point that a check found belongs to no branch.
-        followed, _ = followed.renewed(1.0 * followed.live, rivals, directions[count:], live[count:])
+        followed, _ = followed.renewed(1.0 * followed.live, critical, directions[count:], live[count:])
     slots = len(followed.live)
     box = sqp.Box(
         jnp.append(space.lower, -jnp.inf),
         jnp.append(space.upper, jnp.inf),
-        lambda v: jnp.append(jnp.maximum(space.scale(v[:-1]), _least_scale(study)), 1 + jnp.abs(v[-1])),
+        lambda v: jnp.append(jnp.maximum(space.scale(v[:-1]), _least_scale(traced)), 1 + jnp.abs(v[-1])),
         jnp.append(space.reach, 1.0),
     )
 
@@ -90,19 +90,19 @@ def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) 
         inside = _INSIDE * norm(at.jacobian[-slots:] * box.scale(x))
         return at._replace(values=at.values.at[-slots:].add(-inside)), branches, calls
 
-    first = jnp.append(start, aimed.excess(study.at(start).objective).max())
+    first = jnp.append(start, aimed.excess(traced.at(start).objective).max())
     others = 1 + len(aim.reference)
-    functions = others + study.skeleton.constraints.size + slots
+    functions = others + traced.skeleton.constraints.size + slots
     run = sqp.begin(first, functions, followed, 1, cost)
 
     def one_round(state: tuple[sqp.Run, Array, Array]) -> tuple[sqp.Run, Array, Array]:
         run = sqp.minimise(held_inside, box, state[0], (state[2] + 1) * _MAX_STEPS, False, _is_lost)
         if not is_branched:
             return run, jnp.array(False), state[2] + 1
-        rivals, calls = rivals_of_each(study.at(run.trial[:-1]), slots // count)
-        again = (run.outcome == sqp.SOLVED) & run.memory.overlooks(rivals).any() & (state[2] < _MAX_ROUNDS)
+        critical, calls = critical_branches(traced.at(run.trial[:-1]), slots // count)
+        again = (run.outcome == sqp.SOLVED) & run.memory.overlooks(critical).any() & (state[2] < _MAX_ROUNDS)
         renewed, _ = run.memory.renewed(
-            run.multipliers[-slots:], rivals, directions[count:], jnp.zeros(count, bool)
+            run.multipliers[-slots:], critical, directions[count:], jnp.zeros(count, bool)
         )
         run = run._replace(memory=select(again, renewed, run.memory), cost=run.cost + calls[:, 0].sum())
         return run, again, state[2] + 1
@@ -113,11 +113,14 @@ def reach(study: Study, aim: Aim, start: Array, directions: Array, live: Array) 
     vector = jnp.where(solved, run.trial, run.x)[:-1]
     violation = norm(jnp.minimum(run.at.values / sqp.units_of(run.at, run.scale), 0)[others:])
     violation = jnp.where(solved, 0.0, jnp.where(run.outcome == sqp.UNDEFINED, jnp.nan, violation))
-    pulls, ends = run.multipliers[-slots:], run.memory.directions
+    multipliers, ends = run.multipliers[-slots:], run.memory.directions
     if is_branched:
-        bearing = pulls.reshape(-1, count).argmax(axis=0) * count + jnp.arange(count)
-        pulls, ends = jnp.append(pulls[bearing], jnp.zeros(count)), directions.at[:count].set(ends[bearing])
-    return Reached(vector, study.at(vector).objective, ends, live, pulls, violation, run.cost)
+        bearing = multipliers.reshape(-1, count).argmax(axis=0) * count + jnp.arange(count)
+        multipliers, ends = (
+            jnp.append(multipliers[bearing], jnp.zeros(count)),
+            directions.at[:count].set(ends[bearing]),
+        )
+    return Candidate(vector, traced.at(vector).objective, ends, live, multipliers, violation, run.cost)
 
 
 def _is_lost(run: sqp.Run) -> Array:
@@ -125,13 +128,13 @@ def _is_lost(run: sqp.Run) -> Array:
     return run.restoring & ((run.radius < 0.01) | (run.steps >= _MAX_STEPS // 4))
 
 
-def _least_scale(study: Study) -> Array:
+def _least_scale(traced: TracedProblem) -> Array:
     """A variable that starts just off a bound of 0 must still be able to leave it."""
-    space = study.space
+    space = traced.space
     return jnp.where(space.lower * space.upper > 0, 0.0, 0.1 * space.reach)
 
 
-class Checked(NamedTuple):
+class DesignCheck(NamedTuple):
     """A design's full check."""
 
     modes: ModeCheck
@@ -142,11 +145,11 @@ class Checked(NamedTuple):
 
 
 @latency_jit
-def check(study: Study, vector: Array, directions: Array) -> Checked:
+def check(traced: TracedProblem, vector: Array, directions: Array) -> DesignCheck:
     """Search each mode's whole sphere, starting from one direction for each, and find its index."""
 
-    def constraints(vector: Array) -> tuple[Array, Parts]:
-        at = study.at(vector)
+    def constraints(vector: Array) -> tuple[Array, AtDesign]:
+        at = traced.at(vector)
         return at.constraints, at
 
     jacobian, at = with_jacobian(constraints, vector)
@@ -154,11 +157,11 @@ def check(study: Study, vector: Array, directions: Array) -> Checked:
         lambda mode: check_mode(at.model.mode(mode), at.targets[mode], directions[mode]),
         jnp.arange(len(directions)),
     )
-    scale = jnp.maximum(study.space.scale(vector), _least_scale(study))
-    return Checked(modes, at.targets, at.constraints, norm(jacobian * scale), at.model.valid)
+    scale = jnp.maximum(traced.space.scale(vector), _least_scale(traced))
+    return DesignCheck(modes, at.targets, at.constraints, norm(jacobian * scale), at.model.valid)
 
 
 @interpreted
-def objectives_of(study: Study, vectors: Array) -> Array:
+def objectives_of(traced: TracedProblem, vectors: Array) -> Array:
     """The objectives of many designs, which cost no call of the limit state."""
-    return jax.vmap(functools.partial(Study.at, study))(vectors).objective
+    return jax.vmap(functools.partial(TracedProblem.at, traced))(vectors).objective

@@ -102,7 +102,7 @@ class _Names(Struct):
     objectives: tuple[Any, ...] = static()
 
 
-class Parts(NamedTuple):
+class AtDesign(NamedTuple):
     """A problem at one design."""
 
     model: StandardModel
@@ -113,7 +113,7 @@ class Parts(NamedTuple):
     names: _Names
 
 
-class TracedProblem(Struct):
+class Programs(Struct):
     """A problem's functions as they are now. Each is a program of the design."""
 
     model: TracedModel
@@ -123,7 +123,7 @@ class TracedProblem(Struct):
     names: _Names
 
 
-def trace_problem(problem: DesignProblem, design: dict[str, Any]) -> TracedProblem:
+def trace_programs(problem: DesignProblem, design: dict[str, Any]) -> Programs:
     """Trace them for designs with the shapes of this one."""
     model, names = trace_model(problem.model, design), list[Any]()
 
@@ -140,7 +140,7 @@ def trace_problem(problem: DesignProblem, design: dict[str, Any]) -> TracedProbl
     def traced(function: Callable[..., Any], held: Any) -> Program:
         return trace(function, *shapes_of((held, design))).given(held)
 
-    return TracedProblem(
+    return Programs(
         model,
         traced(objective, problem._objective),
         traced(_constraints, problem._constraints),
@@ -149,13 +149,15 @@ def trace_problem(problem: DesignProblem, design: dict[str, Any]) -> TracedProbl
     )
 
 
-def parts_at(problem: TracedProblem, design: dict[str, Any]) -> Parts:
+def at_design(problem: Programs, design: dict[str, Any]) -> AtDesign:
     """Call all of the problem's functions."""
     objective, constraints, (targets, system) = (
         call_on_design(program, design, may_be_costly=program is not problem.targets)
         for program in (problem.objective, problem.constraints, problem.targets)
     )
-    return Parts(standardize(problem.model, design), objective, constraints, targets, system, problem.names)
+    return AtDesign(
+        standardize(problem.model, design), objective, constraints, targets, system, problem.names
+    )
 
 
 def _constraints(held: Callback | None, design: dict[str, Any]) -> Array:

@@ -13,7 +13,7 @@ from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 _WIDE = 100.0
 
 
-class Space(Struct):
+class DesignSpace(Struct):
     """Bounds and a start, and the name and shape of each variable."""
 
     lower: Any
@@ -72,7 +72,7 @@ class Space(Struct):
         return [start for start in starts if not np.array_equal(start, self.start)]
 
 
-def read_space(bounds: Mapping[str, tuple[Any, Any]], start: Any) -> Space:
+def read_space(bounds: Mapping[str, tuple[Any, Any]], start: Any) -> DesignSpace:
     """Check a start against the bounds."""
     start = {} if start is None else start
     if not isinstance(start, Mapping):
@@ -84,7 +84,9 @@ def read_space(bounds: Mapping[str, tuple[Any, Any]], start: Any) -> Space:
         namespace(parts).concatenate([part.ravel() for part in parts])
         for parts in zip(*columns.values(), strict=True)
     )
-    return Space(lower, upper, vector, tuple((name, column[0].shape) for name, column in columns.items()))
+    return DesignSpace(
+        lower, upper, vector, tuple((name, column[0].shape) for name, column in columns.items())
+    )
 
 
 def _read_variable(name: str, lower: Any, upper: Any, start: Any) -> tuple[Any, ...]:
@@ -108,7 +110,7 @@ def _midway(name: str, lower: Any, upper: Any) -> Any:
     return (lower + upper) / 2
 
 
-def _stretch(space: Space) -> tuple[Any, Any, Any]:
+def _stretch(space: DesignSpace) -> tuple[Any, Any, Any]:
     xp = namespace(space)
     one_sign = space.lower * space.upper > 0
     growth = xp.log(xp.where(one_sign, space.upper / xp.where(one_sign, space.lower, 1.0), 1.0))
@@ -116,13 +118,13 @@ def _stretch(space: Space) -> tuple[Any, Any, Any]:
     return wide, xp.where(wide, growth, 1.0), space.upper - space.lower
 
 
-def from_cube(space: Space, shares: Any) -> Any:
+def from_cube(space: DesignSpace, shares: Any) -> Any:
     """The design vectors at points of the cube."""
     xp, (wide, growth, width) = namespace(space, shares), _stretch(space)
     return space.lower + width * xp.where(wide, xp.expm1(growth * shares) / xp.expm1(growth), shares)
 
 
-def to_cube(space: Space, vectors: np.ndarray) -> np.ndarray:
+def to_cube(space: DesignSpace, vectors: np.ndarray) -> np.ndarray:
     """The inverse of ``from_cube``. A fixed variable is at 0."""
     wide, growth, width = _stretch(space)
     shares = (vectors - space.lower) / np.where(width > 0, width, 1.0)
