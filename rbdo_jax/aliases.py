@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import Field
+from types import EllipsisType
 from typing import ClassVar, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -31,3 +32,5 @@ Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"
 
 Dtype: TypeAlias = Literal["float64", "float32"]
 NanOption: TypeAlias = Literal["fail", "safe"] | None
+# What picks entries of a batch.
+Index: TypeAlias = "ArrayLike | slice | EllipsisType | Sequence[int] | tuple[Index, ...] | None"

@@ -88,7 +88,7 @@ class Rows:
     def _parts(self, start: int, stop: int) -> Iterator[list[np.ndarray]]:
         """The results' leaves, for one task's rows after another."""
         batch, work = self.batch, Work(start, stop, self.batch, self.capacity * self.batch, self.devices)
-        step = max(min(work.step, work.share()), 1)
+        step = work.task_size()
         firsts = range(start, stop, step)
 
         def task(first: int) -> tuple[Any, np.int64]:

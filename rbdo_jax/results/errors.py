@@ -1,14 +1,16 @@
 """The errors of the library, and the rule for when a failed solve raises."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from rbdo_jax.checks import ModelError
 from rbdo_jax.results.result import R
 from rbdo_jax.results.status import Code
 from rbdo_kernels.tracing.pytree import is_traced
 
-__all__ = ["ConvergenceError", "ModelError", "SolverError", "deliver"]
+__all__ = ["ConvergenceError", "ModelError", "SolverError", "SolverFailure", "deliver"]
 
 WHEN_THROWN = (
     "If a solution exists there, allow the solver more steps. Otherwise pass it throw=False and return NaN "
@@ -17,31 +19,44 @@ WHEN_THROWN = (
 
 
 class ConvergenceError(RuntimeError):
-    """An analysis did not reach an answer that it can stand behind. ``result`` holds what it has."""
+    """An analysis did not reach a reliable answer. ``result`` holds the unconverged result."""
 
     def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
-        self.result = result
+        self.result = result  # its class depends on the analysis
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.result)  # so that it crosses process pools whole
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        return type(self), (str(self), self.result)  # so that a process pool can pickle it
+
+
+class SolverFailure(NamedTuple):
+    """A run of an external solver that raised, timed out or gave NaN. ``error`` is ``None`` for NaN."""
+
+    x: dict[str, float | np.ndarray]
+    design: Any  # in the user's own structure
+    reason: str
+    error: BaseException | None
+
+    def __str__(self) -> str:
+        design = "" if self.design is None else f" and the design {self.design}"
+        return f"the solver {self.reason} at x = {self.x}{design}"
 
 
 class SolverError(ConvergenceError):
-    """An outside solver raised, timed out or gave NaN. Each of ``failures`` has its ``x`` and ``design``."""
+    """An external solver raised, timed out or gave NaN. Each of ``failures`` has its ``x`` and ``design``."""
 
-    def __init__(self, message: str, result: Any, failures: list[Any]) -> None:
+    def __init__(self, message: str, result: object, failures: list[SolverFailure]) -> None:
         super().__init__(message, result)
         self.failures = failures
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         return type(self), (str(self), self.result, self.failures)
 
 
-def deliver(result: R, analysis: str, throw: bool, diagnose: Callable[[], None]) -> R:
+def deliver(result: R, analysis: str, throw: bool, diagnose: Callable[[], object]) -> R:
     """Return the result, or raise if it failed and the failure is already known.
 
-    ``diagnose`` checks the model again on plain numbers, where the checks can name the culprit.
+    ``diagnose`` checks the model again on plain numbers, so that the error can name the bad value.
     """
     if is_traced(result.status) or int(result.status.code) == Code.CONVERGED:
         return result

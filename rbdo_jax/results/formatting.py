@@ -2,19 +2,21 @@
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-_SHOWN = 8
-_ROWS = 30
+Key = TypeVar("Key")
+
+# The most entries of a dict and rows of a table that are printed, so that a result fits on a screen.
+_SHOWN, _ROWS = 8, 30
 
 
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> bool:
     return np.asarray(value).dtype.kind == "i"
 
 
-def _number(value: Any) -> str:
+def _number(value: np.ndarray | np.number) -> str:
     return f"{int(value):,}" if is_integer(value) else f"{float(value):.6g}"
 
 
@@ -22,12 +24,11 @@ def _listed(items: list[str], total: int) -> str:
     return ", ".join(items) + (f", ... ({total:,} in all)" if total > len(items) else "")
 
 
-def show(value: Any, batch: bool = False) -> str:
+def show(value: object, batch: bool = False) -> str:
     """A field in a few words: its first entries, or its range over a batch."""
     if isinstance(value, Mapping):
-        return _listed(
-            [f"{name}={show(item, batch)}" for name, item in [*value.items()][:_SHOWN]], len(value)
-        )
+        entries = [f"{name}={show(item, batch)}" for name, item in [*value.items()][:_SHOWN]]
+        return _listed(entries, len(value))
     if isinstance(value, tuple):
         return f"({', '.join(show(item, batch) for item in value)})"
     value = np.asarray(value)
@@ -43,15 +44,13 @@ def show(value: Any, batch: bool = False) -> str:
     return _number(value)
 
 
-def by_name(fields: Mapping[str, Mapping[Any, Any]], batch: bool) -> list[list[str]]:
-    """A header, and a row for each of the names by which all the fields are dicts."""
+def by_name(fields: Mapping[str, Mapping[Key, object]], batch: bool) -> list[list[str]]:
+    """A table with a column for each field, and a row for each of the keys that the fields share."""
     names = [*next(iter(fields.values()))]
     rows = [[str(name), *(show(field[name], batch) for field in fields.values())] for name in names[:_ROWS]]
-    return [
-        ["", *fields],
-        *rows,
-        *[[f"... ({len(names):,} in all)", *[""] * len(fields)]] * (len(names) > _ROWS),
-    ]
+    if len(names) > _ROWS:
+        rows.append([f"... ({len(names):,} in all)", *[""] * len(fields)])
+    return [["", *fields], *rows]
 
 
 def as_lines(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -61,7 +60,7 @@ def as_lines(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def as_html(rows: Iterable[Sequence[str]], header: bool) -> str:
-    """A table in which all text stays text."""
+    """An HTML table. All text is escaped, since it holds the user's names."""
 
     def cell(text: str, heads: bool) -> str:
         tag = "th" if heads else "td"

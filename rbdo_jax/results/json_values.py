@@ -4,18 +4,18 @@ import functools
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rbdo_jax.aliases import Json
 from rbdo_kernels.tracing import digest
 
-_MOST_LISTED = 1000
+_MOST_LISTED = 1000  # a larger array would swamp the provenance in a saved file
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Json:
     """Numbers and text as they are. A function gives its name, and a large array its digest."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
@@ -34,7 +34,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [*map(plain, value)]
     if isinstance(value, functools.partial):
-        return {"function": plain(value.func), **plain(value.keywords)}
+        return {"function": plain(value.func), **{k: plain(v) for k, v in value.keywords.items()}}
     if isinstance(value, np.dtype | jax.Device | os.PathLike):
         return str(value)
     return getattr(value, "__name__", type(value).__name__)

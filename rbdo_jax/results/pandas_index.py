@@ -1,14 +1,22 @@
 """The index of a DataFrame as plain data, and back."""
 
 import contextlib
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
+from rbdo_jax.aliases import Json
 from rbdo_jax.checks import ModelError
 from rbdo_jax.results.json_values import plain
 
+if TYPE_CHECKING:
+    import pandas
 
-def load_pandas() -> Any:
-    """The module, which is an extra."""
+# An index, or the data of its levels as a saved file holds them.
+Labels: TypeAlias = "pandas.Index | list[dict[str, Json]] | None"
+
+
+def load_pandas() -> ModuleType:
+    """Import pandas, which is an optional dependency."""
     try:
         import pandas
     except ImportError:
@@ -16,12 +24,12 @@ def load_pandas() -> Any:
     return pandas
 
 
-def index_as_data(index: Any) -> Any:
-    """For each level its name, type and labels. Any that JSON cannot hold become text."""
+def index_as_data(index: Labels) -> list[dict[str, Json]] | None:
+    """The name, type and labels of each level. Labels that JSON cannot hold become text."""
     if index is None or isinstance(index, list):
         return index
 
-    def label(value: Any, missing: bool) -> Any:
+    def label(value: object, missing: bool) -> Json:
         return None if missing else plain(value) if isinstance(value, int | float) else str(value)
 
     levels = map(index.get_level_values, range(index.nlevels))
@@ -31,8 +39,8 @@ def index_as_data(index: Any) -> Any:
     ]
 
 
-def as_index(index: Any) -> Any:
-    """An index, from itself or from its data."""
+def as_index(index: Labels) -> "pandas.Index | None":
+    """The inverse of ``index_as_data``. An index passes through unchanged."""
     if not isinstance(index, list):
         return index
     pandas, levels = load_pandas(), []

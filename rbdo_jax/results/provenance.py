@@ -1,4 +1,4 @@
-"""How a result came about.
+"""The provenance of a result: the call and the library versions that produced it.
 
 It is kept beside the result and not in it, so that the results of any two calls have the same tree structure.
 """
@@ -11,7 +11,9 @@ from collections.abc import Callable, Mapping
 from importlib import metadata
 from typing import Any, NamedTuple
 
+from rbdo_jax.aliases import Json
 from rbdo_jax.results.json_values import plain
+from rbdo_jax.results.pandas_index import Labels
 
 _NOT_OPTIONS = {"model", "problem", "throw"}
 _PACKAGES = "rbdo-jax", "jax", "jaxlib", "numpy", "scipy", "optax"
@@ -21,9 +23,9 @@ class Origin(NamedTuple):
     """``versions`` is ``None`` for those of this process. ``labels`` is the index of a swept DataFrame."""
 
     analysis: str
-    arguments: dict[str, Any]
+    arguments: dict[str, Json]
     versions: dict[str, str] | None = None
-    labels: Any = None
+    labels: Labels = None
 
     def as_data(self) -> dict[str, Any]:
         options = dict(self.arguments)
@@ -32,12 +34,12 @@ class Origin(NamedTuple):
         return call | {"versions": dict(self.versions or installed_versions())}
 
     @classmethod
-    def from_data(cls, data: Mapping[str, Any], labels: Any) -> "Origin":
+    def from_data(cls, data: Mapping[str, Any], labels: Labels) -> "Origin":
         arguments = {**data["options"], "key": data["key"], "design": data["design"]}
         return cls(data["analysis"], arguments, data["versions"], labels)
 
 
-_origins: weakref.WeakKeyDictionary[Any, Origin] = weakref.WeakKeyDictionary()
+_origins: weakref.WeakKeyDictionary[object, Origin] = weakref.WeakKeyDictionary()
 origin_of, set_origin = _origins.get, _origins.__setitem__
 
 
@@ -54,7 +56,7 @@ class HasOrigin:
 
 @functools.cache
 def installed_versions() -> dict[str, str]:
-    """Of the packages on which results depend."""
+    """The versions of the packages on which results depend."""
 
     def version(package: str) -> str:
         try:
@@ -65,8 +67,8 @@ def installed_versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {package: version(package) for package in _PACKAGES}
 
 
-def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
-    """Its parameters in order, with their defaults as plain data."""
+def defaults_of(function: Callable[..., object]) -> dict[str, Json]:
+    """The function's parameters in order, with their defaults as plain data."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -76,12 +78,10 @@ def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def record(
-    result: Any, analysis: str, defaults: dict[str, Any], given: dict[str, Any], labels: Any = None
+    result: object, name: str, defaults: dict[str, Json], given: Mapping[str, object], labels: Labels = None
 ) -> None:
-    """Note the call that gave a result. The arguments are copied, since the caller may change them."""
+    """Record the call that gave a result. The arguments are copied, since the caller may change them."""
     if isinstance(result, HasOrigin):
-        arguments = defaults | {
-            name: plain(value) for name, value in given.items() if name not in _NOT_OPTIONS
-        }
-        kept = {name: value for name, value in arguments.items() if name not in _NOT_OPTIONS}
-        set_origin(result, Origin(analysis, kept, labels=labels))
+        arguments = defaults | {k: plain(v) for k, v in given.items() if k not in _NOT_OPTIONS}
+        kept = {k: v for k, v in arguments.items() if k not in _NOT_OPTIONS}
+        set_origin(result, Origin(name, kept, labels=labels))

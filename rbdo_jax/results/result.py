@@ -2,21 +2,28 @@
 
 import html
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Index
 from rbdo_jax.results import columns, formatting
 from rbdo_jax.results.pandas_index import as_index, load_pandas
 from rbdo_jax.results.provenance import HasOrigin, origin_of
 from rbdo_jax.results.status import Code, Status
 from rbdo_kernels.tracing.pytree import Struct, is_traced
 
+if TYPE_CHECKING:
+    import pandas
+
+T = TypeVar("T")
+
+# The rows and columns of a batch that a notebook shows.
 _HEAD, _WIDEST = 5, 10
-_LOOKED_UP = "status", "n_calls", "n_grads"
+_COMMON_FIELDS = "status", "n_calls", "n_grads"
 
 
 class Result(Struct, HasOrigin):
@@ -24,33 +31,31 @@ class Result(Struct, HasOrigin):
 
     Attributes:
         status: Why the analysis ended, with a readable message.
-        n_calls: Points at which the limit state was evaluated, with or without its gradient. Each
+        n_calls: The number of limit-state calls, with or without the gradient. Each
             Hessian-vector product counts as one more.
         n_grads: How many of those calls were derivatives.
     """
 
     _title: ClassVar[str]
     _summary: ClassVar[tuple[str, ...]]
-    # Fields that are dicts by the same names, and so make a table.
+    # Fields that are dicts with the same keys, and so make a table.
     _by_name: ClassVar[tuple[str, ...]] = ()
     # Properties that count as fields, and fields that fit in no row of a table.
     _derived: ClassVar[tuple[str, ...]] = ()
     _not_in_rows: ClassVar[tuple[str, ...]] = ("history",)
 
     status: Status
-    n_calls: Any
-    n_grads: Any
+    n_calls: Array | Any  # eager code may give NumPy integers
+    n_grads: Array | Any
 
     @property
     def converged(self) -> Array:
         """Whether the answer can be used. If not, its headline numbers are NaN."""
         return self.status.code == int(Code.CONVERGED)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         if np.ndim(self.status.code) == 0:
-            raise TypeError(
-                f"This {type(self).__name__} is not a batch. Read its fields by name, as result.status."
-            )
+            raise TypeError(f"This {type(self).__name__} is not a batch. Read its fields by name.")
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __iter__(self) -> Iterator[Self]:
@@ -59,9 +64,10 @@ class Result(Struct, HasOrigin):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python numbers, lists and dicts, with ``status`` as its name."""
-        return _as_python(self._public_fields() | {"message": self.status.message})
+        fields = self._public_fields() | {"message": self.status.message}
+        return {name: _as_python(value) for name, value in fields.items()}
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "pandas.DataFrame":
         """The fields as a pandas DataFrame, with columns such as ``beta``, ``ci_low`` and ``x.load``.
 
         It has a row for each case of a batch, under the index of the DataFrame that was swept. One result has
@@ -69,16 +75,18 @@ class Result(Struct, HasOrigin):
         """
         labels, table = self._columns()
         origin = origin_of(self)
-        return load_pandas().DataFrame(table, index=labels or as_index(origin and origin.labels))
+        return load_pandas().DataFrame(table, index=labels or as_index(origin.labels if origin else None))
 
-    def _public_fields(self) -> dict[str, Any]:
+    def _public_fields(self) -> dict[str, object]:
         if is_traced(self):
             raise TypeError("Convert a result outside jit, vmap and grad, where its numbers are known.")
-        own = [name for name in (*vars(self), *self._derived) if name[0] != "_" and name not in _LOOKED_UP]
-        fields = {name: getattr(self, name) for name in (*own, "converged", *_LOOKED_UP)}
+        own = [
+            name for name in (*vars(self), *self._derived) if name[0] != "_" and name not in _COMMON_FIELDS
+        ]
+        fields = {name: getattr(self, name) for name in (*own, "converged", *_COMMON_FIELDS)}
         return _nested(fields | {"status": self.status.name})
 
-    def _row_fields(self) -> dict[str, Any]:
+    def _row_fields(self) -> dict[str, object]:
         return {name: v for name, v in self._public_fields().items() if name not in self._not_in_rows}
 
     def _row_shape(self) -> tuple[int, ...]:
@@ -90,7 +98,7 @@ class Result(Struct, HasOrigin):
             return columns.by_names(self._named_fields())
         return None, columns.by_rows(self._row_fields(), self._row_shape())
 
-    def _named_fields(self) -> dict[str, Any]:
+    def _named_fields(self) -> dict[str, Mapping[str, object]]:
         return {name: getattr(self, name) for name in self._by_name}
 
     def _is_printable(self) -> bool:
@@ -100,9 +108,8 @@ class Result(Struct, HasOrigin):
         """The heading, the summary, and the table by name."""
         shape = np.shape(self.status.code)
         cases = f" for {' × '.join(f'{n:,}' for n in shape)} cases" if shape else ""
-        rows = [
-            [name, formatting.show(getattr(self, name), bool(shape))] for name in (*self._summary, "n_calls")
-        ]
+        shown = *self._summary, "n_calls"
+        rows = [[name, formatting.show(getattr(self, name), bool(shape))] for name in shown]
         named = formatting.by_name(self._named_fields(), bool(shape)) if self._by_name else []
         return f"{self._title}{cases}: {self.status}", rows, named
 
@@ -110,9 +117,8 @@ class Result(Struct, HasOrigin):
         if not self._is_printable():
             return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
         heading, summary, named = self._parts()
-        return "\n".join(
-            [heading, *formatting.as_lines(summary), *formatting.as_lines(named), *self._table()]
-        )
+        lines = [heading, *formatting.as_lines(summary), *formatting.as_lines(named), *self._table()]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:
         if not self._is_printable():
@@ -128,11 +134,10 @@ class Result(Struct, HasOrigin):
             return []
         table, origin = self._columns()[1], origin_of(self)
         count, names = len(table["status"]), [name for name in table if name != "status"][: _WIDEST - 1]
-        labels = range(count) if origin is None or origin.labels is None else as_index(origin.labels)
+        index = as_index(origin.labels) if origin else None
+        labels, head = range(count) if index is None else index, range(min(count, _HEAD))
         names.append("status")
-        rows = [
-            [str(labels[i]), *(formatting.show(table[n][i]) for n in names)] for i in range(count)[:_HEAD]
-        ]
+        rows = [[str(labels[i]), *(formatting.show(table[name][i]) for name in names)] for i in head]
         return [["", *names], *rows, *[["..."]] * (count > _HEAD)]
 
     def _table(self) -> list[str]:
@@ -145,17 +150,19 @@ class Result(Struct, HasOrigin):
 R = TypeVar("R", bound=Result)
 
 
-def _nested(value: Any) -> Any:
-    """With dicts in place of inner results and named tuples. A surrogate is no data, and is left out."""
-    if isinstance(value, Result):
-        return value._public_fields()
-    value = value._asdict() if hasattr(value, "_asdict") else value
-    if not isinstance(value, Mapping):
-        return value
-    return {key: _nested(item) for key, item in value.items() if not callable(item)}
+def _nested(fields: Mapping[str, object]) -> dict[str, object]:
+    """The fields with dicts in place of inner results and named tuples. Surrogates are left out."""
+
+    def expanded(value: object) -> object:
+        if isinstance(value, Result):
+            return value._public_fields()
+        value = value._asdict() if hasattr(value, "_asdict") else value
+        return _nested(value) if isinstance(value, Mapping) else value
+
+    return {name: expanded(value) for name, value in fields.items() if not callable(value)}
 
 
-def _as_python(value: Any) -> Any:
+def _as_python(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _as_python(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -163,8 +170,8 @@ def _as_python(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "dtype") else value
 
 
-def nan_unless(converged: Array, value: Any) -> Any:
-    """Blank a failed answer. A product, unlike ``where``, makes its derivative NaN too instead of zero."""
+def nan_unless(converged: Array | np.ndarray | np.bool_ | bool, value: T) -> T:
+    """Make a failed answer NaN. A product, unlike ``where``, also makes its derivative NaN and not zero."""
     factor = jnp.where(converged, 1.0, jnp.nan)
     return jax.tree.map(lambda leaf: leaf * factor if leaf.dtype == jnp.float64 else leaf, value)
 

@@ -13,14 +13,14 @@ from rbdo_jax.checks import ModelError
 
 Path = str | os.PathLike[str]
 
-# Seconds between the tries to rename.
+# Seconds between attempts to rename: about three in all, for another program to let go of the file.
 _PAUSES = 0.01, 0.03, 0.1, 0.2, 0.4, 0.8, 1.5
 # Windows cannot open a folder, and some file systems cannot sync one.
 _NO_FOLDER_SYNC = {errno.EACCES, errno.EPERM, errno.EBADF, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP}
 
 
 def read_path(path: object, what: str) -> str:
-    """A checked path."""
+    """The path as text. ``what`` names the argument in the error."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ModelError(f"{what} must be the path of a file, but is {path!r}.")
     return os.fsdecode(path)
@@ -41,7 +41,7 @@ def _rename(draft: str, target: str) -> None:
 
 
 def _sync_folder(folder: str) -> None:
-    """Until then, a power cut can undo the rename."""
+    """Until the folder is synced, a power cut can undo the rename."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:

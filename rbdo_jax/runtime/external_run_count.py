@@ -1,14 +1,19 @@
-"""An analysis whose model calls an outside solver: its session, and the account of its runs."""
+"""Running an analysis whose model calls an external solver, and counting that solver's true runs.
+
+The analysis is run again with the ticket of a new session in its model. The session's counts then replace
+those of the result. Under a transformation, a primitive opens the session and reads its counts.
+"""
 
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.experimental import io_callback
 from jax.extend import core
@@ -16,30 +21,33 @@ from jax.interpreters import mlir
 
 from rbdo_jax.checks import ModelError
 from rbdo_jax.results.errors import ConvergenceError, SolverError, deliver
-from rbdo_jax.results.result import Result, nan_unless
+from rbdo_jax.results.result import R, Result, nan_unless
 from rbdo_jax.results.status import Code, Status
 from rbdo_jax.runtime import interrupts, progress
 from rbdo_jax.runtime.external_scope import Session, SessionNeeded, Tracing, session_of, tracing
 from rbdo_kernels.autodiff.derivatives import push_forward
 from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.interpreter.plan import STAGED_RULES, plan_of
-from rbdo_kernels.tracing.program import trace
+from rbdo_kernels.tracing.program import Program, trace
 from rbdo_kernels.tracing.pytree import is_traced
 from rbdo_kernels.tracing.versions import define_batching
+
+T = TypeVar("T")
+Ticket = Array | np.integer
 
 # The headline fields of all results, which mean nothing once the runs have stopped.
 _ANSWERS = {"pf", "beta", "cov", "ci", "value", "mean", "std", "cornell_beta", "objective", "objectives"}
 
 
 def in_session(
-    analysis: Callable[..., Any], needed: SessionNeeded, args: Any, options: dict[str, Any]
-) -> Any:
+    analysis: Callable[..., T], needed: SessionNeeded, args: tuple[object, ...], options: dict[str, Any]
+) -> T:
     """Run the analysis again, with the ticket of a new session in its model."""
     arguments = inspect.signature(analysis).bind(*args, **options)
     first, subject = next(iter(arguments.arguments.items()))
     model = getattr(subject, "model", subject)
 
-    def with_ticket(ticket: Any) -> Any:
+    def with_ticket(ticket: Ticket) -> T:
         own = model._replace(_ticket=ticket)
         arguments.arguments[first] = own if subject is model else subject._replace(model=own)
         return analysis(*arguments.args, **arguments.kwargs)
@@ -51,22 +59,23 @@ def in_session(
         return _one_by_one((program, jnp.array([budget, nan_is_safe], np.float64)))
     session = Session(budget, nan_is_safe=nan_is_safe, bar=progress.current_bar())
     session.show_runs()
-    probe = None if needed.knows_modes else functools.partial(_run_at_medians, model, needed.design)
+
+    def run_at_medians() -> None:
+        with tracing(Tracing(session.ticket, lambda _: None, [])):
+            model._at_medians(needed.design)
+
     with interrupts.watching():
-        outcome = _on_host(with_ticket, session, probe)
+        outcome = _on_host(with_ticket, session, None if needed.knows_modes else run_at_medians)
     return _account(outcome, session, analysis.__name__, options.get("throw", True))
-
-
-def _run_at_medians(model: Any, design: Any, session: Session) -> None:
-    with tracing(Tracing(session.ticket, lambda _: None, [])):
-        model._at_medians(design)
 
 
 def _may_be_about_modes(error: Exception) -> bool:
     return not isinstance(error, ModelError) or "failure mode" in str(error)
 
 
-def _on_host(with_ticket: Callable[[Any], Any], session: Session, probe: Any) -> Any:
+def _on_host(
+    with_ticket: Callable[[Ticket], object], session: Session, probe: Callable[[], None] | None
+) -> object:
     """The result or its ``ConvergenceError``. It starts again when a run reveals the solver's modes."""
     while True:
         try:
@@ -75,9 +84,9 @@ def _on_host(with_ticket: Callable[[Any], Any], session: Session, probe: Any) ->
             except ConvergenceError as error:
                 outcome = error
             except (ValueError, TypeError, IndexError) as error:
-                # A solver that has never run is taken to give one number, which this may have refused.
+                # A solver that has never run is taken to give one number, which the analysis may refuse.
                 if probe and not session.runs and _may_be_about_modes(error):
-                    probe(session)
+                    probe()
                 if not (session.learnt_modes or session.stop or session.escaped):
                     raise
                 outcome = None
@@ -92,6 +101,7 @@ def _on_host(with_ticket: Callable[[Any], Any], session: Session, probe: Any) ->
 
 
 def _account(outcome: Any, session: Session, name: str, throw: bool) -> Any:
+    """The result with the session's counts. A failed run raises, or warns if the answer still stands."""
     error = outcome if isinstance(outcome, ConvergenceError) else None
     result, session.warns = error.result if error else outcome, True
     if isinstance(result, Result):
@@ -110,12 +120,12 @@ def _account(outcome: Any, session: Session, name: str, throw: bool) -> Any:
 
 
 def _counts(session: Session) -> np.ndarray:
-    """The runs, the derivatives, and the code that stopped them."""
+    """The numbers of runs and of derivatives, and the status code that stopped them or 0."""
     with session.lock:
         return np.array([session.runs, session.grads, session.stop or 0], np.int64)
 
 
-def _amended(result: Any, runs: Any, grads: Any, stop: Any) -> Any:
+def _amended(result: R, runs: Array, grads: Array, stop: Array) -> R:
     result = result._replace(n_calls=runs, n_grads=grads)
     if not is_traced(stop) and not stop:
         return result
@@ -124,7 +134,7 @@ def _amended(result: Any, runs: Any, grads: Any, stop: Any) -> Any:
     return result._replace(status=Status(code), **nan_unless(stop == 0, answers))
 
 
-def _call(work: Any) -> Any:
+def _call(work: tuple[Program, Array]) -> object:
     program, limits = jax.lax.stop_gradient(work)
     # The further operands tie each step to its place: once for each member of a batch or pass of a loop, and
     # the count after the last run.
@@ -138,7 +148,7 @@ def _call(work: Any) -> Any:
 
 
 @jax.custom_jvp
-def _one_by_one(work: Any) -> Any:
+def _one_by_one(work: tuple[Program, Array]) -> Any:
     """A batched loop would go on calling the solver for members that have finished."""
     return sequential_vmap(_call)(work)
 
@@ -146,7 +156,7 @@ def _one_by_one(work: Any) -> Any:
 _one_by_one.defjvp(lambda primals, tangents: push_forward(_call, *primals, *tangents), symbolic_zeros=True)
 
 
-def _keep_books(first: Any, *_: Any, opens: bool, members: int) -> list[Any]:
+def _keep_books(first: Array, *_: Array, opens: bool, members: int) -> list[np.ndarray | np.integer]:
     """Open a session from its limits, or give the counts of a ticket."""
     if not opens:
         return [_counts(session_of(first))]
@@ -154,22 +164,24 @@ def _keep_books(first: Any, *_: Any, opens: bool, members: int) -> list[Any]:
     return [Session(budget, warns=True, nan_is_safe=bool(nan_is_safe), members=members).ticket]
 
 
-def _through_callback(first: Any, *ties: Any, opens: bool, members: int) -> list[Any]:
+def _through_callback(first: Array, *ties: Array, opens: bool, members: int) -> list[Array]:
     host = functools.partial(_keep_books, opens=opens, members=members)
     numbers = [tie for tie in ties if not opens and isinstance(tie.dtype, np.dtype)]
     return io_callback(host, [jax.ShapeDtypeStruct(() if opens else (3,), np.int64)], first, *numbers)
 
 
-def _batched(operands: Any, axes: Any, *, opens: bool, members: int) -> tuple[list[Any], list[int]]:
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], *, opens: bool, members: int
+) -> tuple[list[Array], list[int]]:
     pairs = list(enumerate(zip(operands, axes, strict=True)))
-    rows = {place: jnp.moveaxis(operand, axis, 0) for place, (operand, axis) in pairs if axis is not None}
-    members *= len(next(iter(rows.values())))
+    mapped = {place: jnp.moveaxis(operand, axis, 0) for place, (operand, axis) in pairs if axis is not None}
+    members *= len(next(iter(mapped.values())))
 
-    def of_member(own: dict[int, Any]) -> list[Any]:
+    def of_member(own: dict[int, Array]) -> list[Array]:
         given = (own.get(place, operand) for place, operand in enumerate(operands))
         return _bookkeeping.bind(*given, opens=opens, members=members)
 
-    return jax.lax.map(of_member, rows), [0]
+    return jax.lax.map(of_member, mapped), [0]
 
 
 # XLA merges equal pure callbacks and lifts them out of loops, so that analyses would share a session. JAX

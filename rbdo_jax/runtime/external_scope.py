@@ -1,4 +1,4 @@
-"""What an analysis shares with a solver that runs outside JAX.
+"""What an analysis shares with an external solver.
 
 Compiled code carries only a ticket, a leaf of the model. On the host the ticket stands for a session, which
 counts the true runs of one analysis and keeps its failures. So neither a new analysis nor a concurrent one
@@ -10,35 +10,25 @@ import itertools
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsInt
 
 import numpy as np
+from jax import Array
 
+from rbdo_jax.aliases import Design, Numeric
+from rbdo_jax.results.errors import SolverFailure
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime.interrupts import was_interrupted
 from rbdo_jax.runtime.progress import RUNS, Bar
 
-# A derivative may ask for runs after its analysis has ended, so sessions stay for a while.
+# A derivative may ask for runs after its analysis has ended, so the latest sessions are kept.
 _KEPT = 4096
 
 
-class SolverFailure(NamedTuple):
-    """A run that raised, timed out or gave NaN. ``error`` is ``None`` for NaN."""
-
-    x: dict[str, Any]
-    design: Any
-    reason: str
-    error: BaseException | None
-
-    def __str__(self) -> str:
-        design = "" if self.design is None else f" and the design {self.design}"
-        return f"the solver {self.reason} at x = {self.x}{design}"
-
-
 class Session:
-    """The account of one analysis. Once it has a ``stop`` code, nothing more is run for it."""
+    """The runs and failures of one analysis. Once it has a ``stop`` code, nothing more is run for it."""
 
     def __init__(
         self,
@@ -57,7 +47,7 @@ class Session:
         self.escaped: BaseException | None = None  # compiled code cannot carry an exception
         self.learnt_modes = False
         self.advice = ""  # for the error, if the first failure does not explain the stop
-        self.notes: dict[Any, Any] = {}  # the solvers' own, which last as long as the analysis
+        self.notes: dict[Hashable, Any] = {}  # the solvers' own state, which lasts as long as the analysis
         self.lock, self.turn = threading.RLock(), threading.RLock()
         with _lock:
             self.ticket = np.int64(next(_tickets))
@@ -79,7 +69,7 @@ _recent: OrderedDict[int, Session] = OrderedDict()
 _tickets, _lock = itertools.count(1), threading.Lock()
 
 
-def session_of(ticket: Any) -> Session:
+def session_of(ticket: SupportsInt) -> Session:
     """The session of a ticket, or a new one if it has none."""
     with _lock:
         known = _sessions.get(int(ticket))
@@ -89,19 +79,19 @@ def session_of(ticket: Any) -> Session:
 
 
 class SessionNeeded(Exception):
-    """Raised while tracing a model that calls an outside solver but has no ticket."""
+    """Raised while tracing a model that calls an external solver but has no ticket."""
 
     def __init__(self, knows_modes: bool) -> None:
         self.knows_modes = knows_modes
-        self.design: Any = None
+        self.design: Design = None
 
 
 class Tracing(NamedTuple):
     """What a solver may know of the model whose limit state is being traced."""
 
-    ticket: Any
-    scale_of: Callable[[Any], Any]  # the standard deviation of a value, or None if it is no random input
-    solvers: list[Any]
+    ticket: Array | np.integer | None
+    scale_of: Callable[[Array], Numeric | None]  # the standard deviation, if the value is a random input
+    solvers: list[object]
 
 
 _tracing: ContextVar[Tracing | None] = ContextVar("tracing", default=None)
@@ -110,7 +100,7 @@ current_tracing = _tracing.get
 
 @contextlib.contextmanager
 def tracing(context: Tracing) -> Iterator[None]:
-    """Make the context that of any solver which is called in the block."""
+    """Give the context to every external solver that is called in the block."""
     token = _tracing.set(context)
     try:
         yield
@@ -119,7 +109,7 @@ def tracing(context: Tracing) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def at_design(design: Any) -> Iterator[None]:
+def at_design(design: Design) -> Iterator[None]:
     """Tell whoever opens the session which design was being traced."""
     try:
         yield

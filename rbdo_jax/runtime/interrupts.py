@@ -14,7 +14,7 @@ _alarms: list[socket.socket] = []
 
 @contextlib.contextmanager
 def watching() -> Iterator[None]:
-    """Within the block, ``was_interrupted`` knows. A program that handles signals itself is left alone."""
+    """Let ``was_interrupted`` see Ctrl-C in the block, unless the program handles signals itself."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
@@ -35,7 +35,7 @@ def watching() -> Iterator[None]:
 
 
 def was_interrupted() -> bool:
-    """Whether Ctrl-C has been pressed in the outermost such block."""
+    """Whether Ctrl-C has been pressed in the outermost ``watching`` block."""
     for reader in _alarms[:1]:
         with contextlib.suppress(OSError):  # there is nothing to read, or the block has just ended
             return signal.SIGINT in reader.recv(4096, socket.MSG_PEEK)

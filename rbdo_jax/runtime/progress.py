@@ -9,9 +9,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
 
-# Seconds before the bar appears, and between its updates.
+from rbdo_jax.aliases import Numeric
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+# Seconds before the bar appears, so that short calls show none, and between its updates.
 _DELAY, _INTERVAL = 1.0, 0.1
 RUNS = "runs"
 
@@ -19,16 +24,16 @@ Note = Callable[[], str]
 
 
 class Bar:
-    """``show`` costs almost nothing unless an update is due."""
+    """A progress bar whose ``show`` costs almost nothing unless an update is due."""
 
     def __init__(self, title: str) -> None:
         self._title, self._due = title, time.monotonic() + _DELAY
         self._unit: str | None = None
         self._note: Note = str
-        self._meter: Any = None
+        self._meter: tqdm | None = None
         self._closed = False
 
-    def show(self, unit: str, done: Any, total: Any = None, note: Note | None = None) -> None:
+    def show(self, unit: str, done: Numeric, total: Numeric | None = None, note: Note | None = None) -> None:
         """``note`` gives the current estimate."""
         self._unit = self._unit or unit
         if note and self._unit in (unit, RUNS):
@@ -81,12 +86,12 @@ def following(title: str) -> Iterator[None]:
             _current.reset(token)
 
 
-def show(unit: str, done: Any, total: Any = None, note: Note | None = None) -> None:
-    """Report to the bar, if there is one. From ordinary code only."""
+def show(unit: str, done: Numeric, total: Numeric | None = None, note: Note | None = None) -> None:
+    """Report to the bar, if there is one. Call it from eager code only."""
     if bar := current_bar():
         bar.show(unit, done, total, note)
 
 
-def estimate(pf: Any, cov: Any) -> str:
-    """The note of a sampler."""
+def estimate(pf: Numeric, cov: Numeric) -> str:
+    """The note that a sampler shows beside the bar."""
     return f"pf {pf:.4g}, cov {cov:.2g}" if pf > 0 else "no failure yet"

@@ -18,8 +18,8 @@ from rbdo_jax.execution.external.runner import Runner
 from rbdo_jax.execution.external.signature import Signature
 from rbdo_jax.model.failure_modes import Modes, as_output
 from rbdo_jax.model.user_function import takes_design
-from rbdo_jax.results.errors import SolverError
-from rbdo_jax.runtime.external_scope import Session, SessionNeeded, SolverFailure, current_tracing, session_of
+from rbdo_jax.results.errors import SolverError, SolverFailure
+from rbdo_jax.runtime.external_scope import Session, SessionNeeded, current_tracing, session_of
 from rbdo_kernels.tracing.pytree import is_traced
 
 # What stands for the standard deviation of a number that has none, relative to its size.
@@ -66,7 +66,8 @@ class External:
         signature, leaves = Signature.of((x, design) if takes_design(runner.job.function, design) else (x,))  # type: ignore[arg-type]
         runner.meet(signature)
         if not is_traced(leaves):
-            session = session_of(context.ticket) if context and not is_traced(context.ticket) else Session()
+            ticket = context.ticket if context else None
+            session = Session() if ticket is None or is_traced(ticket) else session_of(ticket)
             return self._at_once(session, signature, np.concatenate([np.ravel(leaf) for leaf in leaves]))
         scales = []
         for leaf in leaves:

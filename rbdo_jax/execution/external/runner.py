@@ -20,8 +20,9 @@ from rbdo_jax.execution.external.journal import Journal, Row
 from rbdo_jax.execution.external.point_lookup import Points
 from rbdo_jax.execution.external.signature import Signature, read_output
 from rbdo_jax.model.failure_modes import Modes, mode_count
+from rbdo_jax.results.errors import SolverFailure
 from rbdo_jax.results.status import Code
-from rbdo_jax.runtime.external_scope import Session, SolverFailure
+from rbdo_jax.runtime.external_scope import Session
 
 _FAILURES = (Exception, SystemExit, CancelledError)
 _HUNG = (
