@@ -23,7 +23,7 @@ from rbdo_jax.design.problem.problem import AtDesign
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import held
 from rbdo_jax.results.status import Code
-from rbdo_kernels.autodiff.derivatives import value_and_gradient, with_jacobian
+from rbdo_kernels.autodiff.derivatives import with_jacobian
 from rbdo_kernels.backend.control_flow import fetch
 from rbdo_kernels.backend.dispatch import Kernel, interpreted
 
@@ -108,14 +108,8 @@ def _index(traced: TracedProblem, vector: Array, mode: Array, branch: Any, start
 def _frozen(
     traced: TracedProblem, vector: Array, mode: Array, branch: Any, direction: Array
 ) -> tuple[Any, ...]:
-    def shifted(moves: Any) -> Array:
-        at = traced.at(moves[0])
-        return held(at.model.mode(mode), branch)(
-            jnp.where(direction == 0, 0.0, at.targets[mode]) * direction + moves[1]
-        )
-
-    value, (gradient, slope) = value_and_gradient(shifted, (vector, jnp.zeros_like(direction)))
-    at, downhill = traced.at(vector), -Point.at(direction, value, slope).normal
+    value, (gradient, in_u) = traced.gradients_on_sphere(vector, mode, direction, branch)
+    at, downhill = traced.at(vector), -Point.at(direction, value, in_u).normal
     code = jnp.where(jnp.isfinite(value), Code.CONVERGED, Code.NAN_LIMIT_STATE)
     return value, gradient, downhill, jnp.where(at.model.valid, code, Code.INVALID_MODEL), 1, 1
 

@@ -17,7 +17,7 @@ from rbdo_jax.design.constraints.active_branches import (
 from rbdo_jax.design.constraints.mptp_tracking import Track, follow
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import held
-from rbdo_kernels.autodiff.derivatives import gradient, with_jacobian
+from rbdo_kernels.autodiff.derivatives import gradient
 from rbdo_kernels.solvers import sqp
 from rbdo_kernels.tracing.pytree import select
 
@@ -82,13 +82,8 @@ def require_few_constraints(traced: TracedProblem, who: str, remedy: str = "") -
 
 def evaluate(traced: TracedProblem, slsv: bool, x: Array, branches: TrackedMptps, accuracy: Array) -> Any:
     """The objective, the constraints and the branches; the branches' new state; and the calls."""
-
-    def fixed(x: Array) -> tuple[Array, Any]:
-        at = traced.at(x)
-        values = jnp.append(at.objective, at.constraints)
-        return values, (values, at)
-
-    jacobian, (values, at) = with_jacobian(fixed, x)
+    jacobian, at = traced.jacobian(lambda at: jnp.append(at.objective, at.constraints), x)
+    values = jnp.append(at.objective, at.constraints)
 
     def followed(mode: Array, track: Track, branch: Any) -> Any:
         low, track = follow(held(at.model.mode(mode), branch), at.targets[mode], track, accuracy, slsv)

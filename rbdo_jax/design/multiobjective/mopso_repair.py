@@ -7,6 +7,7 @@ value is lowered by what that turn would gain on a plane, or the archive would f
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,7 +15,6 @@ from rbdo_jax.approximation.search.loop import Point
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.design.problem.variables import from_cube
 from rbdo_kernels.arrays.vectors import dot, norm
-from rbdo_kernels.autodiff.derivatives import value_and_gradient, with_jacobian
 from rbdo_kernels.tracing.pytree import first_match, select
 
 _MOST_MOVES, _BISECTIONS = 16, 12
@@ -53,29 +53,23 @@ class Particle(NamedTuple):
 
 def look(traced: TracedProblem, shares: Array, directions: Array) -> Particle:
     """One call for each mode."""
-
-    def fixed(shares: Array) -> tuple[Array, tuple[Array, ...]]:
-        at = traced.at(from_cube(traced.space, shares))
-        return at.constraints, (at.constraints, at.objective, at.targets)
-
-    jacobian, (constraints, objectives, targets) = with_jacobian(fixed, shares)
+    # The map from the cube acts on each variable alone, so one tangent gives all of its derivatives.
+    vector, stretch = jax.jvp(lambda x: from_cube(traced.space, x), (shares,), (jnp.ones_like(shares),))
+    jacobian, at = traced.jacobian(lambda at: at.constraints, vector)
+    defined = jnp.where(at.model.valid, 1.0, jnp.nan)
 
     def one_mode(mode: Array) -> tuple[Array, ...]:
-        def shifted(moves: tuple[Array, Array]) -> Array:
-            at = traced.at(from_cube(traced.space, moves[0]))
-            value = at.model.mode(mode)(at.targets[mode] * directions[mode] + moves[1])
-            return value * jnp.where(at.model.valid, 1.0, jnp.nan)
-
-        value, (gradient, slope) = value_and_gradient(shifted, (shares, jnp.zeros_like(directions[0])))
-        point = Point.at(directions[mode], value, slope)
+        found = traced.gradients_on_sphere(vector, mode, directions[mode])
+        value, (gradient, in_u) = jax.tree.map(lambda leaf: leaf * defined, found)
+        point = Point.at(directions[mode], value, in_u)
         turn = jnp.where(point.usable, 1 + dot(point.u, point.normal), 0.0)
-        fall = jnp.where(point.usable, targets[mode] * point.gradient_norm * turn, 0.0)
+        fall = jnp.where(point.usable, at.targets[mode] * point.gradient_norm * turn, 0.0)
         doubt = (turn > _SETTLED) & (value < 5 * jnp.abs(fall))
         return value - fall, gradient, jnp.where(point.usable, -point.normal, point.u), doubt
 
     values, gradients, turned, doubts = lax.map(one_mode, jnp.arange(len(directions)))
-    margins = jnp.append(constraints, values)
-    return Particle(shares, turned, objectives, margins, jnp.vstack([jacobian, gradients]), doubts.any())
+    margins, gradients = jnp.append(at.constraints, values), jnp.vstack([jacobian, gradients]) * stretch
+    return Particle(shares, turned, at.objective, margins, gradients, doubts.any())
 
 
 def _heading(particle: Particle) -> Array:

@@ -17,7 +17,6 @@ from rbdo_jax.design.constraints.pma_constraints import TrackedMptps, evaluate
 from rbdo_jax.design.problem.problem import AtDesign
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_kernels.arrays.vectors import norm
-from rbdo_kernels.autodiff.derivatives import with_jacobian
 from rbdo_kernels.backend.dispatch import interpreted, latency_jit
 from rbdo_kernels.solvers import sqp
 from rbdo_kernels.tracing.pytree import select
@@ -147,12 +146,7 @@ class DesignCheck(NamedTuple):
 @latency_jit
 def check(traced: TracedProblem, vector: Array, directions: Array) -> DesignCheck:
     """Search each mode's whole sphere, starting from one direction for each, and find its index."""
-
-    def constraints(vector: Array) -> tuple[Array, AtDesign]:
-        at = traced.at(vector)
-        return at.constraints, at
-
-    jacobian, at = with_jacobian(constraints, vector)
+    jacobian, at = traced.jacobian(lambda at: at.constraints, vector)
     modes = lax.map(
         lambda mode: check_mode(at.model.mode(mode), at.targets[mode], directions[mode]),
         jnp.arange(len(directions)),

@@ -1,8 +1,10 @@
 """A design problem as plain data, and as a function of one flat vector."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +13,7 @@ from rbdo_jax.design.problem.problem import AtDesign, DesignProblem, Programs, a
 from rbdo_jax.design.problem.variables import DesignSpace, read_space
 from rbdo_jax.evaluation.branches import held
 from rbdo_jax.evaluation.traced_model import Layout
+from rbdo_kernels.autodiff.derivatives import value_and_gradient, with_jacobian
 from rbdo_kernels.tracing.program import Program, trace_once
 from rbdo_kernels.tracing.pytree import Struct
 
@@ -38,10 +41,29 @@ class TracedProblem(Struct):
         """Everything that depends on the design."""
         return self._parts()(self.programs, self.space.design(vector))
 
-    def on_sphere(self, vector: Array, mode: Array, direction: Array, branch: Any = None) -> Array:
-        """One mode, or a held branch of it, at its target distance along a unit vector."""
+    def jacobian(self, pick: Callable[[AtDesign], Array], vector: Array) -> tuple[Array, AtDesign]:
+        """The Jacobian of what ``pick`` takes from the problem at a design, and that problem."""
+        return with_jacobian(lambda x: (pick(at := self.at(x)), at), vector)
+
+    def on_sphere(
+        self,
+        vector: Array,
+        mode: Array,
+        alpha: Array,
+        branch: Array | None = None,
+        shift: Array | None = None,
+    ) -> Array:
+        """g of one mode, or of one branch of it, at ``u = β α + shift``. With no target, β is 0."""
         at = self.at(vector)
-        return held(at.model.mode(mode), branch)(at.targets[mode] * direction)
+        u = jnp.where(jnp.isinf(at.targets[mode]), 0.0, at.targets[mode]) * alpha
+        return held(at.model.mode(mode), branch)(u if shift is None else u + shift)
+
+    def gradients_on_sphere(
+        self, vector: Array, mode: Array, alpha: Array, branch: Array | None = None
+    ) -> tuple[Array, tuple[Array, Array]]:
+        """That value, and its gradients in the design and in ``u``, from one limit-state call."""
+        start = vector, jnp.zeros_like(alpha)
+        return value_and_gradient(lambda x: self.on_sphere(x[0], mode, alpha, branch, x[1]), start)
 
 
 def read_problem(problem: Any, start: Any, caller: str, one_objective: bool = True) -> TracedProblem:
