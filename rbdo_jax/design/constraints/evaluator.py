@@ -19,6 +19,7 @@ from rbdo_jax.design.constraints.active_branches import (
     has_branches,
     slots_per_mode,
 )
+from rbdo_jax.design.constraints.first_order_check import DesignPoint, nearest_design_point
 from rbdo_jax.design.problem.problem import AtDesign
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import held
@@ -115,6 +116,13 @@ def _frozen(
 
 
 @interpreted
+def _checked_index(traced: TracedProblem, vector: Array, mode: Array, u: Array) -> tuple[Array, Array]:
+    model, unknown = traced.at(vector).model, jnp.full((), jnp.nan, float)
+    point, cost = nearest_design_point(model.mode(mode), DesignPoint(unknown, u, unknown), thorough=True)
+    return jnp.where(model.valid, point.beta, jnp.nan), cost
+
+
+@interpreted
 def _critical(traced: TracedProblem, vector: Array) -> tuple[CriticalBranches, Array]:
     return critical_branches(traced.at(vector), slots_per_mode(traced))
 
@@ -155,6 +163,12 @@ class Evaluator:
     def index(self, vector: np.ndarray, mode: int, start: np.ndarray, branch: Any = None) -> Measure:
         """β, by FORM from ``start``."""
         return self._ask(_index, vector, mode, branch, start)
+
+    def checked_index(self, vector: np.ndarray, mode: int, u: np.ndarray) -> float:
+        """The final check of a mode: its index by FORM from the origin and from ``u``."""
+        beta, cost = fetch(_checked_index.step(self._traced, vector, np.int64(mode), u))
+        self.count(*cost)
+        return float(beta * np.sign(self.frozen(vector, mode, self.origin).value) if np.isinf(beta) else beta)
 
     def frozen(self, vector: np.ndarray, mode: int, direction: np.ndarray, branch: Any = None) -> Measure:
         """g at the target distance along a direction, in one call. Its ``u`` points down the slope there."""

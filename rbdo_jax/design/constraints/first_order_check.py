@@ -1,77 +1,92 @@
-"""The full first-order check of one mode at a design."""
+"""The final first-order check of one failure mode at a design.
 
-from typing import Any, NamedTuple
+Inverse FORM looks for the least g on the whole sphere ``|u| = β`` of the target. A failure region can lie
+wholly inside a safe sphere, so FORM then looks for the design point, from the origin and from that MPTP.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.approximation.branches.searches import design_point_over_branches, mptp_over_branches
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL
 from rbdo_jax.approximation.search.solvers import bounded_sqp, inverse_bfgs
-from rbdo_jax.design.constraints.active_branches import critical_among
+from rbdo_jax.design.constraints.active_branches import CriticalBranches, critical_among
+from rbdo_jax.evaluation.branches import branches_of
 from rbdo_jax.results.status import Code
 from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.autodiff.derivatives import Scalar
-from rbdo_kernels.tracing.pytree import first_match, select
+from rbdo_kernels.tracing.pytree import select
 
-# In units of β. Both searches' values are stationary, so their errors are the squares of these angles.
-BETA_TOLERANCE = 1e-3
-_SPHERE_TOL, _FORM_TOL, _MAX_ITER = 1e-4, 1e-4, 300
+BETA_TOLERANCE = 1e-3  # an index this near to its target meets it
+# Both searches end at stationary values, so the errors of those are the square of this angle.
+_ANGLE, _MAX_STEPS = 1e-4, 300
+
+
+class DesignPoint(NamedTuple):
+    """``beta`` is infinite for a mode with no design point, and NaN if FORM failed."""
+
+    beta: Array
+    u: Array
+    gradient_norm: Array
 
 
 class ModeCheck(NamedTuple):
-    """``beta`` is infinite for a mode with no design point, and NaN if FORM failed."""
+    """What both searches found."""
 
-    code: Array  # of the search of the sphere
-    margin: Array  # its least g, as a distance in u
-    direction: Array
-    beta: Array
-    u: Array
-    slope: Array
-    cost: Array  # calls, and derivatives among them
-    critical: Any = None
+    code: Array  # the status of inverse FORM
+    margin: Array  # the performance measure, as a distance in u
+    direction: Array  # of the MPTP
+    point: DesignPoint
+    cost: Array  # the limit-state calls, and the derivatives among them
+    critical: CriticalBranches | None = None
 
 
-def check_mode(g: Scalar, target: Array, direction: Array, critical: int = 0) -> ModeCheck:
-    """Search the whole sphere, and then for the nearest failure, which may lie inside it.
+def nearest_design_point(g: Scalar, known: DesignPoint, thorough: bool) -> tuple[DesignPoint, Array]:
+    """The nearest of ``known`` and the ends of FORM from the origin and from ``known.u``; and the calls.
 
-    A mode with branches also gives so many ``critical``.
+    Unless it is ``thorough``, it searches less widely, and skips a second search that is likely to repeat the
+    first. The caller gives an infinite index its sign.
     """
-    probes, limit = min(4 * direction.size, 32), jnp.array(_MAX_ITER)
-    lowest = mptp_over_branches(
-        g, inverse_bfgs, target, direction, True, jnp.array(_SPHERE_TOL), limit, probes
-    )
-    low, radius = lowest.point, jnp.maximum(jnp.abs(target), 1e-30)
-    margin = low.value * radius / low.gradient_norm
-    # A sphere that touches the surface gives a design point for free.
-    touches = (
-        (lowest.code == Code.CONVERGED) & (jnp.abs(margin) < BETA_TOLERANCE) & (dot(low.normal, low.u) < 0)
-    )
-    has_branches = lowest.branching is not None
-    known = jnp.where(touches, target + margin, jnp.nan), target * low.u, low.gradient_norm / radius
+    tol, limit = map(jnp.array, (TOL, MAX_ITER) if thorough else (_ANGLE, _MAX_STEPS))
+    look_around, radius = thorough or branches_of(g) is not None, norm(known.u)
 
-    cost = jnp.stack([lowest.n_calls, lowest.n_grads])
-
-    def search(state: Any) -> Any:
+    def search(state: tuple[Array, DesignPoint, Array, Array]) -> tuple[Array, DesignPoint, Array, Array]:
         turn, best, cost, absent = state
-        start, tol = turn * target * low.u, jnp.array(_FORM_TOL)
-        found = design_point_over_branches(g, bounded_sqp, start, tol, limit, look_around=has_branches)
-        point, converged = found.point, found.code == Code.CONVERGED
+        found = design_point_over_branches(g, bounded_sqp, turn * known.u, tol, limit, look_around)
+        point, converged, branching = found.point, found.code == Code.CONVERGED, found.branching
         # One branch's gradient says nothing of how a corner moves.
-        slope = jnp.where(has_branches and found.branching.corner.is_kink, jnp.nan, point.gradient_norm)
-        nearer = converged & ~(jnp.abs(point.beta) > jnp.abs(best[0]) - 1e-6)
-        best = select(nearer, (point.beta, point.foot, slope), best)
-        # From the origin first. A search from the sphere follows unless it could only end at the same point.
-        same = converged & (jnp.abs(dot(point.normal, low.u)) > 0.9) & (dot(point.u, target * low.u) >= 0)
-        turn += jnp.where((has_branches & converged) | same | touches | (norm(low.u) == 0), 2, 1)
-        return (
-            turn,
-            best,
-            cost + jnp.stack([found.n_calls, found.n_grads]),
-            absent & (found.code == Code.NO_DESIGN_POINT),
+        gradient_norm = jnp.where(
+            branching.corner.is_kink if branching else False, jnp.nan, point.gradient_norm
         )
+        nearer = converged & ~(jnp.abs(point.beta) > jnp.abs(best.beta) - 1e-6)
+        best = select(nearer, DesignPoint(point.beta, point.foot, gradient_norm), best)
+        same = (jnp.abs(dot(point.normal, known.u)) > 0.9 * radius) & (dot(point.u, known.u) >= 0)
+        enough = (converged & (same | (branching is not None))) | ~jnp.isnan(known.beta)
+        turn += jnp.where((enough & (not thorough)) | (radius == 0), 2, 1)
+        cost += jnp.stack([found.n_calls, found.n_grads])
+        return turn, best, cost, absent & (found.code == Code.NO_DESIGN_POINT)
 
-    start = jnp.zeros((), int), known, cost, jnp.array(True)
-    _, (beta, u, slope), cost, absent = lax.while_loop(lambda state: state[0] < 2, search, start)
-    beta = first_match([jnp.isnan(beta) & absent], [jnp.sign(low.value) * jnp.inf], beta)
-    at_risk = critical_among(lowest.branching.seen, target, critical) if has_branches and critical else None
-    return ModeCheck(lowest.code, margin, low.u, beta, u, slope, cost, at_risk)
+    start = jnp.zeros((), int), known, jnp.zeros(2, int), jnp.array(True)
+    _, best, cost, absent = lax.while_loop(lambda state: state[0] < 2, search, start)
+    return best._replace(beta=jnp.where(jnp.isnan(best.beta) & absent, jnp.inf, best.beta)), cost
+
+
+def check_mode(g: Scalar, target: Array, direction: Array, branches: int = 0) -> ModeCheck:
+    """Both searches. Of a mode with branches, it also lists the ``branches`` most critical."""
+    probes, tol, limit = min(4 * direction.size, 32), jnp.array(_ANGLE), jnp.array(_MAX_STEPS)
+    found = mptp_over_branches(g, inverse_bfgs, target, direction, True, tol, limit, probes)
+    mptp, radius = found.point, jnp.maximum(jnp.abs(target), 1e-30)
+    margin = mptp.value * radius / mptp.gradient_norm
+    # A sphere that touches the limit-state surface gives a design point for free.
+    touches = (found.code == Code.CONVERGED) & (abs(margin) < BETA_TOLERANCE) & (dot(mptp.normal, mptp.u) < 0)
+    beta = jnp.where(touches, target + margin, jnp.nan)
+    point, cost = nearest_design_point(
+        g, DesignPoint(beta, target * mptp.u, mptp.gradient_norm / radius), False
+    )
+    point = point._replace(beta=point.beta * jnp.where(jnp.isinf(point.beta), jnp.sign(mptp.value), 1.0))
+    seen = found.branching and found.branching.seen
+    critical = critical_among(seen, target, branches) if seen and branches else None
+    cost += jnp.stack([found.n_calls, found.n_grads])
+    return ModeCheck(found.code, margin, mptp.u, point, cost, critical)

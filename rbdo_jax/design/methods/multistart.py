@@ -52,15 +52,6 @@ def from_any_start(
     return outcome
 
 
-def _first_order_index(evaluator: Evaluator, vector: np.ndarray, mode: int, point: np.ndarray) -> float:
-    runs = [evaluator.index(vector, mode, start) for start in [evaluator.origin, point][: 1 + point.any()]]
-    if indices := [run.value for run in runs if run.code == Code.CONVERGED]:
-        return min(indices, key=abs)
-    if all(run.code == Code.NO_DESIGN_POINT for run in runs):
-        return float(np.sign(evaluator.frozen(vector, mode, evaluator.origin).value) * np.inf)
-    return np.nan
-
-
 def achieved(evaluator: Evaluator, outcome: Outcome) -> np.ndarray:
     """The index of each mode and then of the system, from analyses that start afresh."""
     vector, count = outcome.iterates[-1], len(evaluator.layout.modes)
@@ -73,7 +64,7 @@ def achieved(evaluator: Evaluator, outcome: Outcome) -> np.ndarray:
                 indices[place] = requirement.index(vector, number).value
                 points.pop(place, None)
     for mode, point in points.items() if not evaluator.layout.discrete else ():
-        indices[mode] = _first_order_index(evaluator, vector, mode, point)
+        indices[mode] = evaluator.checked_index(vector, mode, point)
     return indices
 
 

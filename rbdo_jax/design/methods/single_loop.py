@@ -21,7 +21,7 @@ from rbdo_jax.design.constraints.active_branches import (
     has_branches,
     slots_per_mode,
 )
-from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE, ModeCheck, check_mode
+from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE, DesignPoint, ModeCheck, check_mode
 from rbdo_jax.design.constraints.mptp_tracking import Track
 from rbdo_jax.design.constraints.pma_constraints import TrackedMptps, evaluate
 from rbdo_jax.design.methods.optimum_derivative import Optimum, differentiable
@@ -87,7 +87,7 @@ def _solve(traced: TracedProblem, max_iter: Array, slsv: bool) -> _Round:
         space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + rounds + 1, none
     )
     points = directions[:count]
-    unchecked = ModeCheck(zeros.astype(int), zeros, points, zeros, points, zeros, cost)
+    unchecked = ModeCheck(zeros.astype(int), zeros, points, DesignPoint(zeros, points, zeros), cost)
     return lax.while_loop(lambda state: state.again, one_round, _Round(run, unchecked, none, jnp.array(True)))
 
 
@@ -104,7 +104,7 @@ def _with_new_points(branches: TrackedMptps, multipliers: Array, lowest: Array, 
 
 def _verdict(run: sqp.Run, checks: ModeCheck, targets: Array, valid: Array, own_limit: Array) -> Array:
     unchecked = checks.code != Code.CONVERGED
-    missed = (checks.margin < -SHORTFALL) | (checks.beta < targets - BETA_TOLERANCE)
+    missed = (checks.margin < -SHORTFALL) | (checks.point.beta < targets - BETA_TOLERANCE)
     wavers = jnp.any((run.at.residual > 1e-3) & (run.at.values < 10 * run.at.doubt))
     verdicts = {
         Code.INVALID_MODEL: ~valid,
@@ -129,11 +129,13 @@ def _optimize(traced: TracedProblem, max_iter: Array, *, slsv: bool) -> tuple[Op
     path = run.path.at[jnp.maximum(run.length - 1, 0)].set(jnp.append(x, at.objective))
     calls, grads = checks.cost.sum(axis=0) + run.cost
     slopes = run.at.jacobian[1 : 1 + len(at.constraints)] * run.scale
-    result = report(space, at, code, calls, grads, x, checks.beta, jnp.nan, slopes, path)
+    result = report(space, at, code, calls, grads, x, checks.point.beta, jnp.nan, slopes, path)
     followed = run.memory
     spare = jnp.tile(checks.direction, (len(followed.live) // len(at.targets), 1))
     directions = jnp.where(followed.live[:, None], followed.directions, spare)
-    optimum = Optimum(x, directions, run.multipliers, checks.u, checks.slope, followed.held)
+    optimum = Optimum(
+        x, directions, run.multipliers, checks.point.u, checks.point.gradient_norm, followed.held
+    )
     return differentiable(result, traced, optimum), jnp.maximum(run.length, 1)
 
 

@@ -48,7 +48,7 @@ class Member(NamedTuple):
         """Which modes, and then which constraints, it does not meet."""
         modes, targets, constraints, slopes, valid = self.checked
         holds = (modes.code == Code.CONVERGED) & ~(modes.margin < -_SHORTFALL) & valid
-        holds &= ~(modes.beta < targets - BETA_TOLERANCE)
+        holds &= ~(modes.point.beta < targets - BETA_TOLERANCE)
         return ~np.append(holds, constraints >= -_SLACK * slopes)
 
 

@@ -158,7 +158,7 @@ def _report(archive: Archive, points: int) -> ParetoResult:
         n_grads=archive.cost[1],
         designs=space.design(vectors),
         objectives=objectives,
-        beta=dict(zip(modes, np.transpose([checked.modes.beta for checked in checks]), strict=True)),
+        beta=dict(zip(modes, np.transpose([checked.modes.point.beta for checked in checks]), strict=True)),
         target=dict(zip(modes, np.transpose([checked.targets for checked in checks]), strict=True)),
         constraints=np.array([checked.constraints for checked in checks]),
         branch=linked_groups(to_cube(space, vectors), _SHORTEST_JUMP),
