@@ -9,10 +9,7 @@ from jax import Array, lax
 
 from rbdo_jax.checks import ModelError, positive, scalar
 from rbdo_jax.design.constraints.active_branches import (
-    CriticalBranches,
     critical_branches,
-    has_branches,
-    slots_per_mode,
 )
 from rbdo_jax.design.constraints.mptp_tracking import Mptp, Track, follow
 from rbdo_jax.design.constraints.pma_constraints import TrackedMptps
@@ -117,18 +114,20 @@ class DesignLoss(Struct):
         tracks = jax.vmap(Track.towards)(jnp.zeros((len(layout.modes), layout.dimension)))
         zero = jnp.zeros(())
         state = LossState(zero, zero, self._penalty, jnp.zeros(1), tracks)
-        if has_branches(self._traced):
-            state = _following(state, TrackedMptps.of_branches(self._critical(params)))
+        if self._traced.has_branches:
+            state = _following(
+                state, TrackedMptps.of_branches(critical_branches(self._traced, self._vector(params))[0])
+            )
         state, margins = self._measured(params, state)
         return params, state._replace(multipliers=jnp.zeros_like(margins))
-
-    def _critical(self, params: Array) -> CriticalBranches:
-        return critical_branches(self._traced.at(self._vector(params)), slots_per_mode(self._traced))[0]
 
     def _renewed(self, params: Array, state: LossState) -> LossState:
         """With the branches that are now most at risk in the slots that bear nothing."""
         (branches, live), proposals = state.held, state.tracks.proposal
-        critical, own = self._critical(params), state.multipliers[-len(live) :]
+        critical, own = (
+            critical_branches(self._traced, self._vector(params))[0],
+            state.multipliers[-len(live) :],
+        )
         followed, new = TrackedMptps(state.tracks, proposals, live, branches).renewed(
             own, critical, critical.direction[:, 0], jnp.zeros(len(critical.margin), bool)
         )

@@ -123,6 +123,21 @@ def test_an_optimum_between_two_failure_regions_of_one_mode():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "pma"])
+def test_three_mptps_of_one_smooth_mode_are_active(method):
+    # The compiled loop has two slots for such a mode, so "auto" has to fall back on the host.
+    def g(x, d):
+        a, b = x["a"] - d["p"], x["b"] - d["q"]
+        return d["r"] ** 3 - (a**3 - 3 * a * b**2)
+
+    model = rb.Model({"a": normal(0, 1), "b": normal(0, 1)}, g)
+    bounds = {"r": (1, 9), "p": (-1, 1), "q": (-1, 1)}
+    problem = rb.DesignProblem(model, lambda d: d["r"] + 0.1 * d["p"] + 0.05 * d["q"], bounds, beta=3)
+    result = rb.optimize(problem, {"r": 5, "p": 0.3, "q": 0.2}, method=method)
+    assert result.design == approx({"r": 3, "p": 0, "q": 0}, abs=1e-5)
+
+
+@pytest.mark.slow
 def test_an_interior_optimum_and_a_failure_region_inside_the_sphere():
     model = rb.Model({"a": normal(0, 1)}, lambda x, d: (x["a"] - d["at"]) ** 2 - 0.25)
 

@@ -4,7 +4,7 @@ A mode has a few slots, each with one raised branch or with the mode itself. At 
 bind than there are design variables, so the others are given to the branches that are most at risk.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +12,6 @@ from jax import Array, lax
 from rbdo_jax.approximation.branches.screening import Aim, Survey, survey
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import Branches, table_of
-from rbdo_jax.evaluation.standard_space import Mode
 
 WHOLE_MODE = -1
 SHORTFALL, _ROUNDING = 1e-5, 1e-8  # in units of β
@@ -35,10 +34,6 @@ class Slots(NamedTuple):
     live: Array
 
 
-def has_branches(traced: TracedProblem) -> bool:
-    return table_of(traced.skeleton.model) is not None
-
-
 def slots_per_mode(traced: TracedProblem) -> int:
     if (table := table_of(traced.skeleton.model)) is None:
         return 2
@@ -54,16 +49,15 @@ def critical_among(seen: Survey, target: Array, count: int) -> CriticalBranches:
     return CriticalBranches(seen.branch[order], -seen.normal[order], margin)
 
 
-def find_rivals(g: Mode, target: Array, count: int) -> tuple[CriticalBranches, Array]:
-    """Also the calls, and the derivatives among them."""
-    seen = survey(Branches(g), Aim(jnp.ones(()), jnp.abs(target)))
-    return critical_among(seen, target, count), jnp.stack([seen.n_calls, seen.n_grads])
+def critical_branches(traced: TracedProblem, vector: Array) -> tuple[CriticalBranches, Array]:
+    """Those of every mode at one design; and each mode's calls, and the derivatives among them."""
+    at, count = traced.at(vector), slots_per_mode(traced)
 
+    def of_mode(mode: Array) -> tuple[CriticalBranches, Array]:
+        seen = survey(Branches(at.model.mode(mode)), Aim(jnp.ones(()), jnp.abs(at.targets[mode])))
+        return critical_among(seen, at.targets[mode], count), jnp.stack([seen.n_calls, seen.n_grads])
 
-def critical_branches(at: Any, count: int) -> tuple[CriticalBranches, Array]:
-    """``find_rivals`` for all modes of the problem at one design."""
-    modes = jnp.arange(len(at.targets))
-    return lax.map(lambda mode: find_rivals(at.model.mode(mode), at.targets[mode], count), modes)
+    return lax.map(of_mode, jnp.arange(len(at.targets)))
 
 
 def first_slots(critical: CriticalBranches) -> Slots:

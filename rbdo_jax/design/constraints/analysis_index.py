@@ -49,14 +49,14 @@ class IndexConstraints(Constraints):
         """The index of one event, which may be infinite."""
         raise NotImplementedError
 
-    def rows(self, vector: np.ndarray) -> list[Measure]:
+    def measures(self, vector: np.ndarray) -> list[Measure]:
         targets, jacobian = self.evaluator.targets(vector)
-        rows = []
+        measures = []
         for number, (_, place) in enumerate(self.events):
-            row = self.index(vector, number)
-            value = float(np.clip(row.value, -OUT_OF_REACH, OUT_OF_REACH)) - targets[place]
-            rows.append(row._replace(value=value, gradient=row.gradient - jacobian[place]))
-        return rows
+            found = self.index(vector, number)
+            value = float(np.clip(found.value, -OUT_OF_REACH, OUT_OF_REACH)) - targets[place]
+            measures.append(found._replace(value=value, gradient=found.gradient - jacobian[place]))
+        return measures
 
 
 def read_analysis(analysis: Any) -> Any:

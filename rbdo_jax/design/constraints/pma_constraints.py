@@ -75,15 +75,15 @@ def require_few_constraints(traced: TracedProblem, who: str, remedy: str = "") -
     """Refuse a problem that is too large for the loop."""
     if constraint_count(traced) > _MOST_CONSTRAINTS:
         raise ModelError(
-            f"{who} takes at most {_MOST_CONSTRAINTS:,} constraints, counting two for each variable and mode; "
+            f"{who} takes at most {_MOST_CONSTRAINTS:,} constraints, counting two per variable and mode; "
             f"this problem has {constraint_count(traced):,}.{remedy}"
         )
 
 
 def evaluate(traced: TracedProblem, slsv: bool, x: Array, branches: TrackedMptps, accuracy: Array) -> Any:
-    """The objective, the constraints and the branches; the branches' new state; and the calls."""
-    jacobian, at = traced.jacobian(lambda at: jnp.append(at.objective, at.constraints), x)
-    values = jnp.append(at.objective, at.constraints)
+    """The objective and all constraints; the MPTPs after their searches; and the calls."""
+    jacobian, at = traced.jacobian(lambda at: at.functions, x)
+    values = at.functions
 
     def followed(mode: Array, track: Track, branch: Any) -> Any:
         low, track = follow(held(at.model.mode(mode), branch), at.targets[mode], track, accuracy, slsv)

@@ -1,11 +1,11 @@
-"""The double-loop methods, which solve a search for every mode at every design (Kogiso, 2009).
+"""The double-loop methods PMA and RIA, which run a search for every mode at every design (Kogiso, 2009).
 
-Each search starts from its last answer, and so follows one local minimum. After each outer run the whole
-sphere is searched again, and any other point of it that fails gets a constraint of its own. So does each
-branch of the limit state that is at risk.
+Each search starts from its last answer, and so tracks one local minimum. After each outer run the whole
+sphere is searched again, and a violated MPTP that is new gets a constraint of its own, as does each critical
+branch. Unlike the compiled loop's slots, this list can grow, so any number of MPTPs of a mode can be active.
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from rbdo_jax.design.constraints.evaluator import OUT_OF_REACH, Constraints, Eva
 from rbdo_jax.design.methods.slsqp import FEASIBLE
 from rbdo_jax.results.status import Code
 
-_SAME_DIRECTION = 0.9999
+_SAME_DIRECTION = 0.9999  # the cosine of 0.8°, within which two points count as one
 
 
 def direction_of(u: np.ndarray) -> np.ndarray:
@@ -22,97 +22,88 @@ def direction_of(u: np.ndarray) -> np.ndarray:
     return u / max(float(np.linalg.norm(u)), 1e-300)
 
 
-class FirstOrderConstraints(Constraints):
-    """The points that are followed, with the mode of each and the branch of it that is held, if any."""
+@dataclass
+class Tracked:
+    """An MPTP or a design point, of a mode or of one branch of it. ``u`` is ``None`` until it is found."""
+
+    mode: int
+    u: np.ndarray | None = None
+    branch: int | None = None
+
+
+class PerformanceMeasure(Constraints):
+    """PMA, equation 23: ``min g(u)`` on ``|u| = β`` is at least 0. The other methods share its tracking."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator = evaluator
-        self.modes = list(range(len(evaluator.layout.modes)))
-        self.points: list[np.ndarray | None] = [None] * len(self.modes)
-        self.held: list[Any] = [None] * len(self.modes)
-        self._rows: list[Measure] = []
+        self.evaluator, self.points = evaluator, [*map(Tracked, range(len(evaluator.layout.modes)))]
+        self._latest: list[Measure] = []
 
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Measure:
-        raise NotImplementedError
+    def measure(self, vector: np.ndarray, point: Tracked) -> Measure:
+        return self.evaluator.performance(vector, point.mode, point.u, point.branch)
 
     def begin(self, vector: np.ndarray) -> None:
-        """Start with the branches that are at risk there, in place of their mode as a whole."""
-        count = len(self.modes)
-        self._hold(vector, np.inf)
-        kept = [i for i, mode in enumerate(self.modes) if i >= count or mode not in self.modes[count:]]
-        self.modes = [self.modes[i] for i in kept]
-        self.points, self.held = [self.points[i] for i in kept], [self.held[i] for i in kept]
+        """Start with the branches that are critical there, in place of their mode as a whole."""
+        branches = self._new_branches(vector, np.inf)
+        self.points = [p for p in self.points if all(p.mode != b.mode for b in branches)] + branches
 
-    def _hold(self, vector: np.ndarray, needed: float) -> bool:
-        """If a branch that is not held has a margin below ``needed``, hold all that are at risk."""
-        count = len(self.modes)
+    def _new_branches(self, vector: np.ndarray, needed: float) -> list[Tracked]:
+        """The untracked critical branches, of each mode in which one of those is below the margin needed."""
+        known, found = [point.branch for point in self.points if point.branch is not None], []
         for mode, critical in enumerate(self.evaluator.critical(vector)):
-            new = np.isfinite(critical.margin) & ~np.isin(
-                critical.branch, [b for b in self.held if b is not None]
-            )
+            new = np.isfinite(critical.margin) & ~np.isin(critical.branch, known)
             if np.any(new & (critical.margin < needed)):
-                self.modes += [mode] * new.sum()
-                self.points += [*(self.evaluator.targets(vector)[0][mode] * critical.direction[new])]
-                self.held += [*critical.branch[new]]
-        return len(self.modes) > count
+                points = self.evaluator.targets(vector)[0][mode] * critical.direction[new]
+                found += [Tracked(mode, *own) for own in zip(points, critical.branch[new], strict=True)]
+        return found
 
-    def rows(self, vector: np.ndarray) -> list[Measure]:
-        followed = zip(self.modes, self.points, self.held, strict=True)
-        self._rows = [self.measure(vector, *one) for one in followed]
-        if all(row.code == Code.CONVERGED for row in self._rows):
-            self.points = [row.u for row in self._rows]
-        return self._rows
+    def measures(self, vector: np.ndarray) -> list[Measure]:
+        self._latest = [self.measure(vector, point) for point in self.points]
+        if all(found.code == Code.CONVERGED for found in self._latest):
+            for point, found in zip(self.points, self._latest, strict=True):
+                point.u = found.u
+        return self._latest
 
-    def own(self, mode: int) -> list[Measure]:
-        """The latest rows of one mode."""
-        return [row for owner, row in zip(self.modes, self._rows, strict=False) if owner == mode]
+    def of_mode(self, mode: int) -> list[Measure]:
+        """The latest measures of one mode."""
+        return [found for point, found in zip(self.points, self._latest, strict=False) if point.mode == mode]
 
     def governing(self, mode: int) -> np.ndarray:
-        """The point that matters most for a mode."""
-        rows = [row for row in self.own(mode) if row.code == Code.CONVERGED]
-        return min(rows, key=lambda row: row.value).u if rows else self.evaluator.origin
+        """The point at which a mode is nearest to failing."""
+        converged = [found for found in self.of_mode(mode) if found.code == Code.CONVERGED]
+        return min(converged, key=lambda found: found.value).u if converged else self.evaluator.origin
 
-    def is_news(self, found: Measure, mode: int, unit: float) -> bool:
-        """Whether the lowest point of a sphere shows a failure that the rows do not."""
-        return found.value < min(0, *(row.value for row in self.own(mode))) - FEASIBLE * unit
+    def is_missed(self, mptp: Measure, known: list[Measure], unit: float) -> bool:
+        """Whether inverse FORM found a violated MPTP that the current constraints miss."""
+        return mptp.value < min(0, *(own.value for own in known)) - FEASIBLE * unit
 
     def review(self, vector: np.ndarray) -> bool:
-        if self._hold(vector, -SHORTFALL):
+        if branches := self._new_branches(vector, -SHORTFALL):
+            self.points += branches
             return False
-        scale, truthful = self.evaluator.space.scale(vector), True
+        scale, accurate = self.evaluator.space.scale(vector), True
         for mode in range(len(self.evaluator.layout.modes)):
-            found = self.evaluator.performance(vector, mode, None)
-            if found.code != Code.CONVERGED:
-                self.trouble, truthful = found.code, False
-            elif self.is_news(found, mode, float(np.linalg.norm(found.gradient * scale))):
-                self.modes.append(mode)
-                self.points.append(found.u)
-                self.held.append(None)
-                truthful = False
-        return truthful
+            mptp = self.evaluator.performance(vector, mode, None, None)
+            if mptp.code != Code.CONVERGED:
+                self.trouble, accurate = mptp.code, False
+            elif self.is_missed(mptp, self.of_mode(mode), float(np.linalg.norm(mptp.gradient * scale))):
+                self.points.append(Tracked(mode, mptp.u))
+                accurate = False
+        return accurate
 
 
-class PerformanceMeasure(FirstOrderConstraints):
-    """PMA, equation 23: each mode's least g on the sphere of its target stays at least 0."""
+class ReliabilityIndex(PerformanceMeasure):
+    """RIA, equations 19 and 20: each mode's first-order reliability index is at least its target."""
 
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Measure:
-        return self.evaluator.performance(vector, mode, point, branch)
+    def measure(self, vector: np.ndarray, point: Tracked) -> Measure:
+        evaluator, mode = self.evaluator, point.mode
+        found = evaluator.index(vector, mode, evaluator.origin if point.u is None else point.u, point.branch)
+        if found.code == Code.NO_DESIGN_POINT:
+            # There is no index to follow, but the performance measure still says which way to go.
+            mptp = evaluator.performance(vector, mode, None, point.branch)
+            return mptp if mptp.value <= 0 else mptp._replace(value=OUT_OF_REACH, gradient=0 * mptp.gradient)
+        targets, jacobian = evaluator.targets(vector)
+        return found._replace(value=found.value - targets[mode], gradient=found.gradient - jacobian[mode])
 
-
-class ReliabilityIndex(FirstOrderConstraints):
-    """RIA, equations 19 and 20: each mode's first-order index stays at its target or above."""
-
-    def measure(self, vector: np.ndarray, mode: int, point: np.ndarray | None, branch: Any) -> Measure:
-        evaluator = self.evaluator
-        start = evaluator.origin if point is None else point
-        row, (at, jacobian) = evaluator.index(vector, mode, start, branch), evaluator.targets(vector)
-        if row.code == Code.NO_DESIGN_POINT:
-            # There is no index to follow, but the least g on the sphere still says which way to go.
-            row = evaluator.performance(vector, mode, None, branch)
-            return row if row.value <= 0 else row._replace(value=OUT_OF_REACH, gradient=0 * row.gradient)
-        return row._replace(value=row.value - at[mode], gradient=row.gradient - jacobian[mode])
-
-    def is_news(self, found: Measure, mode: int, unit: float) -> bool:
-        rows = self.own(mode)
-        known = any(direction_of(row.u) @ direction_of(found.u) > _SAME_DIRECTION for row in rows)
-        return found.value < -10 * FEASIBLE * unit and min(row.value for row in rows) > -1e-4 and not known
+    def is_missed(self, mptp: Measure, known: list[Measure], unit: float) -> bool:
+        is_known = any(direction_of(own.u) @ direction_of(mptp.u) > _SAME_DIRECTION for own in known)
+        return mptp.value < -10 * FEASIBLE * unit and min(own.value for own in known) > -1e-4 and not is_known

@@ -17,7 +17,7 @@ from rbdo_jax.design.constraints.sampled_pf import (
     true_index,
 )
 from rbdo_jax.design.methods import outer_loop
-from rbdo_jax.design.methods.double_loop import FirstOrderConstraints
+from rbdo_jax.design.methods.double_loop import PerformanceMeasure
 from rbdo_jax.design.methods.outer_loop import Outcome
 from rbdo_jax.design.methods.result import OptimizeResult, report
 from rbdo_jax.results.status import Code
@@ -57,7 +57,7 @@ def achieved(evaluator: Evaluator, outcome: Outcome) -> np.ndarray:
     vector, count = outcome.iterates[-1], len(evaluator.layout.modes)
     indices, points = np.full(count + 1, np.nan), dict.fromkeys(range(count), evaluator.origin)
     for requirement in outcome.requirements:
-        if isinstance(requirement, FirstOrderConstraints):
+        if isinstance(requirement, PerformanceMeasure):
             points = {mode: requirement.governing(mode) for mode in points}
         elif isinstance(requirement, IndexConstraints):
             for number, (_, place) in enumerate(requirement.events):

@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
 
 
 class _NonlinearProgram:
-    """The objective and all constraints. With ``maximise``, the last row is the objective instead."""
+    """The objective and all constraints. With ``maximise``, the last found is the objective instead."""
 
     def __init__(self, evaluator: Evaluator, requirements: Sequence[Constraints], maximise: bool) -> None:
         self.evaluator, self.requirements, self.maximise = evaluator, requirements, maximise
@@ -36,12 +36,12 @@ class _NonlinearProgram:
         if self._last and np.array_equal(self._last[0], vector):
             return self._last[1]
         parts, jacobian = self.evaluator.deterministic(vector)
-        rows = [row for requirement in self.requirements for row in requirement.rows(vector)]
-        values = np.array([parts.objective, *parts.constraints, *(row.value for row in rows)])
-        jacobian = np.vstack([jacobian, *(row.gradient for row in rows)])
+        measures = [found for requirement in self.requirements for found in requirement.measures(vector)]
+        values = np.array([parts.objective, *parts.constraints, *(found.value for found in measures)])
+        jacobian = np.vstack([jacobian, *(found.gradient for found in measures)])
         if self.maximise:
             values[0], jacobian[0], values[-1], jacobian[-1] = -values[-1], -jacobian[-1], 1.0, 0.0
-        if failed := [row.code for row in rows if row.code != Code.CONVERGED]:
+        if failed := [found.code for found in measures if found.code != Code.CONVERGED]:
             self.failure, values[-1] = failed[0], np.nan
         self._last, self._tried = (vector, Linearisation(values, jacobian)), self._tried + 1
         label = f"beta {-values[0]:.4g}" if self.maximise else f"objective {values[0]:.6g}"

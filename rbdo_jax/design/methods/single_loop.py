@@ -18,7 +18,6 @@ from jax import Array, lax
 from rbdo_jax.design.constraints.active_branches import (
     SHORTFALL,
     critical_branches,
-    has_branches,
     slots_per_mode,
 )
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE, DesignPoint, ModeCheck, check_mode
@@ -46,7 +45,7 @@ class _Round(NamedTuple):
 def _solve(traced: TracedProblem, max_iter: Array, slsv: bool) -> _Round:
     space, skeleton = traced.space, traced.skeleton
     count, dimension = skeleton.targets.size, skeleton.model.layout.dimension
-    is_branched = has_branches(traced)
+    is_branched = traced.has_branches
     each, rounds = (1 if slsv else 2), _MAX_ROUNDS
     each, rounds = (slots_per_mode(traced), _ROUNDS_WITH_BRANCHES) if is_branched else (each, rounds)
     slots, box = count * each, sqp.Box(space.lower, space.upper, space.scale, space.reach)
@@ -81,7 +80,7 @@ def _solve(traced: TracedProblem, max_iter: Array, slsv: bool) -> _Round:
     directions, zeros, none = jnp.zeros((slots, dimension)), jnp.zeros(count), jnp.zeros((), int)
     branches, cost = TrackedMptps.along(directions, jnp.arange(slots) < count), jnp.zeros((count, 2), int)
     if is_branched:
-        critical, cost = critical_branches(traced.at(space.start), each)
+        critical, cost = critical_branches(traced, space.start)
         branches = TrackedMptps.of_branches(critical)
     run = sqp.begin(
         space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + rounds + 1, none

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.design.constraints.active_branches import critical_branches, has_branches, slots_per_mode
+from rbdo_jax.design.constraints.active_branches import critical_branches
 from rbdo_jax.design.constraints.first_order_check import ModeCheck, check_mode
 from rbdo_jax.design.constraints.pma_constraints import TrackedMptps, evaluate
 from rbdo_jax.design.problem.problem import AtDesign
@@ -71,8 +71,8 @@ def reach(traced: TracedProblem, aim: Ray, start: Array, directions: Array, live
     """Move a design along an aim as far as the constraints allow."""
     aimed, space = _Scalarised(traced.programs, traced.space, aim), traced.space
     followed, cost, count = TrackedMptps.along(directions, live), jnp.zeros((), int), len(live) // 2
-    if is_branched := has_branches(traced):
-        critical, calls = critical_branches(traced.at(start), slots_per_mode(traced))
+    if is_branched := traced.has_branches:
+        critical, calls = critical_branches(traced, start)
         followed, cost = TrackedMptps.of_branches(critical), calls[:, 0].sum()
         # A second point that a check found belongs to no branch.
         followed, _ = followed.renewed(1.0 * followed.live, critical, directions[count:], live[count:])
@@ -98,7 +98,7 @@ def reach(traced: TracedProblem, aim: Ray, start: Array, directions: Array, live
         run = sqp.minimise(held_inside, box, state[0], (state[2] + 1) * _MAX_STEPS, False, _is_lost)
         if not is_branched:
             return run, jnp.array(False), state[2] + 1
-        critical, calls = critical_branches(traced.at(run.trial[:-1]), slots // count)
+        critical, calls = critical_branches(traced, run.trial[:-1])
         again = (run.outcome == sqp.SOLVED) & run.memory.overlooks(critical).any() & (state[2] < _MAX_ROUNDS)
         renewed, _ = run.memory.renewed(
             run.multipliers[-slots:], critical, directions[count:], jnp.zeros(count, bool)

@@ -112,6 +112,11 @@ class AtDesign(NamedTuple):
     system_target: Array
     names: _Names
 
+    @property
+    def functions(self) -> Array:
+        """The objective, and then the deterministic constraints."""
+        return jnp.append(self.objective, self.constraints)
+
 
 class Programs(Struct):
     """A problem's functions as they are now. Each is a program of the design."""

@@ -11,11 +11,11 @@ from jax import Array
 from rbdo_jax.checks import ModelError, require_x64
 from rbdo_jax.design.problem.problem import AtDesign, DesignProblem, Programs, at_design, trace_programs
 from rbdo_jax.design.problem.variables import DesignSpace, read_space
-from rbdo_jax.evaluation.branches import held
+from rbdo_jax.evaluation.branches import held, table_of
 from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_kernels.autodiff.derivatives import value_and_gradient, with_jacobian
 from rbdo_kernels.tracing.program import Program, trace_once
-from rbdo_kernels.tracing.pytree import Struct
+from rbdo_kernels.tracing.pytree import Struct, T
 
 
 class TracedProblem(Struct):
@@ -33,6 +33,10 @@ class TracedProblem(Struct):
         """What ``at`` gives, with shapes in place of its numbers."""
         return self._parts().output_shapes()
 
+    @property
+    def has_branches(self) -> bool:
+        return table_of(self.skeleton.model) is not None
+
     def _parts(self) -> Program:
         design = {name: jax.ShapeDtypeStruct(shape, np.float64) for name, shape in self.space.shapes}
         return trace_once(at_design, self.programs, design)
@@ -41,7 +45,7 @@ class TracedProblem(Struct):
         """Everything that depends on the design."""
         return self._parts()(self.programs, self.space.design(vector))
 
-    def jacobian(self, pick: Callable[[AtDesign], Array], vector: Array) -> tuple[Array, AtDesign]:
+    def jacobian(self, pick: Callable[[AtDesign], T], vector: Array) -> tuple[T, AtDesign]:
         """The Jacobian of what ``pick`` takes from the problem at a design, and that problem."""
         return with_jacobian(lambda x: (pick(at := self.at(x)), at), vector)
 
