@@ -31,25 +31,29 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
-  - choosing.md
-  - Guide:
-      - models.md
-      - solvers.md
-      - analyses.md
-      - branches.md
-      - sampling.md
-      - design.md
-      - loops.md
-      - pareto.md
-      - costly.md
-      - programs.md
-      - laminate.md
-      - results.md
-      - command-line.md
-      - scale.md
+  - gallery.md
+  - How to:
+      - how-to/choose-a-method.md
+      - how-to/define-a-model.md
+      - how-to/use-odes-and-networks.md
+      - how-to/handle-min-and-max.md
+      - how-to/run-form-and-sorm.md
+      - how-to/estimate-pf-by-sampling.md
+      - how-to/optimise-a-design.md
+      - how-to/differentiate-results.md
+      - how-to/connect-an-external-solver.md
+      - how-to/drive-a-program.md
+      - how-to/build-a-surrogate.md
+      - how-to/design-a-laminate.md
+      - how-to/sweep-plot-and-save.md
+      - how-to/use-the-command-line.md
+      - how-to/speed-up-and-scale-out.md
+      - how-to/move-from-openturns-or-pystra.md
   - Reference:
+      - reference/api.md
+      - reference/statuses.md
+      - reference/algorithms.md
+      - reference/design-tables.md
       - performance.md
       - validation.md
-      - migration.md
-      - api.md
       - architecture.md

@@ -3,8 +3,10 @@
 The wagon hits a hardening (Duffing) spring and a damper. Two things can go wrong: the buffer runs out of
 stroke, or the spring breaks. SciPy's integrator and optimiser then check both reliability indices.
 
-Run it as ``python examples/impact_buffer.py``. It needs diffrax and matplotlib.
+Run it as ``python examples/impact_buffer.py [picture.png]``. It needs diffrax and matplotlib.
 """
+
+import sys
 
 import diffrax
 import matplotlib.pyplot as plt
@@ -57,12 +59,19 @@ def limit_state(x, design):
     return margins(solution.ys[0][0], x, design)
 
 
+class Peak:
+    """SciPy's event that ends the integration when the velocity is zero."""
+
+    terminal = True
+
+    def __call__(self, time, state, args):
+        return state[1]
+
+
 def scipy_motion(x, design):
     """The times and positions up to the peak, with no JAX."""
-    stops = lambda time, state, args: state[1]
-    stops.terminal = True
     options = {"rtol": 1e-11, "atol": 1e-13, "max_step": 0.01}
-    run = integrate.solve_ivp(motion, (0, 5), [0, x["speed"]], args=((x, design),), events=stops, **options)
+    run = integrate.solve_ivp(motion, (0, 5), [0, x["speed"]], args=((x, design),), events=Peak(), **options)
     return run.t, run.y[0]
 
 
@@ -70,11 +79,11 @@ def scipy_beta(mode, design):
     """FORM by SLSQP with finite differences, on SciPy's own distributions."""
     scale = 0.15 * np.sqrt(6) / np.pi
     lognormal = lambda mean, cov: stats.lognorm(np.sqrt(np.log1p(cov**2)), scale=mean / np.hypot(1, cov))
-    laws = stats.norm(20, 1.5), stats.gumbel_r(1.4 - np.euler_gamma * scale, scale)
-    laws += lognormal(15, 0.2), lognormal(330, 0.07)
+    speed = stats.gumbel_r(1.4 - np.euler_gamma * scale, scale)
+    laws = stats.norm(20, 1.5), speed, lognormal(15, 0.2), lognormal(330, 0.07)
 
     def g(u):
-        x = {name: law.isf(stats.norm.sf(score)) for name, law, score in zip(INPUTS, laws, u, strict=True)}
+        x = {name: law.isf(stats.norm.sf(u_i)) for name, law, u_i in zip(INPUTS, laws, u, strict=True)}
         return (
             margins(scipy_motion(x, design)[1][-1], x, design)[mode] / {"stroke": STROKE, "spring": 330}[mode]
         )
@@ -107,4 +116,4 @@ def main(picture="impact_buffer.png"):
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

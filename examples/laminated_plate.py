@@ -1,7 +1,8 @@
 """The laminated plate of Kogiso, Nakagawa and Murotsu, with the paper's figures in brackets.
 
-Units are MPa, mm and N/mm. It takes a few minutes, nearly all of it compilation. Give it the name of a
-picture, and it draws the β map of load case 2.
+Units are MPa, mm and N/mm. It takes a few minutes, nearly all of it compilation.
+
+Run it as ``python examples/laminated_plate.py [picture.png]``. The picture is the β map of load case 2.
 """
 
 import sys

@@ -3,8 +3,10 @@
 The network gives the height of a cantilever along its length. Its weights are the design, and the loss holds
 ``rb.form``. The lightest beam whose tip deflection meets the target is also known in closed form.
 
-Run it as ``python examples/neural_beam.py``. It needs equinox and matplotlib.
+Run it as ``python examples/neural_beam.py [picture.png]``. It needs equinox and matplotlib.
 """
+
+import sys
 
 import equinox as eqx
 import jax
@@ -15,7 +17,7 @@ import optax
 
 import rbdo_jax as rb
 
-LENGTH, WIDTH, SAG, TARGET = 2.0, 0.1, 0.01, 3.0  # m, and the least β
+LENGTH, WIDTH, SAG, TARGET = 2.0, 0.1, 0.01, 3.0  # three lengths in m, and the target β
 LOAD, LOAD_COV, MODULUS, MODULUS_COV = 5e3, 0.25, 11e9, 0.13  # timber, in N and Pa
 PLACES = (np.arange(60) + 0.5) / 60  # from the support to the tip
 PENALTY = 2.0
@@ -90,4 +92,4 @@ def main(picture="neural_beam.png"):
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -3,7 +3,7 @@
 Two misprints are corrected. Example 1 has no reliable design at β = 3 with the printed standard deviation of
 0.3, so it has 0.03 here. The third mode of example 2 is that of Youn and Choi.
 
-Give it the name of a picture, and it draws the fronts of example 2, case 2.
+Run it as ``python examples/pareto_fronts.py [picture.png]``. The picture has the fronts of example 2, case 2.
 """
 
 import sys

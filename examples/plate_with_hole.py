@@ -1,15 +1,20 @@
 """A finite-element model in scikit-fem, driven through ``external`` and ``active_learning``.
 
 A steel plate with an elliptical hole is pulled two ways. It fails when the von Mises stress anywhere reaches
-the yield strength. The hole's size is random, so every run has a mesh of its own. It needs ``scikit-fem``.
+the yield strength. The hole's size is random, so every run has a mesh of its own.
+
+Run it as ``python examples/plate_with_hole.py [picture.png]``. It needs scikit-fem and matplotlib.
 """
 
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import skfem
+from matplotlib.collections import PolyCollection
 from skfem.helpers import dot, sym_grad, trace
 from skfem.models.elasticity import linear_elasticity
 
@@ -28,7 +33,8 @@ def quarter_mesh(along, across):
     return skfem.MeshQuad(hole + (edge - hole) * np.expm1(4 * ring) / np.expm1(4), square.t)
 
 
-def peak_stress(along, across, pull_x, pull_y):
+def von_mises(along, across, pull_x, pull_y):
+    """The mesh, and the stress at each quadrature point of each element."""
     mesh, element = quarter_mesh(along, across), skfem.ElementVector(skfem.ElementQuad2())
     basis = skfem.Basis(mesh, element)
     rim = skfem.FacetBasis(
@@ -41,7 +47,11 @@ def peak_stress(along, across, pull_x, pull_y):
         basis.interpolate(skfem.solve(*skfem.condense(stiffness, loads, D=np.concatenate(held))))
     )
     sx, sy = (2 * SHEAR * strain[i, i] + LAME * trace(strain) for i in (0, 1))
-    return np.sqrt(sx**2 - sx * sy + sy**2 + 3 * (2 * SHEAR * strain[0, 1]) ** 2).max()
+    return mesh, np.sqrt(sx**2 - sx * sy + sy**2 + 3 * (2 * SHEAR * strain[0, 1]) ** 2)
+
+
+def peak_stress(along, across, pull_x, pull_y):
+    return von_mises(along, across, pull_x, pull_y)[1].max()
 
 
 def margin(x):
@@ -57,17 +67,34 @@ INPUTS = {
 }
 
 
-def main():
+def draw(learnt, second_order, picture):
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+    x = second_order.form.x
+    mesh, stress = von_mises(*(float(x[name]) for name in ("along", "across", "pull_x", "pull_y")))
+    elements = PolyCollection(mesh.p.T[mesh.t.T], array=stress.max(axis=1))
+    left.add_collection(elements)
+    left.set(xlim=(0, 40), ylim=(0, 40), aspect="equal", xlabel="mm", title="Stress at the design point")
+    figure.colorbar(elements, label="von Mises stress (MPa)")
+    rb.plot.convergence(learnt, ax=right)
+    right.axhline(float(second_order.pf), color="tab:red", linestyle="--", label="SORM")
+    right.set_title("Active learning")
+    right.legend(fontsize="small")
+    figure.savefig(picture, dpi=100)
+
+
+def main(picture=None):
     print(f"Stress concentration at a round hole: {peak_stress(10, 10, 1, 0):.2f} (3 in an infinite plate)")
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
-        # With a lasting path for the journal, a study that is killed goes on from its finished runs.
+        # Give the journal a permanent path, and an interrupted study resumes from its finished runs.
         solver = rb.external(margin, executor=pool, journal=Path(folder) / "plate.db")
         model = rb.Model(INPUTS, solver)
         learnt = rb.active_learning(model, key=0, batch_size=2)
         second_order = rb.sorm(model)
     print(learnt, second_order, sep="\n")
+    if picture:
+        draw(learnt, second_order, picture)
     return learnt, second_order
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

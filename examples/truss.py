@@ -1,17 +1,23 @@
-"""Sizing the 1,041 bars of a cantilever truss for a reliable tip deflection, with optax. SI units."""
+"""Sizing the 1,041 bars of a cantilever truss for a reliable tip deflection, with optax. Units are SI.
+
+Run it as ``python examples/truss.py [picture.png]``. It needs matplotlib.
+"""
 
 import itertools
+import sys
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
+from matplotlib.collections import LineCollection
 
 import rbdo_jax as rb
 
 
-def truss_problem(columns=22, rows=13):
-    """A grid of nodes 0.25 m apart, braced both ways, held on the left and loaded on the right."""
+def braced_grid(columns, rows):
+    """The positions of nodes 0.25 m apart, column by column, and the two nodes of each bar."""
     nodes = list(itertools.product(range(columns), range(rows)))
     number = {node: index for index, node in enumerate(nodes)}
     steps = (1, 0), (1, 1), (1, -1), (0, 1)
@@ -23,11 +29,17 @@ def truss_problem(columns=22, rows=13):
             if (i + a, j + b) in number
         ]
     )
-    spans = 0.25 * np.diff(np.array(nodes)[bars], axis=1)[:, 0]
+    return 0.25 * np.array(nodes), bars
+
+
+def truss_problem(columns=22, rows=13):
+    """The left edge is held, and the middle node of the right edge is loaded."""
+    nodes, bars = braced_grid(columns, rows)
+    spans = np.diff(nodes[bars], axis=1)[:, 0]
     lengths = np.linalg.norm(spans, axis=1)
     stretches = np.hstack([-spans, spans]) / lengths[:, None]
     freedoms = (2 * bars[:, :, None] + np.arange(2)).reshape(-1, 4)
-    held, tip = 2 * rows, 2 * number[columns - 1, rows // 2]
+    held, tip = 2 * rows, 2 * ((columns - 1) * rows + rows // 2)
 
     def deflection_margin(x, design):
         blocks = (
@@ -68,7 +80,22 @@ def size(problem, rounds=12, steps=40):
     return loss.design(params)
 
 
-if __name__ == "__main__":
-    problem = truss_problem()
+def draw(nodes, bars, areas, picture):
+    figure, axes = plt.subplots(figsize=(6, 3.7), layout="constrained")
+    axes.add_collection(LineCollection(nodes[bars], linewidths=6 * areas / areas.max(), capstyle="round"))
+    axes.autoscale()
+    axes.set(aspect="equal", xlabel="m", title="The sized truss: line widths are in proportion to the areas")
+    figure.savefig(picture, dpi=110)
+
+
+def main(picture=None, columns=22, rows=13):
+    problem = truss_problem(columns, rows)
     design = size(problem)
     print(f"{design['areas'].size} bars, β = {rb.form(problem.model, design).beta:.3f}")
+    if picture:
+        nodes, bars = braced_grid(columns, rows)
+        draw(nodes, bars, np.asarray(design["areas"]), picture)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1] if sys.argv[1:] else None)
