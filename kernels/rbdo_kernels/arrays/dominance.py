@@ -1,17 +1,20 @@
 """Sets of points in which less is better: dominance, the zones that a set leaves open, and its volume."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
+
+V = TypeVar("V", Array, np.ndarray)
 
 
-def dominates(a: Any, b: Any) -> Any:
+def dominates(a: Array, b: Array) -> Array:
     """Whether ``a`` is nowhere worse than ``b`` and somewhere better, along the last axis."""
     return (a <= b).all(axis=-1) & (a < b).any(axis=-1)
 
 
-def non_dominated(points: Any, live: Any) -> Any:
-    """Which live rows no other live row dominates. Of equal rows the first counts. NumPy or JAX."""
+def non_dominated(points: V, live: V) -> V:
+    """Which live points no other live point dominates. Of equal points, only the first counts."""
     rivals, order = points[:, None], np.arange(len(points))
     beats = (rivals <= points).all(axis=-1) & ((rivals < points).any(axis=-1) | (order[:, None] < order))
     return live & ~(beats & live[:, None]).any(axis=0)

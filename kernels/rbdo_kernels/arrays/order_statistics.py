@@ -1,7 +1,5 @@
 """Order statistics and picking by mask, without a sort: XLA's is slow on a CPU."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,12 +11,13 @@ def order_statistic(values: Array, rank: int) -> Array:
     # Non-negative floats are in the order of their bit patterns, so the answer is built bit by bit.
     bits = lax.bitcast_convert_type(jnp.where(values > 0, values, 0.0), jnp.int64)
 
-    def settle(state: Any) -> Any:
+    def settle(state: tuple[Array | np.int64, ...]) -> tuple[Array | np.int64, ...]:
         known, bit = state
         below = jnp.ones(values.size) @ (bits < (known | bit)).astype(jnp.float64)
         return jnp.where(below <= rank, known | bit, known), jnp.where(below == rank, 0, bit >> 1)
 
-    known, _ = lax.while_loop(lambda state: state[1] > 0, settle, (np.int64(0), np.int64(1) << 62))
+    start: tuple[Array | np.int64, ...] = np.int64(0), np.int64(1) << 62
+    known, _ = lax.while_loop(lambda state: state[1] > 0, settle, start)
     return lax.bitcast_convert_type(bits.min(where=bits >= known, initial=2**63 - 1), jnp.float64)
 
 

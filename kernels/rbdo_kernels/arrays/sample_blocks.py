@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_MOST_UNROLLED = 16
+_MOST_UNROLLED = 16  # a longer sum would compile slowly, and is left to a matrix product
 
 
 def computed_once(x: Array) -> Array:

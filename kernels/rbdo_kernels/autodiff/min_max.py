@@ -13,7 +13,7 @@ from jax.extend import core
 from rbdo_kernels.arrays.sample_blocks import computed_once
 from rbdo_kernels.tracing.equations import CUSTOM_CALLS, alone
 from rbdo_kernels.tracing.traits import EXTREMES, traits_of
-from rbdo_kernels.tracing.versions import bare, is_code
+from rbdo_kernels.tracing.versions import aval_of, bare, is_code
 
 
 def with_stored_operands(code: Any) -> Any:
@@ -27,7 +27,7 @@ def with_stored_operands(code: Any) -> Any:
 
 
 def _rewritten(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> core.JaxprEqn:
-    forms: list[Any] = [atom.aval for atom in eqn.invars]
+    forms = [*map(aval_of, eqn.invars)]
     if eqn.primitive.name in CUSTOM_CALLS:
         return eqn
     if eqn.primitive.name not in EXTREMES or forms[0].dtype != np.float64:

@@ -1,19 +1,20 @@
 """A sealed function and its derivatives, as flat JAX functions. Only here is its own graph differentiated."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from rbdo_kernels.aliases import Forms
+from rbdo_kernels.aliases import Arrays, Forms, Mask, Shaped
 from rbdo_kernels.autodiff.min_max import with_stored_operands
 from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import equations, reached
@@ -21,15 +22,20 @@ from rbdo_kernels.tracing.program import Program
 from rbdo_kernels.tracing.traits import Traits, traits_of
 from rbdo_kernels.tracing.versions import bare
 
+T = TypeVar("T")
 Places = tuple[int, ...]
+# A function from arrays to a list of arrays.
+Flat = Callable[..., list[Array]]
+_Scalar = Callable[[Arrays], Array]
 
 # The steps of central differences. The first is long because a solver's gradient is only as smooth as its
 # tolerance; it leaves an error near 1e-7. The second is relative, and a mean may be many deviations from 0.
 _STEP_IN_POINT, _STEP_IN_PARAMETER = 1e-3, 1e-4
 # Each branch of a switch traces all outputs, so its cost grows with the square of their number.
 _MAX_SWITCHED = 8
-_FORWARD_AT_ONCE = 64
-_SMALL_ARRAY, _FEW_NUMBERS = 64, 512
+_FORWARD_AT_ONCE = 64  # directions in one pass of forward mode; more would take more memory
+_SMALL_ARRAY = 64  # a function with no larger array gains too little from XLA's optimisation
+_FEW_NUMBERS = 512  # up to this many, one shared kernel gives the derivatives in all operands
 
 
 class Advice(NamedTuple):
@@ -39,7 +45,7 @@ class Advice(NamedTuple):
     when_thrown: str = ""
 
 
-def pick(outputs: Callable[[Any], Any], point: Any, index: ArrayLike, separately: bool = True) -> Array:
+def pick(outputs: Callable[[T], Array | Arrays], point: T, index: ArrayLike, separately: bool = True) -> Array:
     """One of a function's outputs, a list of numbers or a vector, by an index that may be traced."""
     values = jax.eval_shape(lambda at: outputs(at), point) if separately else None
     if not isinstance(values, list) or len(values) > _MAX_SWITCHED:
@@ -48,7 +54,7 @@ def pick(outputs: Callable[[Any], Any], point: Any, index: ArrayLike, separately
     return lax.switch(index, [lambda at, i=i: outputs(at)[i] for i in range(len(values))], point)
 
 
-def is_real(form: Any) -> bool:
+def is_real(form: Shaped) -> bool:
     """Whether such a value can have a derivative."""
     return bool(jnp.issubdtype(form.dtype, jnp.floating))
 
@@ -57,35 +63,40 @@ class Sealed:
     """A function at one form of its arguments. If it ``has_point``, its last operand is of order 1."""
 
     def __init__(
-        self, function: Callable[..., Any], structure: Any, forms: Forms, has_point: bool, advice: Advice
+        self,
+        function: Callable[..., object],
+        structure: PyTreeDef,
+        forms: Forms,
+        has_point: bool,
+        advice: Advice,
     ) -> None:
         self._function, self._structure, self.has_point, self.advice = function, structure, has_point, advice
         self.forms = [jax.ShapeDtypeStruct(*form) for form in forms]
         with jax.core.eval_context(), tracing_for(host=False):
             closed, shapes = jax.make_jaxpr(self._tree, return_shape=True)(*self.forms)
-        self.outputs = jax.tree.leaves(shapes)
-        self.out_tree: Any = jax.tree.structure(shapes)
+        self.outputs: list[ShapeDtypeStruct] = jax.tree.leaves(shapes)
+        self.out_tree: PyTreeDef = jax.tree.structure(shapes)
         self.effects, self.traits = closed.effects, traits_of(bare(closed))
         self.size = sum(form.size for form in self.outputs if is_real(form))
         self.closed = closed
         self.is_small = max(self.sizes([True] * len(forms))) <= _SMALL_ARRAY and not self.traits.loops
-        self._gradients: dict[Places, Any] = {}
+        self._gradients: dict[Places, Flat | Exception] = {}
 
     def sizes(self, varying: Sequence[bool]) -> list[int]:
-        """Of the values that it computes anew when these operands change."""
+        """The sizes of the values that it computes anew when these operands change."""
         reached(bare(self.closed), varying, sizes := [1])
         return sizes
 
-    def _tree(self, *operands: Any) -> Any:
+    def _tree(self, *operands: Array) -> object:
         return self._function(*self._structure.unflatten(operands))
 
-    def values(self, *operands: Any) -> list[Any]:
+    def values(self, *operands: Array) -> list[Array]:
         return jax.tree.leaves(self._tree(*operands))
 
-    def element(self, operands: Sequence[Any], index: Any) -> Array:
+    def element(self, operands: Arrays, index: Array) -> Array:
         """One of the real numbers that it gives."""
 
-        def numbers(at: Sequence[Any]) -> Any:
+        def numbers(at: Arrays) -> Array | list[Array]:
             real = [*filter(is_real, self.values(*at))]
             return real if not any(part.shape for part in real) else jnp.concatenate([*map(jnp.ravel, real)])
 
@@ -93,12 +104,11 @@ class Sealed:
             return numbers(operands)[0]
         return pick(numbers, operands, index, separately=not self.traits.loops)
 
-    @functools.cached_property
+    @cached_property
     def _usual(self) -> Places:
         """The real operands but for literals, if reverse mode gives all their derivatives at little cost."""
-        parts = jax.tree.leaves(
-            self._structure.unflatten(range(len(self.forms))), lambda x: isinstance(x, Program)
-        )
+        places = self._structure.unflatten(range(len(self.forms)))
+        parts = jax.tree.leaves(places, lambda x: isinstance(x, Program))
         literals = {part.scalars for part in parts if isinstance(part, Program)}
         usual = tuple(i for i, form in enumerate(self.forms) if is_real(form) and i not in literals)
         if sum(self.forms[place].size for place in usual) > _FEW_NUMBERS or self.traits.bisects:
@@ -116,16 +126,16 @@ class Sealed:
     def can_differentiate(self, wrt: Places) -> bool:
         return not isinstance(self._gradient(wrt), Exception)
 
-    def gradient(self, wrt: Places) -> Callable[..., list[Any]]:
+    def gradient(self, wrt: Places) -> Flat:
         """From the operands and an index: that element, and its gradient in each of ``wrt``."""
         if isinstance(found := self._gradient(wrt), Exception):
             raise self.advice.no_derivative(found) from found
         return found
 
-    def _gradient(self, wrt: Places) -> Any:
+    def _gradient(self, wrt: Places) -> Flat | Exception:
         if wrt not in self._gradients and self.traits.bisects:
             has_point = self.has_point and len(self.forms) - 1 in wrt
-            self._gradients[wrt] = self._traced(functools.partial(_by_differences, has_point), wrt)
+            self._gradients[wrt] = self._traced(partial(_by_differences, has_point), wrt)
         if wrt not in self._gradients:
             try:
                 self._gradients[wrt] = self._traced(_in_reverse, wrt)
@@ -136,19 +146,19 @@ class Sealed:
                     self._gradients[wrt] = first
         return self._gradients[wrt]
 
-    def _to_differentiate(self, operands: Sequence[Any], index: Any) -> Array:
+    def _to_differentiate(self, operands: Arrays, index: Array) -> Array:
         if not self.traits.takes_extremes:
             return self.element(operands, index)
         closed = with_stored_operands(jax.make_jaxpr(self.element)(operands, index))
         return core.jaxpr_as_fun(closed)(*operands, index)[0]
 
-    def _traced(self, mode: Callable[..., Any], wrt: Places) -> Callable[..., list[Any]]:
-        def both(*operands: Any) -> list[Any]:
-            value, slopes = mode(
+    def _traced(self, mode: Callable[[_Scalar, Arrays], tuple[Array, Arrays]], wrt: Places) -> Flat:
+        def both(*operands: Array) -> list[Array]:
+            value, gradient = mode(
                 lambda moved: self._to_differentiate(replaced(operands[:-1], wrt, moved), operands[-1]),
                 [operands[place] for place in wrt],
             )
-            return [value, *slopes]
+            return [value, *gradient]
 
         with jax.core.eval_context(), tracing_for(host=False):
             closed = jax.make_jaxpr(both)(*self.forms, np.int64(0))
@@ -157,11 +167,11 @@ class Sealed:
         return core.jaxpr_as_fun(closed)
 
 
-def _in_reverse(function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
+def _in_reverse(function: _Scalar, at: Arrays) -> tuple[Array, Arrays]:
     return jax.value_and_grad(function)(at)
 
 
-def _in_forward(function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
+def _in_forward(function: _Scalar, at: Arrays) -> tuple[Array, Arrays]:
     flat, unflatten = ravel_pytree(at)
 
     def along(axis: Array) -> tuple[Array, Array]:
@@ -169,11 +179,11 @@ def _in_forward(function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
 
     width = min(flat.size, _FORWARD_AT_ONCE)
     axes = jnp.arange(-(-flat.size // width) * width).reshape(-1, width)
-    values, slopes = lax.map(jax.vmap(along), axes)
-    return values[0, 0], unflatten(slopes.ravel()[: flat.size])
+    values, gradient = lax.map(jax.vmap(along), axes)
+    return values[0, 0], unflatten(gradient.ravel()[: flat.size])
 
 
-def _by_differences(ends_in_point: bool, function: Callable[[Any], Array], at: Any) -> tuple[Array, Any]:
+def _by_differences(ends_in_point: bool, function: _Scalar, at: Arrays) -> tuple[Array, Arrays]:
     steps = [_STEP_IN_PARAMETER * jnp.where(part == 0, 1, jnp.abs(part)) for part in at]
     if ends_in_point:
         steps[-1] = jnp.full_like(at[-1], _STEP_IN_POINT)
@@ -187,7 +197,7 @@ def _by_differences(ends_in_point: bool, function: Callable[[Any], Array], at: A
     return values[-1], unflatten(((values[:-1:2] - values[1::2]) / (2 * step)).astype(flat.dtype))
 
 
-def replaced(operands: Sequence[Any], places: Places, values: Sequence[Any]) -> list[Any]:
+def replaced(operands: Arrays, places: Places, values: Arrays) -> list[Array]:
     """The operands with new values in some places."""
     new = dict(zip(places, values, strict=True))
     return [new.get(place, operand) for place, operand in enumerate(operands)]
@@ -205,14 +215,14 @@ class Call(NamedTuple):
     sealed: Sealed
     wrt: Places | None = None
     along: tuple[Places, ...] = ()
-    levels: tuple[tuple[bool, ...], ...] = ()
+    levels: tuple[Mask, ...] = ()
 
     @property
     def traits(self) -> Traits:
         return self.sealed.traits._replace(reverses=True, native=True, bisects=False, takes_extremes=False)
 
     @property
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[ShapeDtypeStruct]:
         """Their forms, without the batch axes."""
         if self.wrt is None:
             return self.sealed.outputs
@@ -224,32 +234,32 @@ class Call(NamedTuple):
         """A rule that someone wrote may be right only once, and need not fail when it is applied twice."""
         return bool(self.along) and (self.sealed.traits.bisects or not self.sealed.traits.native)
 
-    def largest_array(self, operands: Sequence[Any]) -> int:
+    def largest_array(self, operands: Sequence[Shaped]) -> int:
         """The size of the largest value that it computes for such operands."""
         return max(self.sealed.sizes([True] * len(self.sealed.forms))) * math.prod(self.batch_shape(operands))
 
     def single(self) -> "Call":
         return self._replace(levels=())
 
-    def batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def batched(self, function: Callable[..., T]) -> Callable[..., T]:
         """A function of one set of its operands, mapped over the levels."""
         for level in reversed(self.levels):
             function = jax.vmap(function, tuple(0 if mapped else None for mapped in level))
         return function
 
-    def batch_shape(self, operands: Sequence[Any]) -> tuple[int, ...]:
+    def batch_shape(self, operands: Sequence[Shaped]) -> tuple[int, ...]:
         places = [level.index(True) for level in self.levels]
         return tuple(
             operands[place].shape[sum(outer[place] for outer in self.levels[:depth])]
             for depth, place in enumerate(places)
         )
 
-    def directions(self, operands: Sequence[Any]) -> list[list[Any]]:
+    def directions(self, operands: Sequence[T]) -> list[list[T]]:
         """The operands after the index, in one list for each entry of ``along``."""
         rest = iter(operands[len(self.sealed.forms) + 1 :])
         return [[next(rest) for _ in places] for places in self.along]
 
-    def compute(self, lower: Any, *operands: Any) -> list[Any]:
+    def compute(self, lower: Flat, *operands: Array) -> list[Array]:
         """For one set of operands. ``lower(call, *operands)`` gives the derivative of one order less."""
         sealed = self.sealed
         if self.wrt is None:
@@ -261,25 +271,24 @@ class Call(NamedTuple):
         places, less = self.along[-1], self._replace(along=self.along[:-1], levels=())
         rest, direction = operands[: -len(places)], [*operands[-len(places) :]]
         at, count = [rest[place] for place in places], len(self.wrt)
-        inner = (
-            functools.partial(lower, less) if self.by_differences else functools.partial(less.compute, lower)
-        )
+        inner = partial(lower, less) if self.by_differences else partial(less.compute, lower)
 
-        def slopes(moved: list[Any]) -> list[Any]:
+        def gradient(moved: list[Array]) -> list[Array]:
             return inner(*replaced(rest, places, moved))[-count:]
 
         if not self.by_differences:
-            return jax.jvp(slopes, (at,), (direction,))[1]
+            return jax.jvp(gradient, (at,), (direction,))[1]
         step = self._step(places, at, direction)
-        both = lax.map(
-            lambda side: slopes(
+
+        def to_one_side(side: Array) -> list[Array]:
+            return gradient(
                 [(x + side * step * dx).astype(x.dtype) for x, dx in zip(at, direction, strict=True)]
-            ),
-            np.array([1.0, -1.0]),
-        )
+            )
+
+        both = lax.map(to_one_side, np.array([1.0, -1.0]))
         return [((pair[0] - pair[1]) / (2 * step)).astype(pair.dtype) for pair in both]
 
-    def _step(self, places: Places, at: list[Any], direction: list[Any]) -> Array:
+    def _step(self, places: Places, at: list[Array], direction: list[Array]) -> Array:
         """The multiple of the direction at which the operand that moves most has moved by its step."""
         speeds = [jnp.zeros(())]
         for place, value, change in zip(places, at, direction, strict=True):

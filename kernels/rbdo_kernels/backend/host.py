@@ -1,31 +1,37 @@
-"""Calling a JAX function through the interpreter, from ordinary code or under a plain ``jax.grad``."""
+"""Calling a JAX function through the interpreter, from eager code or under a plain ``jax.grad``."""
 
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, mlir
+from jax.tree_util import PyTreeDef
 
-from rbdo_kernels.aliases import Forms, Mask
+from rbdo_kernels.aliases import Arrays, Axes, Forms, Mask, Shaped, Tangents, Value
 from rbdo_kernels.interpreter.plan import plan_of
 from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import reached
 from rbdo_kernels.tracing.program import forms_of
 from rbdo_kernels.tracing.traits import Traits
-from rbdo_kernels.tracing.versions import bare, define_batching
+from rbdo_kernels.tracing.versions import Closed, aval_of, bare, define_batching
+
+R = TypeVar("R")
+_Choices = tuple[tuple[str, object], ...]
 
 # XLA copies a NumPy array at each call unless it is aligned as its own are.
 _WORTH_ALIGNING = 4096
 
 
 @functools.lru_cache(maxsize=1024)
-def traits_in(structure: Any) -> Traits:
-    """Those of all the graphs in the static part of a tree."""
+def traits_in(structure: PyTreeDef) -> Traits:
+    """The traits of all the graphs in the static part of a tree."""
     data = (structure.node_data() or [None])[-1]
     own = [item.traits for item in data if hasattr(type(item), "traits")] if isinstance(data, tuple) else []
     parts = [*own, *map(traits_in.__wrapped__, structure.children())]
@@ -33,36 +39,34 @@ def traits_in(structure: Any) -> Traits:
     return functools.reduce(Traits.plus, parts, Traits())._replace(size=bulky.size)
 
 
-def _is_real(form: Any) -> bool:
+def _is_real(form: Shaped) -> bool:
     return bool(jnp.issubdtype(form.dtype, jnp.inexact))
 
 
 class HostFunction:
     """A function from arrays to a tree, traced on first use."""
 
-    def __init__(self, function: Callable[..., Any], forms: Sequence[Any]) -> None:
-        self._function, self.forms = (
-            function,
-            [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms],
-        )
-        self._derived: dict[Any, HostFunction] = {}
+    def __init__(self, function: Callable[..., object], forms: Sequence[Shaped]) -> None:
+        self._function = function
+        self.forms = [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]
+        self._tangents: dict[Mask, _Tangent] = {}
 
     @functools.cached_property
-    def _traced(self) -> tuple[Any, Any]:
+    def _traced(self) -> tuple[Closed, PyTreeDef]:
         with jax.core.eval_context(), tracing_for(host=True):
             closed, shapes = jax.make_jaxpr(self._function, return_shape=True)(*self.forms)
             plan_of(closed)
         return closed, jax.tree.structure(shapes)
 
     @property
-    def outputs(self) -> list[Any]:
-        return self._traced[0].out_avals
+    def outputs(self) -> list[ShapedArray]:
+        return [*map(aval_of, bare(self._traced[0]).outvars)]
 
-    def staged(self, *operands: Any) -> list[Any]:
+    def staged(self, *operands: Array) -> list[Array]:
         """Its outputs as JAX computes them."""
         return core.jaxpr_as_fun(self._traced[0])(*operands)
 
-    def run(self, *operands: Any) -> list[Any]:
+    def run(self, *operands: Value) -> list[np.ndarray]:
         """Its outputs as the interpreter computes them."""
         with jax.disable_jit(False), np.errstate(all="ignore"):  # an executable refuses to run without jit
             return plan_of(self._traced[0])(*map(_to_host, operands))
@@ -72,10 +76,10 @@ class HostFunction:
         moved = reached(bare(self._traced[0]), moving)
         return tuple(moves and _is_real(form) for moves, form in zip(moved, self.outputs, strict=True))
 
-    def restricted(self, operands: Sequence[Any], moving: Mask, wanted: Mask) -> Callable[..., list[Any]]:
+    def restricted(self, operands: Arrays, moving: Mask, wanted: Mask) -> Callable[..., list[Array]]:
         """Some outputs as a function of some operands."""
 
-        def function(*moved: Any) -> list[Any]:
+        def function(*moved: Array) -> list[Array]:
             new = iter(moved)
             full = [next(new) if moves else old for old, moves in zip(operands, moving, strict=True)]
             return [*itertools.compress(self.staged(*full), wanted)]
@@ -83,9 +87,9 @@ class HostFunction:
         return function
 
     def tangent(self, moving: Mask) -> "_Tangent":
-        if moving not in self._derived:
-            self._derived[moving] = _Tangent(self, moving)
-        return self._derived[moving]  # type: ignore[return-value]
+        if moving not in self._tangents:
+            self._tangents[moving] = _Tangent(self, moving)
+        return self._tangents[moving]
 
 
 class _Tangent(HostFunction):
@@ -93,15 +97,16 @@ class _Tangent(HostFunction):
 
     def __init__(self, base: HostFunction, moving: Mask) -> None:
         self.base, self.moving, self.moved, count = base, moving, base.moved_by(moving), len(moving)
+        self._transposes: dict[Mask, HostFunction] = {}
 
-        def push(*operands: Any) -> list[Any]:
+        def push(*operands: Array) -> list[Array]:
             at = tuple(itertools.compress(operands, moving))
             return jax.jvp(base.restricted(operands[:count], moving, self.moved), at, operands[count:])[1]
 
         super().__init__(push, [*base.forms, *itertools.compress(base.forms, moving)])
 
     @property
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[ShapedArray]:
         return [*itertools.compress(self.base.outputs, self.moved)]  # known without tracing any rule
 
     def transposed(self, given: Mask) -> HostFunction:
@@ -109,17 +114,17 @@ class _Tangent(HostFunction):
         base, flags, count = self.base, iter(given), len(self.moving)
         wanted = tuple(moved and next(flags) for moved in self.moved)
 
-        def pull(*operands: Any) -> Any:
+        def pull(*operands: Array) -> tuple[Array, ...]:
             function = base.restricted(operands[:count], self.moving, wanted)
             return jax.vjp(function, *itertools.compress(operands, self.moving))[1]([*operands[count:]])
 
-        if ("transposed", given) not in self._derived:
-            forms = [*base.forms, *itertools.compress(base.outputs, wanted)]
-            self._derived["transposed", given] = HostFunction(pull, forms)
-        return self._derived["transposed", given]
+        if given not in self._transposes:
+            forms: list[Shaped] = [*base.forms, *itertools.compress(base.outputs, wanted)]
+            self._transposes[given] = HostFunction(pull, forms)
+        return self._transposes[given]
 
 
-def _to_host(value: Any) -> Any:
+def _to_host(value: Value) -> Value:
     if isinstance(value, np.generic) or not isinstance(value.dtype, np.dtype):
         return value
     if isinstance(value, np.ndarray) and value.size >= _WORTH_ALIGNING and value.ctypes.data % 64:
@@ -127,11 +132,13 @@ def _to_host(value: Any) -> Any:
     return np.asarray(value)[()]
 
 
-def _on_device(*operands: Any, function: HostFunction) -> list[Any]:
+def _on_device(*operands: Array, function: HostFunction) -> list[Array]:
     return jax.device_put(function.run(*operands))
 
 
-def _differentiated(operands: Any, tangents: Any, *, function: HostFunction) -> tuple[Any, Any]:
+def _differentiated(
+    operands: Arrays, tangents: Tangents, *, function: HostFunction
+) -> tuple[Arrays, Tangents]:
     moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)
     results, linear = _host_call.bind(*operands, function=function), function.tangent(moving)
     dots = iter(_host_call.bind(*operands, *itertools.compress(tangents, moving), function=linear))
@@ -141,7 +148,7 @@ def _differentiated(operands: Any, tangents: Any, *, function: HostFunction) -> 
     ]
 
 
-def _transposed(cotangents: Any, *operands: Any, function: _Tangent) -> list[Any]:
+def _transposed(cotangents: Tangents, *operands: Array, function: _Tangent) -> Sequence[Array | None]:
     given, count = tuple(type(bar) is not ad.Zero for bar in cotangents), len(function.moving)
     if not any(given):
         return [None] * len(operands)
@@ -150,7 +157,7 @@ def _transposed(cotangents: Any, *operands: Any, function: _Tangent) -> list[Any
     return [None] * count + [bar if ad.is_undefined_primal(dot) else None for dot, bar in bars]
 
 
-def _batched(operands: Any, axes: Any, *, function: HostFunction) -> tuple[Any, Any]:
+def _batched(operands: Arrays, axes: Axes, *, function: HostFunction) -> tuple[Arrays, Axes]:
     results = jax.vmap(jax.jit(function.staged), tuple(axes))(*operands)
     return results, [0] * len(results)
 
@@ -172,7 +179,7 @@ _probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
 mlir.register_lowering(_probe, mlir.lower_fun(lambda: jnp.array(False), multiple_results=False))
 
 
-def is_eager(tree: Any) -> bool:
+def is_eager(tree: object) -> bool:
     """Whether all the values are known and operations run at once, as under ``grad`` with no ``jit``."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     known = all(tracer.to_concrete_value() is not None for tracer in tracers)
@@ -180,14 +187,18 @@ def is_eager(tree: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=512)
-def _flat(function: Callable[..., Any], structure: Any, forms: Forms, choices: Any) -> HostFunction:
+def _flat(
+    function: Callable[..., object], structure: PyTreeDef, forms: Forms, choices: _Choices
+) -> HostFunction:
     return HostFunction(
         lambda *leaves: function(*structure.unflatten(leaves), **dict(choices)),
         [jax.ShapeDtypeStruct(*form) for form in forms],
     )
 
 
-def call(function: Callable[..., Any], leaves: list[Any], structure: Any, choices: dict[str, Any]) -> Any:
+def call(
+    function: Callable[..., R], leaves: list[Value], structure: PyTreeDef, choices: dict[str, object]
+) -> R:
     """``function(*args, **choices)`` for flattened arguments."""
     leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf)[()] for leaf in leaves]
     flat = _flat(function, structure, forms_of(leaves), tuple(choices.items()))

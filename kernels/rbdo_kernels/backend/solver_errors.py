@@ -11,6 +11,7 @@ import jax
 
 # JAX's fast path reports the error of a callback as a ValueError.
 THROWN = jax.errors.JaxRuntimeError, ValueError
+_ERROR_PARAGRAPH = re.compile(r"^[\w.]*(?:Error|Exception): .*(?:\n(?![\w.]*Error|Traceback)\S.*)*", re.M)
 
 _reports: ContextVar[list[str] | None] = ContextVar("reports", default=None)
 _lock = threading.Lock()
@@ -21,7 +22,7 @@ logging.getLogger("jax._src.callback").addFilter(lambda _: not _catching)
 
 @contextlib.contextmanager
 def unlogged() -> Iterator[None]:
-    """For a block that catches these errors."""
+    """Keep JAX from logging these errors, for a block that catches them."""
     global _catching
     with _lock:
         _catching += 1
@@ -52,7 +53,5 @@ def report(error: Exception) -> None:
         raise error
     messages = _reports.get()
     if messages == []:
-        paragraphs = re.findall(
-            r"^[\w.]*(?:Error|Exception): .*(?:\n(?![\w.]*Error|Traceback)\S.*)*", text, re.M
-        )
+        paragraphs = _ERROR_PARAGRAPH.findall(text)
         messages.append(" ".join((paragraphs or [text])[-1].split()))

@@ -3,19 +3,20 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 LEAST, MIXED, GREATEST = -1, 0, 1
 # The guard of a case that has none.
 ALWAYS = -1e300
 # Beyond this, the cases of several operands vary one at a time.
 _MOST_COMBINED = 64
-_MOST_NUMBERS = 2**22
+_MOST_NUMBERS = 2**22  # in the cases of one value; beyond this they are dropped, to bound memory
 
 
 class Cases(NamedTuple):
@@ -52,9 +53,7 @@ class Cases(NamedTuple):
             moved = jnp.moveaxis(part, [1 + axis for axis in axes], range(1, 1 + len(axes)))
             return moved.reshape(self.size * size, *moved.shape[1 + len(axes) :])
 
-        return self.each(merge)._replace(
-            smooth=np.repeat(self.smooth, size), copies=np.repeat(self.copies, size)
-        )
+        return self.each(merge)._replace(smooth=self.smooth.repeat(size), copies=self.copies.repeat(size))
 
     def spread(self, shape: tuple[int, ...]) -> "Cases":
         """For the value broadcast to a shape."""
@@ -62,7 +61,7 @@ class Cases(NamedTuple):
         padded = (self.size, *(1,) * (len(shape) - len(own)), *own)
         return self.each(lambda part: jnp.broadcast_to(part.reshape(padded), (self.size, *shape)))
 
-    def guarded(self, guard: Array) -> "Cases":
+    def guarded(self, guard: ArrayLike) -> "Cases":
         guards = jnp.broadcast_to(guard, self.values.shape)
         return self._replace(guards=guards if self.guards is None else jnp.maximum(self.guards, guards))
 
@@ -74,14 +73,14 @@ class Cases(NamedTuple):
 class Comparison(NamedTuple):
     """What a boolean came from."""
 
-    margin: Array  # at most 0 where it is true
-    ordered: tuple[Any, Any] | None = None  # the two values, if it says that the first is the lesser
+    margin: Array | np.ndarray  # at most 0 where it is true
+    ordered: tuple[Array, Array] | None = None  # the two values, if it says that the first is the lesser
 
 
 class Value(NamedTuple):
     """A variable of the function, and what is known of it."""
 
-    value: Any
+    value: Array
     moves: bool = False
     cases: Cases | None = None
     comparison: Comparison | None = None
@@ -152,13 +151,10 @@ def combinations(operands: Sequence[Value]) -> list[Cases | None]:
         rows = np.concatenate([*map(np.arange, counts.values())])
         table = np.where(owners == np.arange(len(counts))[:, None], rows, np.array([[*counts.values()]]).T)
     rows_of = dict(zip(counts, table, strict=True))
-    return [
-        own.cases
-        and (own.cases if together else joined([own.cases, own.own_cases()])).taken(
-            rows_of[id(own.cases.source)]
-        )
-        for own in operands
-    ]
+    choices = (
+        own.cases and (own.cases if together else joined([own.cases, own.own_cases()])) for own in operands
+    )
+    return [cases and cases.taken(rows_of[id(cases.source)]) for cases in choices]
 
 
 def one_element_at_a_time(operand: Value) -> Value:
@@ -176,7 +172,7 @@ def one_element_at_a_time(operand: Value) -> Value:
 
 
 def mapped(
-    run: Callable[..., Any], operands: Sequence[Value], lined_up: Sequence[Cases | None]
+    run: Callable[..., list[Array]], operands: Sequence[Value], lined_up: Sequence[Cases | None]
 ) -> list[Array]:
     """An operation's outputs in each case."""
     values = (cases.values if cases else own.value for own, cases in zip(operands, lined_up, strict=True))

@@ -4,16 +4,16 @@ The cases are hints. They include every smooth piece of the function that one ch
 pieces that it never takes, so whoever uses them must check a finding against the function itself.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from types import CodeType
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.core import ShapedArray
+from jax import Array, lax
 from jax.extend import core
 
 from rbdo_kernels.branches import rules
@@ -24,12 +24,13 @@ from rbdo_kernels.tracing.equations import (
     alone,
     equations,
     loop_parts,
+    origin_of,
     package_of,
     rule_author,
     source_of,
 )
 from rbdo_kernels.tracing.traits import traits_of, traits_of_equation
-from rbdo_kernels.tracing.versions import bare, callee, constants_of, kind_of
+from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, constants_of, kind_of
 
 # JAX's other functions, such as hypot and logsumexp, make choices only to stay accurate.
 _KINKED = {
@@ -47,47 +48,43 @@ def may_branch(jaxpr: core.Jaxpr) -> bool:
 
 def read(jaxpr: core.Jaxpr, inputs: Sequence[Value], chooses: bool = True) -> list[Value]:
     """The outputs, for the constants and then the arguments. Unless it ``chooses``, no new cases open."""
-    known: dict[Any, Value] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def look_up(atoms: Sequence[Any]) -> list[Value]:
-        return [
-            Value(jnp.asarray(atom.val, cast(ShapedArray, atom.aval).dtype))
-            if isinstance(atom, core.Literal)
-            else known[atom]
-            for atom in atoms
-        ]
+    def look_up(atom: Atom) -> Value:
+        return (
+            known[atom] if isinstance(atom, core.Var) else Value(jnp.asarray(atom.val, aval_of(atom).dtype))
+        )
 
     for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _step(jaxpr, eqn, look_up(eqn.invars), chooses), strict=True))
-    return look_up(jaxpr.outvars)
+        known.update(zip(eqn.outvars, _step(jaxpr, eqn, [*map(look_up, eqn.invars)], chooses), strict=True))
+    return [*map(look_up, jaxpr.outvars)]
 
 
-def _called(inner: Any, operands: list[Value], chooses: bool) -> list[Value]:
+def _called(inner: Code, operands: list[Value], chooses: bool) -> list[Value]:
     return read(bare(inner), [*map(Value, constants_of(inner)), *operands], chooses)
 
 
 def _is_smooth(function: core.Jaxpr) -> bool:
     """Whether it is a library's function or solver, whose choices make no kinks."""
-    name, _, place = str(function.debug_info.func_src_info).partition(" at ")
-    package = package_of(place)
+    name, package = origin_of(function)
     return name not in _KINKED if package == "jax" else package in ECOSYSTEM and traits_of(function).loops
 
 
-def _body(inner: Any, operands: list[Value]) -> list[Value]:
-    """Of a loop or a ``cond``. JAX wraps the user's own, as in ``lax.map``."""
-    is_wrapped = package_of(str(bare(inner).debug_info.func_src_info).partition(" at ")[2]) == "jax"
+def _body(inner: Code, operands: list[Value]) -> list[Value]:
+    """The outputs of the body of a loop or a ``cond``. JAX wraps the user's own, as in ``lax.map``."""
+    is_wrapped = origin_of(bare(inner))[1] == "jax"
     return _called(inner, operands, is_wrapped or not _is_smooth(bare(inner)))
 
 
 def _is_in_special_function(eqn: core.JaxprEqn) -> bool:
-    """For those of JAX that are not jitted, and so have no jaxpr of their own."""
+    """Whether it comes from one of JAX's that is not jitted, and so has no jaxpr of its own."""
     codes: Sequence[CodeType] = eqn.source_info.traceback.raw_frames()[0] if eqn.source_info.traceback else ()
     within = itertools.takewhile(lambda path: package_of(path) == "jax", (code.co_filename for code in codes))
     return any(path.endswith("special.py") for path in within)
 
 
 def _is_open(eqn: core.JaxprEqn) -> bool:
-    """A function with a derivative rule is not, since its code may have another derivative."""
+    """Whether to read inside a call. A function with a custom rule may differ in derivative from its code."""
     return kind_of(eqn) not in CUSTOM_CALLS or (
         source_of(eqn).startswith("relu") and rule_author(eqn) == "jax"
     )
@@ -117,9 +114,7 @@ def _step(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: list[Value], chooses:
         ):
             return [first, *(Value(other, True, ranks=not rules.is_real(other)) for other in results[1:])]
     if not rules.is_real(results[0]) and len(results) == 1:
-        comparison = rules.comparison_of(
-            name, lambda margin: eqn.primitive.bind(margin, **eqn.params), operands
-        )
+        comparison = rules.comparison_of(name, functools.partial(eqn.primitive.bind, **eqn.params), operands)
         opens = chooses and name in rules.RANKINGS and rules.is_real(operands[0].value)
         ranks = opens or any(own.ranks for own in operands)
         return [Value(results[0], True, comparison=comparison if chooses else None, ranks=ranks)]
@@ -153,17 +148,14 @@ def _scan(eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
         return None
     # One choice for the whole run cannot be followed a step at a time.
     operands = [Value(own.value, True) if own.cases and own.cases.shared else own for own in operands]
-    constants, starts, series = (
-        operands[:fixed],
-        operands[fixed : fixed + carried],
-        operands[fixed + carried :],
-    )
+    constants, starts = operands[:fixed], operands[fixed : fixed + carried]
+    series = operands[fixed + carried :]
     length, seen = eqn.params["length"], list[Cases | None]()
 
-    def arrays(cases: Cases | None) -> Any:
-        return cases and (cases.values, cases.guards)
+    def arrays(cases: Cases | None) -> tuple[Array, Array | None] | None:
+        return (cases.values, cases.guards) if cases else None
 
-    def step(state: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+    def step(state: list[Array], row: list[Any]) -> tuple[list[Array], tuple[list[Array], list[Any]]]:
         before = [Value(own, True, copy_of=place) for place, own in enumerate(state)]
         now = [
             Value(value, own.moves, own.cases and own.cases._replace(values=cases[0], guards=cases[1]))
@@ -201,6 +193,4 @@ def _kept(cases: Cases | None, place: int | None) -> Cases | None:
     if cases is None or place is None:
         return cases
     stays = cases.copies == place
-    return (
-        cases.taken(np.flatnonzero(~stays))._replace(guards=None) if stays.any() and not stays.all() else None
-    )
+    return cases.taken(np.flatnonzero(~stays))._replace(guards=None) if 0 < stays.sum() < stays.size else None

@@ -1,13 +1,13 @@
 """How each operation opens a choice, or hands on the cases of its operands."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from rbdo_kernels.branches.cases import (
     ALWAYS,
@@ -28,7 +28,7 @@ from rbdo_kernels.branches.cases import (
 )
 from rbdo_kernels.tracing.traits import Traits, traits_of_equation
 
-Run = Callable[..., list[Any]]
+Run = Callable[..., list[Array]]
 
 CHOICES = {
     *("min", "max", "abs", "clamp", "select_n", "cond", "reduce_min", "reduce_max"),
@@ -42,30 +42,15 @@ _TOTAL |= {"erfc", "copy", "convert_element_type", "select_n", "min", "max", "ab
 _PARTIAL = {"div", "sqrt", "rsqrt", "cbrt", "pow", "integer_pow", "exp", "exp2", "expm1", "log", "log1p"}
 _PARTIAL |= {"tan", "asin", "acos", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh", "erf_inv", "lgamma"}
 _REARRANGING = {
-    "reshape",
-    "squeeze",
-    "broadcast_in_dim",
-    "transpose",
-    "rev",
-    "slice",
-    "dynamic_slice",
-    "tile",
+    *("reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "dynamic_slice", "tile"),
+    *("gather", "concatenate", "stack", "split", "unstack", "pad", "dynamic_update_slice", "scatter"),
 }
-_REARRANGING |= {
-    "gather",
-    "concatenate",
-    "stack",
-    "split",
-    "unstack",
-    "pad",
-    "dynamic_update_slice",
-    "scatter",
-}
-_NEVER = Comparison(np.array(-ALWAYS))  # type: ignore[arg-type]
+_NEVER = Comparison(np.array(-ALWAYS))
+# The operand in which each of these decreases, so that its least case gives the greatest result.
 _FALLING = {"neg": 0, "sub": 1, "div": 1, "rsqrt": 0, "erfc": 0, "acos": 0}
 
 
-def is_real(value: Any) -> bool:
+def is_real(value: Array) -> bool:
     return jax.typeof(value).dtype == np.float64
 
 
@@ -127,7 +112,7 @@ def selection(result: Array, index: Value, options: Sequence[Value]) -> Value | 
     return chosen(result, parts, MIXED, options)
 
 
-def comparison_of(name: str, bind: Callable[[Array], Array], operands: list[Value]) -> Comparison | None:
+def comparison_of(name: str, bind: Callable[[ArrayLike], Array], operands: list[Value]) -> Comparison | None:
     """What is known of the boolean that an operation gives."""
     if name in ("lt", "le", "gt", "ge") and is_real(operands[0].value):
         less, more = (own.value for own in (operands if name[0] == "l" else operands[::-1]))
@@ -154,7 +139,7 @@ def comparison_of(name: str, bind: Callable[[Array], Array], operands: list[Valu
     return None
 
 
-def handed_on(eqn: core.JaxprEqn, run: Run, operands: list[Value], results: list[Any]) -> list[Value]:
+def handed_on(eqn: core.JaxprEqn, run: Run, operands: list[Value], results: list[Array]) -> list[Value]:
     """The outputs of an operation that makes no choice of its own."""
     name = eqn.primitive.name
     if name in _REARRANGING and operands[0].pool and sum(own.moves for own in operands) == 1:
@@ -177,9 +162,7 @@ def handed_on(eqn: core.JaxprEqn, run: Run, operands: list[Value], results: list
 
 def _kind(operands: list[Value], falling: int | None = None) -> int:
     signs = (-1 if place == falling else 1 for place in range(len(operands)))
-    return common_kind(
-        [sign * own.cases.kind for sign, own in zip(signs, operands, strict=True) if own.cases]
-    )
+    return common_kind([sign * v.cases.kind for sign, v in zip(signs, operands, strict=True) if v.cases])
 
 
 def _elementwise(eqn: core.JaxprEqn, run: Run, operands: list[Value], result: Array) -> Cases:
@@ -219,15 +202,10 @@ def _rearranged(run: Run, operands: list[Value], count: int) -> list[Cases]:
 def _mixed(run: Run, operands: list[Value]) -> list[Cases]:
     """An operation that mixes elements, such as a sum or a solve, is run once for each case."""
     lined_up = combinations(operands)
-    guards = [
-        own.guards.reshape(own.size, -1).max(axis=1) for own in lined_up if own and own.guards is not None
-    ]
-    return [
-        following(
-            values,
-            lined_up,
-            _kind(operands),
-            [jnp.broadcast_to(own.reshape(-1, *[1] * (values.ndim - 1)), values.shape) for own in guards],
-        )
-        for values in mapped(run, operands, lined_up)
-    ]
+    guards = [c.guards.reshape(c.size, -1).max(axis=1) for c in lined_up if c and c.guards is not None]
+
+    def cases_of(values: Array) -> Cases:
+        spread = [jnp.broadcast_to(own.reshape(-1, *[1] * (values.ndim - 1)), values.shape) for own in guards]
+        return following(values, lined_up, _kind(operands), spread)
+
+    return [*map(cases_of, mapped(run, operands, lined_up))]

@@ -1,29 +1,29 @@
 """XLA's slices, gathers and scatters in NumPy. Like XLA they clamp or drop what is out of bounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 
-Rule = Callable[..., Any]
+from rbdo_kernels.interpreter.rule import Rule, operand_of, result_of
+
 _COMBINE = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "min": np.minimum, "max": np.maximum}
 
 
-def _window(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
-    firsts = (
-        min(max(int(at), 0), whole - size) for at, size, whole in zip(starts, sizes, shape, strict=True)
-    )
+def _window(starts: Sequence[np.ndarray], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
+    firsts = (min(max(int(at), 0), n - size) for at, size, n in zip(starts, sizes, shape, strict=True))
     return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
 
 
-def dynamic_slice(eqn: Any) -> Rule:
+def dynamic_slice(eqn: JaxprEqn) -> Rule:
     sizes = eqn.params["slice_sizes"]
     return lambda x, *starts: x[_window(starts, sizes, x.shape)]
 
 
-def dynamic_update_slice(eqn: Any) -> Rule:
-    def run(x: Any, update: Any, *starts: Any) -> Any:
+def dynamic_update_slice(eqn: JaxprEqn) -> Rule:
+    def run(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
         copy = np.array(x)
         copy[_window(starts, update.shape, x.shape)] = update
         return copy
@@ -31,13 +31,13 @@ def dynamic_update_slice(eqn: Any) -> Rule:
     return run
 
 
-def pad(eqn: Any) -> Rule | None:
-    config, shape = eqn.params["padding_config"], eqn.outvars[0].aval.shape
+def pad(eqn: JaxprEqn) -> Rule | None:
+    config, shape = eqn.params["padding_config"], result_of(eqn).shape
     if any(low < 0 or high < 0 for low, high, _ in config):
         return None
     inside = tuple(slice(low, n - high, gap + 1) for (low, high, gap), n in zip(config, shape, strict=True))
 
-    def run(x: Any, filler: Any) -> Any:
+    def run(x: np.ndarray, filler: np.ndarray) -> np.ndarray:
         padded = np.full(shape, filler, x.dtype)
         padded[inside] = x
         return padded
@@ -63,7 +63,7 @@ class _Windows:
         kept = [axis for axis in range(len(shape)) if axis not in dropped and axis not in batching]
         stack_axes = [axis for axis in range(len(stack)) if axis not in window_axes]
         sizes = {axis: stack[own] for axis, own in zip(kept, window_axes, strict=True)}
-        self.offsets: dict[int, Any] = dict.fromkeys(range(len(shape)), 0)
+        self.offsets: dict[int, np.ndarray | int] = dict.fromkeys(range(len(shape)), 0)
         self.offsets |= {axis: along(own) for axis, own in zip(kept, window_axes, strict=True)}
         self.offsets |= {axis: along(stack_axes[own]) for axis, own in batching.items()}
         self.indexed, self.stack = indexed, tuple(stack)
@@ -79,8 +79,8 @@ class _Windows:
         return tuple(places.values()), (clamped == indices).all(axis=-1).reshape(self.spread)
 
 
-def gather(eqn: Any) -> Rule | None:
-    numbers, out, shape = eqn.params["dimension_numbers"], eqn.outvars[0].aval, eqn.invars[0].aval.shape
+def gather(eqn: JaxprEqn) -> Rule | None:
+    numbers, out, shape = eqn.params["dimension_numbers"], result_of(eqn), operand_of(eqn).shape
     if 0 in shape or not shape:
         return None
     batching = dict(zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True))
@@ -89,7 +89,7 @@ def gather(eqn: Any) -> Rule | None:
     )
     fills = eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
 
-    def run(x: Any, indices: Any) -> Any:
+    def run(x: np.ndarray, indices: np.ndarray) -> np.ndarray:
         places, within = windows.places(indices)
         taken = x[places]
         if fills and not within.all():
@@ -99,14 +99,14 @@ def gather(eqn: Any) -> Rule | None:
     return run
 
 
-def scatter(eqn: Any) -> Rule | None:
-    numbers, shape = eqn.params["dimension_numbers"], eqn.invars[0].aval.shape
+def scatter(eqn: JaxprEqn) -> Rule | None:
+    numbers, shape = eqn.params["dimension_numbers"], operand_of(eqn).shape
     combine = _COMBINE.get(eqn.primitive.name[len("scatter-") :])
     if 0 in shape or not shape or (combine is None and eqn.params["update_jaxpr"] is not None):
         return None
     windows = _Windows(
         shape,
-        eqn.invars[2].aval.shape,
+        operand_of(eqn, 2).shape,
         numbers.update_window_dims,
         numbers.inserted_window_dims,
         numbers.scatter_dims_to_operand_dims,
@@ -114,7 +114,7 @@ def scatter(eqn: Any) -> Rule | None:
     )
     drops = eqn.params["mode"] != lax.GatherScatterMode.CLIP
 
-    def run(x: Any, indices: Any, updates: Any) -> Any:
+    def run(x: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
         (places, within), copy = windows.places(indices), np.array(x)
         if drops and not within.all():
             within = np.broadcast_to(within, windows.stack)

@@ -2,12 +2,14 @@
 
 import importlib
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn
 
-from rbdo_kernels.interpreter.indexing import Rule
+from rbdo_kernels.interpreter.rule import Rule, RuleMaker, operand_of, result_of
+from rbdo_kernels.tracing.versions import aval_of
 
 # XLA takes a larger batch, which Python would loop over.
 _MOST_MATRICES = 256
@@ -15,15 +17,15 @@ _MOST_MATRICES = 256
 _MOST_PRODUCTS = 2**19
 
 
-def _dot(eqn: Any) -> Rule | None:
+def _dot(eqn: JaxprEqn) -> Rule | None:
     (left_sum, right_sum), (left_batch, right_batch) = eqn.params["dimension_numbers"]
-    left, right, out = eqn.invars[0].aval, eqn.invars[1].aval, eqn.outvars[0].aval
+    left, right, out = operand_of(eqn), operand_of(eqn, 1), result_of(eqn)
     if out.size * math.prod(left.shape[axis] for axis in left_sum) > _MOST_PRODUCTS:
         return None
     left_free = [axis for axis in range(left.ndim) if axis not in (*left_sum, *left_batch)]
     right_free = [axis for axis in range(right.ndim) if axis not in (*right_sum, *right_batch)]
 
-    def as_matrices(form: Any, *groups: Any) -> Rule:
+    def as_matrices(form: ShapedArray, *groups: Sequence[int]) -> Rule:
         order = [axis for group in groups for axis in group]
         shape = [math.prod(form.shape[axis] for axis in group) for group in groups]
         return lambda x: x.transpose(order).reshape(shape).astype(out.dtype, copy=False)
@@ -33,17 +35,17 @@ def _dot(eqn: Any) -> Rule | None:
     return lambda a, b: (rows(a) @ columns(b)).reshape(out.shape)[()]
 
 
-def _each_matrix(one: Callable[..., Any]) -> Callable[[Any], Rule | None]:
-    """For ``one(eqn, *matrices)``, which gives a list. What it cannot factorise becomes NaN."""
+def _each_matrix(one: Callable[..., Sequence[np.ndarray]]) -> RuleMaker:
+    """Apply ``one(parameters, *matrices)`` over a batch. What it cannot factorise becomes NaN."""
 
-    def rule(eqn: Any) -> Rule | None:
-        forms, batch = [variable.aval for variable in eqn.outvars], eqn.invars[0].aval.shape[:-2]
+    def rule(eqn: JaxprEqn) -> Rule | None:
+        forms, batch = [aval_of(variable) for variable in eqn.outvars], operand_of(eqn).shape[:-2]
         if math.prod(batch) > _MOST_MATRICES or not all(form.size for form in forms):
             return None
 
-        def run(*arrays: Any) -> Any:
+        def run(*arrays: np.ndarray) -> np.ndarray | list[np.ndarray]:
             results = [
-                np.full(form.shape, np.nan if form.dtype.kind in "fc" else 0, form.dtype) for form in forms
+                np.full(own.shape, np.nan if own.dtype.kind in "fc" else 0, own.dtype) for own in forms
             ]
             for at in np.ndindex(batch):
                 try:
@@ -59,25 +61,23 @@ def _each_matrix(one: Callable[..., Any]) -> Callable[[Any], Rule | None]:
     return rule
 
 
-def _eigenpairs(parameters: dict[str, Any], matrix: np.ndarray) -> Any:
+def _eigenpairs(parameters: dict[str, bool], matrix: np.ndarray) -> Sequence[np.ndarray]:
     if not np.isfinite(matrix).all():
         raise np.linalg.LinAlgError
     return np.linalg.eigh(matrix, "L" if parameters["lower"] else "U")[::-1]
 
 
-def _lapack(name: str, matrix: np.ndarray) -> Any:
-    return importlib.import_module("scipy.linalg").get_lapack_funcs(name, (matrix,))
-
-
-def _lu(parameters: dict[str, Any], matrix: np.ndarray) -> Any:
-    factors, pivots, _ = _lapack("getrf", matrix)(matrix)
+def _lu(parameters: dict[str, bool], matrix: np.ndarray) -> Sequence[np.ndarray]:
+    factors, pivots, _ = importlib.import_module("scipy.linalg").get_lapack_funcs("getrf", (matrix,))(matrix)
     order = np.arange(len(matrix))
     for row, other in enumerate(pivots):
         order[row], order[other] = order[other], order[row]
     return factors, pivots, order
 
 
-def _solve_triangular(parameters: dict[str, Any], matrix: np.ndarray, right: np.ndarray) -> Any:
+def _solve_triangular(
+    parameters: dict[str, bool], matrix: np.ndarray, right: np.ndarray
+) -> Sequence[np.ndarray]:
     matrix, lower = matrix.conj() if parameters["conjugate_a"] else matrix, parameters["lower"]
     on_left = parameters["left_side"]
     if parameters["transpose_a"] == on_left:
@@ -90,7 +90,7 @@ def _solve_triangular(parameters: dict[str, Any], matrix: np.ndarray, right: np.
     return [solution if on_left else solution.T]
 
 
-RULES: dict[str, Callable[[Any], Rule | None]] = {
+RULES: dict[str, RuleMaker] = {
     "dot_general": _dot,
     "cholesky": _each_matrix(lambda _, matrix: [np.linalg.cholesky(matrix)]),
     "eigh": _each_matrix(_eigenpairs),

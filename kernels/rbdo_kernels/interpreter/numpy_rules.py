@@ -1,7 +1,6 @@
 """JAX's primitives in NumPy.
 
-``RULES[name](eqn)`` gives the function for one equation, or ``None`` if XLA must run it. Where NumPy and XLA
-differ, as in dividing integers, these follow XLA. No function changes its arguments.
+Where NumPy and XLA differ, as in dividing integers, these rules follow XLA. No rule changes its arguments.
 """
 
 import functools
@@ -9,44 +8,41 @@ import importlib
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from operator import methodcaller
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from rbdo_kernels.interpreter import indexing, linear_algebra
-from rbdo_kernels.interpreter.indexing import Rule
+from rbdo_kernels.interpreter.rule import Rule, RuleMaker, operand_of, result_of
 
 # Up to this size a copy is quicker than a view, and a Python loop than importing SciPy.
 _TINY = 256
 
 
-def same(x: Any) -> Any:
+def same(x: np.ndarray) -> np.ndarray:
     """The rule of a primitive that changes no number."""
     return x
 
 
-def _out(eqn: Any) -> Any:
-    return eqn.outvars[0].aval
+def _is_integer(eqn: JaxprEqn) -> bool:
+    return bool(result_of(eqn).dtype.kind in "iu")
 
 
-def _is_integer(eqn: Any) -> bool:
-    return bool(_out(eqn).dtype.kind in "iu")
-
-
-def _divide_integers(a: Any, b: Any) -> Any:
+def _divide_integers(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.where(b == 0, ~np.zeros((), a.dtype), (a - np.fmod(a, b)) // b)[()]
 
 
-def _remainder_of_integers(a: Any, b: Any) -> Any:
+def _remainder_of_integers(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.asarray(np.where(b == 0, a, np.fmod(a, b)))[()]
 
 
-def _extreme(pick: np.ufunc, beats: Callable[[Any, Any], Any]) -> Callable[[Any], Rule]:
-    return lambda eqn: pick if _out(eqn).shape else lambda a, b: a if beats(a, b) or a != a else b
+def _extreme(pick: np.ufunc, beats: Callable[[np.ndarray, np.ndarray], object]) -> RuleMaker:
+    return lambda eqn: pick if result_of(eqn).shape else lambda a, b: a if beats(a, b) or a != a else b
 
 
-def _select(eqn: Any) -> Rule:
-    if not eqn.invars[0].aval.shape:
+def _select(eqn: JaxprEqn) -> Rule:
+    if not operand_of(eqn).shape:
         if len(eqn.invars) == 3:
             return lambda which, no, yes: yes if which else no
         return lambda which, *cases: cases[min(max(int(which), 0), len(cases) - 1)]
@@ -55,25 +51,25 @@ def _select(eqn: Any) -> Rule:
     return lambda which, *cases: np.take_along_axis(np.stack(cases), which[None], 0)[0]
 
 
-def _convert(eqn: Any) -> Rule:
-    old, new = eqn.invars[0].aval.dtype, _out(eqn).dtype
+def _convert(eqn: JaxprEqn) -> Rule:
+    old, new = operand_of(eqn).dtype, result_of(eqn).dtype
     if old == new:
         return same
     if old.kind == "f" and new.kind in "iu":
         limits = np.iinfo(new)
 
-        def saturated(x: Any) -> Any:
+        def saturated(x: np.ndarray) -> np.ndarray:
             inside = np.where((x > limits.min) & (x < limits.max), x, 0).astype(new)
             return np.where(x >= limits.max, limits.max, np.where(x <= limits.min, limits.min, inside))[()]
 
         return saturated
     if old.kind == "c" and new.kind != "c":
         return lambda x: x.real.astype(new)
-    return operator.methodcaller("astype", new) if _out(eqn).shape else new.type
+    return methodcaller("astype", new) if result_of(eqn).shape else new.type
 
 
-def _broadcast(eqn: Any) -> Rule:
-    out, given = _out(eqn), eqn.invars[0].aval
+def _broadcast(eqn: JaxprEqn) -> Rule:
+    out, given = result_of(eqn), operand_of(eqn)
     sizes = dict(zip(eqn.params["broadcast_dimensions"], given.shape, strict=True))
     aligned, shape, dtype = tuple(sizes.get(axis, 1) for axis in range(out.ndim)), out.shape, out.dtype
     if aligned == shape:
@@ -81,7 +77,7 @@ def _broadcast(eqn: Any) -> Rule:
     if out.size > _TINY:
         return lambda x: np.broadcast_to(x.reshape(aligned), shape)
 
-    def filled(x: Any) -> np.ndarray:
+    def filled(x: np.ndarray) -> np.ndarray:
         result = np.empty(shape, dtype)
         result[...] = x.reshape(aligned) if sizes else x
         return result
@@ -89,58 +85,54 @@ def _broadcast(eqn: Any) -> Rule:
     return filled
 
 
-def _reshape(eqn: Any) -> Rule:
-    shape, order = _out(eqn).shape, eqn.params.get("dimensions")
+def _reshape(eqn: JaxprEqn) -> Rule:
+    shape, order = result_of(eqn).shape, eqn.params.get("dimensions")
     if eqn.primitive.name == "reshape" and order is not None:
         return lambda x: x.transpose(order).reshape(shape)
-    if shape == eqn.invars[0].aval.shape:
+    if shape == operand_of(eqn).shape:
         return same
     # A scalar is far quicker in arithmetic than an array with no axes.
-    return (
-        operator.methodcaller("reshape", shape)
-        if shape
-        else operator.itemgetter((0,) * eqn.invars[0].aval.ndim)
-    )
+    return methodcaller("reshape", shape) if shape else operator.itemgetter((0,) * operand_of(eqn).ndim)
 
 
-def _slice(eqn: Any) -> Rule:
+def _slice(eqn: JaxprEqn) -> Rule:
     starts, stops = eqn.params["start_indices"], eqn.params["limit_indices"]
     return operator.itemgetter(tuple(map(slice, starts, stops, eqn.params["strides"] or [1] * len(starts))))
 
 
-def _iota(eqn: Any) -> Rule:
-    out, axis = _out(eqn), eqn.params["dimension"]
+def _iota(eqn: JaxprEqn) -> Rule:
+    out, axis = result_of(eqn), eqn.params["dimension"]
     aligned = [-1 if other == axis else 1 for other in range(out.ndim)]
     return lambda: np.broadcast_to(np.arange(out.shape[axis], dtype=out.dtype).reshape(aligned), out.shape)
 
 
-def _reduction(function: np.ufunc) -> Callable[[Any], Rule | None]:
-    def rule(eqn: Any) -> Rule | None:
-        axes, dtype, reduce = tuple(eqn.params["axes"]), _out(eqn).dtype, function.reduce
-        if function.identity is None and not eqn.invars[0].aval.size:
+def _reduction(function: np.ufunc) -> RuleMaker:
+    def rule(eqn: JaxprEqn) -> Rule | None:
+        axes, dtype, reduce = tuple(eqn.params["axes"]), result_of(eqn).dtype, function.reduce
+        if function.identity is None and not operand_of(eqn).size:
             return None
         return lambda x: reduce(x, axes, dtype)
 
     return rule
 
 
-def _running(function: np.ufunc) -> Callable[[Any], Rule]:
-    def rule(eqn: Any) -> Rule:
-        axis, dtype = eqn.params["axis"], _out(eqn).dtype
+def _running(function: np.ufunc) -> RuleMaker:
+    def rule(eqn: JaxprEqn) -> Rule:
+        axis, dtype = eqn.params["axis"], result_of(eqn).dtype
         turn = functools.partial(np.flip, axis=axis) if eqn.params["reverse"] else same
         return lambda x: turn(function.accumulate(turn(x), axis, dtype))
 
     return rule
 
 
-def _position(name: str) -> Callable[[Any], Rule]:
-    return lambda eqn: lambda x: getattr(x, name)(eqn.params["axes"][0]).astype(_out(eqn).dtype)
+def _position(name: str) -> RuleMaker:
+    return lambda eqn: lambda x: getattr(x, name)(eqn.params["axes"][0]).astype(result_of(eqn).dtype)
 
 
-def _sort(eqn: Any) -> Rule:
+def _sort(eqn: JaxprEqn) -> Rule:
     axis, keys = eqn.params["dimension"], eqn.params["num_keys"]
 
-    def run(*arrays: Any) -> list[Any]:
+    def run(*arrays: np.ndarray) -> list[np.ndarray]:
         if len(arrays) == 1:
             return [np.sort(arrays[0], axis)]
         order = np.lexsort(arrays[:keys][::-1], axis)
@@ -149,9 +141,9 @@ def _sort(eqn: Any) -> Rule:
     return run
 
 
-def _shift_right(kind: str) -> Callable[[Any], Rule]:
-    def rule(eqn: Any) -> Rule:
-        own = _out(eqn).dtype
+def _shift_right(kind: str) -> RuleMaker:
+    def rule(eqn: JaxprEqn) -> Rule:
+        own = result_of(eqn).dtype
         read_as = np.dtype(f"{kind}{own.itemsize}")
         return (
             operator.rshift if own == read_as else lambda a, b: (a.view(read_as) >> b.view(read_as)).view(own)
@@ -160,31 +152,29 @@ def _shift_right(kind: str) -> Callable[[Any], Rule]:
     return rule
 
 
-def _bitcast(eqn: Any) -> Rule | None:
-    dtype = _out(eqn).dtype
-    return (
-        operator.methodcaller("view", dtype) if dtype.itemsize == eqn.invars[0].aval.dtype.itemsize else None
-    )
+def _bitcast(eqn: JaxprEqn) -> Rule | None:
+    dtype = result_of(eqn).dtype
+    return methodcaller("view", dtype) if dtype.itemsize == operand_of(eqn).dtype.itemsize else None
 
 
-def _round(eqn: Any) -> Rule:
+def _round(eqn: JaxprEqn) -> Rule:
     if eqn.params["rounding_method"] == 1:  # to the nearest even number
         return np.rint
     return lambda x: np.trunc(x) + np.copysign(abs(x - np.trunc(x)) >= 0.5, x)
 
 
-def _integer_power(eqn: Any) -> Rule:
+def _integer_power(eqn: JaxprEqn) -> Rule:
     power = eqn.params["y"]
     return {2: lambda x: x * x, -1: lambda x: 1 / x}.get(power, lambda x: x**power)
 
 
-def _polynomial(x: Any, *coefficients: Any) -> Any:
+def _polynomial(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
     return functools.reduce(lambda total, term: total * x + term, coefficients[-2::-1], coefficients[-1])
 
 
-def _special(name: str, own: Callable[[float], float] | None = None) -> Callable[[Any], Rule]:
-    def rule(eqn: Any) -> Rule:
-        out = _out(eqn)
+def _special(name: str, own: Callable[[float], float] | None = None) -> RuleMaker:
+    def rule(eqn: JaxprEqn) -> Rule:
+        out = result_of(eqn)
         if own is None or out.size > _TINY:
             return getattr(importlib.import_module("scipy.special"), name)
         if not out.shape:
@@ -226,7 +216,7 @@ _FIXED: dict[str, Rule] = {
     "device_put": lambda *values: values,
 }
 
-RULES: dict[str, Callable[[Any], Rule | None]] = {
+RULES: dict[str, RuleMaker] = {
     **{name: lambda _, function=function: function for name, function in _FIXED.items()},  # type: ignore[misc]
     "div": lambda eqn: _divide_integers if _is_integer(eqn) else operator.truediv,
     "rem": lambda eqn: _remainder_of_integers if _is_integer(eqn) else np.fmod,
@@ -249,8 +239,8 @@ RULES: dict[str, Callable[[Any], Rule | None]] = {
     "squeeze": _reshape,
     "slice": _slice,
     "iota": _iota,
-    "empty": lambda eqn: lambda: np.zeros(_out(eqn).shape, _out(eqn).dtype),
-    "transpose": lambda eqn: operator.methodcaller("transpose", eqn.params["permutation"]),
+    "empty": lambda eqn: lambda: np.zeros(result_of(eqn).shape, result_of(eqn).dtype),
+    "transpose": lambda eqn: methodcaller("transpose", eqn.params["permutation"]),
     "rev": lambda eqn: lambda x: np.flip(x, eqn.params["dimensions"]),
     "tile": lambda eqn: lambda x: np.tile(x, eqn.params["reps"]),
     "concatenate": lambda eqn: lambda *parts: np.concatenate(parts, eqn.params["dimension"]),

@@ -4,34 +4,36 @@ A step takes about a microsecond, where compiling it would take about a millisec
 """
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.core import JaxprEqn
 
-from rbdo_kernels.interpreter.indexing import Rule
+from rbdo_kernels.aliases import Shaped, Value
 from rbdo_kernels.interpreter.numpy_rules import RULES, same
+from rbdo_kernels.interpreter.rule import Rule, RuleMaker
 from rbdo_kernels.tracing.equations import alone, loop_parts
-from rbdo_kernels.tracing.versions import bare, callee, constants_of
+from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, constants_of
 
 # Larger constants are worked out at each run, and not kept.
 _LARGEST_FOLDED = 4096
-_UNARY, _BINARY, _TERNARY, _ANY, _SEVERAL = range(5)
+_UNARY, _BINARY, _TERNARY, _VARIADIC, _SEVERAL = range(5)
 
 # Rules for equations that need more than NumPy. These never run while a plan is being made.
-STAGED_RULES: dict[str, Callable[[Any], Rule | None]] = {}
+STAGED_RULES: dict[str, RuleMaker] = {}
 
 
-def on_host(value: Any, form: Any) -> Any:
+def on_host(value: Value, form: Shaped) -> Value:
     """A value as the rules expect it. Random keys have no NumPy form."""
     return np.asarray(value, form.dtype)[()] if isinstance(form.dtype, np.dtype) else value
 
 
 class _Step(NamedTuple):
     jaxpr: core.Jaxpr
-    eqn: Any
+    eqn: JaxprEqn
     inputs: list[int]
     outputs: list[int]
 
@@ -41,25 +43,27 @@ class _Flattened:
 
     def __init__(self, first_free: int) -> None:
         self.steps: list[_Step] = []
-        self.constants: dict[int, Any] = {}
+        self.constants: dict[int, Value] = {}
         self.count = first_free
 
     def _new(self) -> int:
         self.count += 1
         return self.count - 1
 
-    def _constant(self, value: Any, form: Any) -> int:
+    def _constant(self, value: Value, form: Shaped) -> int:
         self.constants[number := self._new()] = on_host(value, form)
         return number
 
-    def add(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+    def add(self, closed: Code, inputs: Sequence[int]) -> list[int]:
         jaxpr = bare(closed)
         constants = zip(jaxpr.constvars, constants_of(closed), strict=True)
-        numbers = {variable: self._constant(value, variable.aval) for variable, value in constants}
+        numbers = {variable: self._constant(value, aval_of(variable)) for variable, value in constants}
         numbers.update(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(atom: Any) -> int:
-            return self._constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else numbers[atom]
+        def read(atom: Atom) -> int:
+            return (
+                self._constant(atom.val, aval_of(atom)) if isinstance(atom, core.Literal) else numbers[atom]
+            )
 
         for eqn in jaxpr.eqns:
             operands = [*map(read, eqn.invars)]
@@ -72,7 +76,7 @@ class _Flattened:
         return [*map(read, jaxpr.outvars)]
 
 
-def _body(eqn: Any, operands: list[int]) -> tuple[Any, list[int]] | None:
+def _body(eqn: JaxprEqn, operands: list[int]) -> tuple[Code, list[int]] | None:
     """The jaxpr that an equation only calls, and its arguments."""
     name, parameters = eqn.primitive.name, eqn.params
     if (called := callee(eqn)) is not None:
@@ -85,8 +89,8 @@ def _body(eqn: Any, operands: list[int]) -> tuple[Any, list[int]] | None:
 
 
 def _compiled(step: _Step) -> Rule:
-    """XLA runs what has no rule."""
-    function, forms = jax.jit(alone(step.jaxpr, step.eqn)), [atom.aval for atom in step.eqn.outvars]
+    """Let XLA run an equation that has no rule."""
+    function, forms = jax.jit(alone(step.jaxpr, step.eqn)), [aval_of(atom) for atom in step.eqn.outvars]
     if step.eqn.primitive.multiple_results:
         return lambda *values: [*map(on_host, function(*values), forms)]
     return lambda *values: on_host(function(*values)[0], forms[0])
@@ -97,18 +101,18 @@ def _rule(step: _Step) -> tuple[Rule, bool]:
     eqn, name = step.eqn, step.eqn.primitive.name
     if name in STAGED_RULES:
         return STAGED_RULES[name](eqn) or _compiled(step), False
-    dtypes = [atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars) if hasattr(atom.aval, "dtype")]
+    dtypes = [aval_of(atom).dtype for atom in (*eqn.invars, *eqn.outvars) if hasattr(aval_of(atom), "dtype")]
     known = name in RULES and all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes)
     rule = RULES[name](eqn) if known and not eqn.params.get("out_dtype") else None
     if rule is None:
         return _compiled(step), False
-    return rule, all(atom.aval.size <= _LARGEST_FOLDED for atom in eqn.outvars)
+    return rule, all(aval_of(atom).size <= _LARGEST_FOLDED for atom in eqn.outvars)
 
 
 class Plan:
     """A jaxpr as a list of NumPy calls, without what is unused or constant."""
 
-    def __init__(self, closed: Any) -> None:
+    def __init__(self, closed: Code) -> None:
         self._count = count = len(bare(closed).invars)
         flat = _Flattened(count)
         outputs = flat.add(closed, range(count))
@@ -133,13 +137,18 @@ class Plan:
                 calls.append((rule, several, inputs, step.outputs))
         self._assign(calls, constants, [alias.get(number, number) for number in outputs])
 
-    def _assign(self, calls: list[Any], constants: dict[int, Any], outputs: list[int]) -> None:
+    def _assign(
+        self,
+        calls: list[tuple[Rule, bool, list[int], list[int]]],
+        constants: dict[int, Value],
+        outputs: list[int],
+    ) -> None:
         """Give each value a register. One is used again after its last reader, which frees large arrays."""
         last_use = {number: place for place, call in enumerate(calls) for number in call[2]}
         last_use |= dict.fromkeys(outputs, len(calls))
         fixed = [number for number in last_use if number in constants]
         registers = {number: place for place, number in enumerate([*range(self._count), *fixed])}
-        self._initial: list[Any] = [constants[number] for number in fixed]
+        self._initial: list[Value | None] = [constants[number] for number in fixed]
         self._steps: list[tuple[Any, ...]] = []
         free: list[int] = []
         for place, (rule, several, inputs, results) in enumerate(calls):
@@ -153,13 +162,13 @@ class Plan:
             writes = [registers[number] for number in results]
             free += [registers[number] for number in results if number not in last_use]
             if several or not 1 <= len(reads) <= 3:
-                self._steps.append((_SEVERAL if several else _ANY, rule, writes, reads, 0, 0))
+                self._steps.append((_SEVERAL if several else _VARIADIC, rule, writes, reads, 0, 0))
             else:
                 self._steps.append((len(reads) - 1, rule, writes[0], *reads, 0, 0)[:6])
         self._outputs = [registers[number] for number in outputs]
 
-    def __call__(self, *arguments: Any) -> list[Any]:
-        values = [*arguments, *self._initial]
+    def __call__(self, *arguments: Value) -> list[np.ndarray]:
+        values: list[Any] = [*arguments, *self._initial]
         for kind, rule, to, a, b, c in self._steps:
             if kind == _BINARY:
                 values[to] = rule(values[a], values[b])
@@ -167,7 +176,7 @@ class Plan:
                 values[to] = rule(values[a])
             elif kind == _TERNARY:
                 values[to] = rule(values[a], values[b], values[c])
-            elif kind == _ANY:
+            elif kind == _VARIADIC:
                 values[to[0]] = rule(*[values[register] for register in a])
             else:
                 for register, result in zip(to, rule(*[values[register] for register in a]), strict=True):
@@ -175,10 +184,10 @@ class Plan:
         return [values[register] for register in self._outputs]
 
 
-_plans: weakref.WeakKeyDictionary[Any, Plan] = weakref.WeakKeyDictionary()
+_plans: weakref.WeakKeyDictionary[Code, Plan] = weakref.WeakKeyDictionary()
 
 
-def plan_of(closed: Any) -> Plan:
+def plan_of(closed: Code) -> Plan:
     """The plan of a closed jaxpr, made on first use, so that a branch that is never taken costs nothing."""
     plan = _plans.get(closed)
     if plan is None:
@@ -186,11 +195,11 @@ def plan_of(closed: Any) -> Plan:
     return plan
 
 
-def _while(eqn: Any) -> Rule:
+def _while(eqn: JaxprEqn) -> Rule:
     parameters = eqn.params
     tests, first = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
 
-    def run(*values: Any) -> Any:
+    def run(*values: np.ndarray) -> tuple[np.ndarray, ...]:
         goes_on, state = plan_of(parameters["cond_jaxpr"]), values[first:]
         for_test, for_body = values[:tests], values[tests:first]
         while (wanted := goes_on(*for_test, *state)[0]).any() if batched else goes_on(*for_test, *state)[0]:
@@ -202,7 +211,7 @@ def _while(eqn: Any) -> Rule:
     return run
 
 
-def _where(wanted: np.ndarray, new: Sequence[Any], old: Sequence[Any]) -> list[Any]:
+def _where(wanted: np.ndarray, new: Sequence[np.ndarray], old: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Under vmap, the entries that have finished keep their state."""
     return [
         np.where(wanted.reshape(wanted.shape + (1,) * (a.ndim - wanted.ndim)), a, b)
@@ -210,19 +219,16 @@ def _where(wanted: np.ndarray, new: Sequence[Any], old: Sequence[Any]) -> list[A
     ]
 
 
-def _scan(eqn: Any) -> Rule | None:
+def _scan(eqn: JaxprEqn) -> Rule | None:
     parameters, (_, fixed, carried) = eqn.params, loop_parts(eqn)
     steps = range(parameters["length"])[:: -1 if parameters["reverse"] else 1]
-    forms = [variable.aval for variable in eqn.outvars[carried:]]
-    if not all(isinstance(atom.aval.dtype, np.dtype) for atom in (*eqn.invars, *eqn.outvars)):
+    forms = [aval_of(variable) for variable in eqn.outvars[carried:]]
+    if not all(isinstance(aval_of(atom).dtype, np.dtype) for atom in (*eqn.invars, *eqn.outvars)):
         return None
 
-    def run(*values: Any) -> Any:
-        body, state, rows = (
-            plan_of(parameters["jaxpr"]),
-            values[fixed : fixed + carried],
-            values[fixed + carried :],
-        )
+    def run(*values: np.ndarray) -> tuple[np.ndarray, ...]:
+        body = plan_of(parameters["jaxpr"])
+        state, rows = values[fixed : fixed + carried], values[fixed + carried :]
         stacks = [np.empty(form.shape, form.dtype) for form in forms]
         for step in steps:
             results = body(*values[:fixed], *state, *[row[step] for row in rows])
@@ -234,12 +240,12 @@ def _scan(eqn: Any) -> Rule | None:
     return run
 
 
-def _cond(eqn: Any) -> Rule:
+def _cond(eqn: JaxprEqn) -> Rule:
     branches = eqn.params["branches"]
     return lambda index, *values: plan_of(branches[min(max(int(index), 0), len(branches) - 1)])(*values)
 
 
-def _platform(eqn: Any) -> Rule:
+def _platform(eqn: JaxprEqn) -> Rule:
     platforms = eqn.params["platforms"]
     index = next(place for place, own in enumerate(platforms) if own is None or "cpu" in own)
     return lambda: np.int32(index)

@@ -1,4 +1,7 @@
-"""The joint tail of two correlated standard normal variables, and Ditlevsen's bounds on a union."""
+"""The joint tail of two correlated standard normal variables, and Ditlevsen's (1979) bounds on a union.
+
+Plackett's formula is P(X > a, Y > b) = Φ(-a) Φ(-b) + ∫ φ₂(a, b; r) dr, for r from 0 to the correlation.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,7 @@ from rbdo_kernels.special.normal import log_density, ndtr
 _STEPS = np.linspace(-3.0, 3.0, 121)
 _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
 _WEIGHTS = (_STEPS[1] - _STEPS[0]) * np.pi * np.cosh(_STEPS) * _NODES * _NODES[::-1]
-_LEAST_SPREAD = 1e-16
+_LEAST_SPREAD = 1e-16  # of 1 - rho², so that derivatives stay finite at perfect correlation
 
 
 @jax.custom_jvp
@@ -39,7 +42,7 @@ def _joint_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
 def ditlevsen_bounds(normals: Array, levels: Array) -> tuple[Array, Array]:
     """Bounds on the probability that ``normals[i]·u >= levels[i]`` for some ``i`` (Ditlevsen, 1979).
 
-    They depend a little on the order of the rows, and are both exact for two.
+    They depend a little on the order of the half-spaces, and are both exact for two.
     """
     single = ndtr(-levels)
     later, earlier = np.tril_indices(len(levels), -1)

@@ -1,8 +1,8 @@
-"""The union of half-spaces ``normals[i]·u >= levels[i]``.
+"""The probability of a union of half-spaces ``normals[i]·u >= levels[i]``.
 
-The union is divided by which row is exceeded the most. Along that row's normal its part is a ray, whose
+The union is divided by which plane is exceeded the most. Along that plane's normal its part is a ray, whose
 probability is exact; only the directions across are sampled. The integrand is continuous and bounded,
-needs no factorisation, and so does not mind rows that depend on each other.
+needs no factorisation, and so does not mind normals that depend on each other.
 """
 
 import functools
@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from rbdo_kernels.special.normal import log_density, log_ndtr, ndtr, rough_ndtri
 
-# Where the level times the widest angle from the mean normal is less, one line serves all rows better.
+# Where the level times the widest angle from the mean normal is less, one line serves all planes better.
 _BUNCHED = 1.3
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def _worst_rival(heights: Array, on_rival: Array, on_own: Array, offset: Array) -> Array:
-    """For each row i, the greatest ``on_rival[j, i] heights[j] + on_own[j, i] heights[i] + offset[j, i]``."""
+    """For each i, the greatest ``on_rival[j, i] heights[j] + on_own[j, i] heights[i] + offset[j, i]``."""
 
     def compare(worst: Array, rival: tuple[Array, ...]) -> tuple[Array, None]:
         height, *columns = rival
@@ -48,7 +48,7 @@ def _along_centre(normals: Array, levels: Array, centre: Array, points: Array) -
 
 def _along_each(normals: Array, levels: Array, _: Array, points: Array) -> Array:
     cosines = normals @ normals.T
-    # Row i leads row j beyond (height_j - cos height_i + level_i - level_j) / (1 - cos) on its line.
+    # Plane i leads j beyond (height_j - cos height_i + level_i - level_j) / (1 - cos) on its line.
     inverse = 1 / jnp.maximum(1 - cosines, 1e-15)
     heights = normals @ rough_ndtri(points)
     leads = _worst_rival(heights, inverse, -cosines * inverse, (levels - levels[:, None]) * inverse)
@@ -56,7 +56,7 @@ def _along_each(normals: Array, levels: Array, _: Array, points: Array) -> Array
 
 
 def faces(normals: Array, levels: Array, points: Array) -> tuple[Array, Array]:
-    """Estimates of the integrals of the density, and of ``u`` times it, over each row's exposed face."""
+    """Estimates of the integrals of the density, and of ``u`` times it, over each plane's exposed face."""
     cosines, u = normals @ normals.T, rough_ndtri(points)
     heights = normals @ u
     lift = levels[:, None] - heights
@@ -64,9 +64,8 @@ def faces(normals: Array, levels: Array, points: Array) -> tuple[Array, Array]:
     # The whole plane's integrals are known, so only the covered part carries sampling error.
     density = jnp.exp(log_density(levels))
     lost = (covered.astype(float) @ u.T + (covered * lift).sum(axis=1)[:, None] * normals) / u.shape[1]
-    return density * (1 - covered.mean(axis=1, dtype=float)), density[:, None] * (
-        levels[:, None] * normals - lost
-    )
+    area = density * (1 - covered.mean(axis=1, dtype=float))
+    return area, density[:, None] * (levels[:, None] * normals - lost)
 
 
 def rough_gain(normals: Array, levels: Array, normal: Array, level: Array) -> Array:

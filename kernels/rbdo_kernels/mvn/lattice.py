@@ -1,17 +1,22 @@
-"""Quasi-Monte Carlo integration over the unit cube, until an error estimate is small enough."""
+"""Quasi-Monte Carlo integration over the unit cube, until an error estimate is small enough.
+
+Point k is frac(k √p + shift), with one prime p for each axis. Random shifts give independent replicates.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_SHIFTS = 16
-_BLOCK = 512
+T = TypeVar("T")
+
+_SHIFTS = 16  # replicates; more give a steadier error estimate, but a coarser lattice for the same work
+_BLOCK = 512  # points evaluated at once, which bounds the memory
 
 
 @functools.cache
@@ -23,12 +28,12 @@ def _rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def integrate(
-    block_mean: Callable[[Array], Any],
+    block_mean: Callable[[Array], T],
     dimension: int,
-    relative_error: Callable[[Any, Any], Array],
+    relative_error: Callable[[T, T], Array],
     goal: float,
     most: int,
-) -> tuple[Any, Array]:
+) -> tuple[T, Array]:
     """The mean of an integrand, and ``relative_error(mean, standard error)``.
 
     ``block_mean`` averages the integrand over points with shape ``(dimension, count)``. The number of
@@ -36,17 +41,17 @@ def integrate(
     """
     generator, shifts = _rule(dimension)
 
-    def block(index: Array) -> Any:
+    def block(index: Array) -> T:
         steps = (index * _BLOCK + jnp.arange(_BLOCK)) * generator[:, None]
 
-        def shifted(shift: Array) -> Any:
+        def shifted(shift: Array) -> T:
             moved = steps + shift[:, None]
             folded = jnp.abs(2 * (moved - jnp.floor(moved)) - 1)  # makes the integrand periodic
             return block_mean(jnp.clip(folded, 1e-15, 1 - 1e-15))
 
         return lax.map(shifted, shifts)
 
-    def estimate(sums: Any, blocks: Array) -> tuple[Any, Array]:
+    def estimate(sums: T, blocks: Array) -> tuple[T, Array]:
         mean = jax.tree.map(lambda total: total.mean(axis=0) / blocks, sums)
 
         def error(total: Array, centre: Array) -> Array:
@@ -55,11 +60,13 @@ def integrate(
 
         return mean, relative_error(mean, jax.tree.map(error, sums, mean))
 
-    def goes_on(state: tuple[Any, Array]) -> Array:
+    def goes_on(state: tuple[T, Array]) -> Array:
         sums, blocks = state
         checkpoint = (blocks >= 2) & (blocks & (blocks - 1) == 0)
         return ~checkpoint | ((estimate(sums, blocks)[1] > goal) & (blocks * _BLOCK * _SHIFTS < most))
 
+    def add_block(state: tuple[T, Array]) -> tuple[T, Array]:
+        return jax.tree.map(jnp.add, state[0], block(state[1])), state[1] + 1
+
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, jnp.array(0)))
-    add_block = lambda state: (jax.tree.map(jnp.add, state[0], block(state[1])), state[1] + 1)  # noqa: E731
     return estimate(*lax.while_loop(goes_on, add_block, (zeros, jnp.array(0))))

@@ -13,8 +13,8 @@ from jax.scipy.special import ndtri
 
 from rbdo_kernels.special.normal import log_density, log_ndtr, ndtr
 
-_DEPENDENT = 1e-7
-_TILT_STEPS = 40
+_DEPENDENT = 1e-7  # a row with less than this outside the span of earlier ones depends on them
+_TILT_STEPS = 40  # Newton steps; too few would cost only precision
 
 
 class Plan(NamedTuple):
@@ -48,10 +48,8 @@ def plan(rows: Array, levels: Array) -> Plan:
         residual -= column[:, None] * axis
         ends_here = ~done & (jnp.linalg.norm(residual, axis=1) <= _DEPENDENT)
         remaining -= column * _hazard(jnp.clip(tightness[row], -30, 1e3))
-        return (residual, remaining, done | ends_here, jnp.where(ends_here, variable, bounded)), (
-            axis,
-            column,
-        )
+        state = residual, remaining, done | ends_here, jnp.where(ends_here, variable, bounded)
+        return state, (axis, column)
 
     start: tuple[Array, ...] = rows, levels, constant, jnp.full(len(rows), -1)
     (*_, bounded), (basis, columns) = lax.scan(pivot, start, jnp.arange(min(rows.shape)))
@@ -68,15 +66,15 @@ def _tilt(coefficients: Array, levels: Array, bounded: Array) -> Array:
 
     def newton(t: Array, _: None) -> tuple[Array, Array]:
         hazard = _hazard(t)
-        slope = jnp.clip(hazard * (hazard - t), 0.0, 1 - 1e-9)
+        derivative = jnp.clip(hazard * (hazard - t), 0.0, 1 - 1e-9)
         residual = jnp.where(counts, gram @ (hazard / spread) - levels - spread * (hazard - t), 0.0)
-        move = jnp.linalg.solve(gram * (slope / spread) + jnp.diag(spread * (1 - slope)), residual)
+        move = jnp.linalg.solve(gram * (derivative / spread) + jnp.diag(spread * (1 - derivative)), residual)
         limit = 2 + jnp.abs(t)
         return t - jnp.clip(move, -limit, limit), jnp.abs(residual).max()
 
     t, residuals = lax.scan(newton, jnp.zeros(len(levels)), length=_TILT_STEPS)
     tilt = (coefficients - own).T @ (_hazard(t) / spread)
-    # Any tilt leaves the estimate unbiased, so a failure here costs only precision.
+    # Every tilt leaves the estimate unbiased, so a failure here costs only precision.
     return jnp.where(residuals[-1] < 1e-3, tilt, 0.0)
 
 
@@ -91,9 +89,8 @@ def sample(plan: Plan, points: Array) -> tuple[Array, Array]:
     def any_rows(index: Array, values: Array) -> tuple[Array, Array]:
         column = jnp.where(plan.bounded == index, plan.coefficients[:, index], 0.0)[:, None]
         bound = (plan.levels[:, None] - plan.coefficients @ values) * (1 / column)
-        return jnp.where(column > 0, bound, -jnp.inf).max(axis=0), jnp.where(column < 0, bound, jnp.inf).min(
-            axis=0
-        )
+        low = jnp.where(column > 0, bound, -jnp.inf).max(axis=0)
+        return low, jnp.where(column < 0, bound, jnp.inf).min(axis=0)
 
     def draw(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         values, weight = state
@@ -104,8 +101,8 @@ def sample(plan: Plan, points: Array) -> tuple[Array, Array]:
         flip = low > -high
         near, far = ndtr(jnp.where(flip, -low, high)), ndtr(jnp.where(flip, -high, low))
         mass = jnp.maximum(near - far, 0.0)
-        score = ndtri(jnp.clip(far + jnp.where(flip, 1 - uniform, uniform) * mass, 1e-300, 1 - 1e-16))
-        value = tilt + jnp.where(flip, -score, score)
+        drawn = ndtri(jnp.clip(far + jnp.where(flip, 1 - uniform, uniform) * mass, 1e-300, 1 - 1e-16))
+        value = tilt + jnp.where(flip, -drawn, drawn)
         return values.at[index].set(value), weight * mass * jnp.exp(tilt * (tilt / 2 - value))
 
     start = jnp.zeros_like(points), jnp.full(points.shape[1], plan.possible, float)

@@ -4,8 +4,9 @@ A derivative is an integral over the exposed faces: moving a face changes the pr
 on it. Differentiating the sampled estimate instead would miss every jump in its integrand.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,12 @@ from rbdo_kernels.autodiff.derivatives import Push, with_derivative
 from rbdo_kernels.mvn import half_spaces, lattice, polyhedron
 from rbdo_kernels.special.normal import log_density, rough_ndtri
 
-# Standard errors. The first puts an error of 1e-3 four of them away.
+# The relative standard errors to aim at. The first puts an error of 1e-3 four of them away.
 _VOLUME_GOAL = 2.5e-4
 _FACE_GOAL = 3e-4
-_MOST_FOR_VOLUME = 2**23
-_MOST_FOR_FACES = 2**18
-# Equal rows would each hide the other's face, or both claim it. This puts them in a strict order.
+# The most points to use, which bounds the time. Faces get fewer, since each may need its own integral.
+_MOST_FOR_VOLUME, _MOST_FOR_FACES = 2**23, 2**18
+# Equal planes would each hide the other's face, or both claim it. This puts them in a strict order.
 _TIE_BREAK = 1e-11
 
 
@@ -41,13 +42,13 @@ def _in_own_span(normals: Array, levels: Array) -> tuple[Array, Array, Array]:
     return normals @ basis.T, basis, levels + _TIE_BREAK * jnp.arange(levels.size).reshape(levels.shape)
 
 
-def _volume_error(mean: Any, error: Any) -> Array:
+def _volume_error(mean: Sequence[Array], error: Sequence[Array]) -> Array:
     return jnp.where(mean[0] > 0, error[0] / mean[0], jnp.where(mean[0] == 0, 0.0, jnp.nan))
 
 
 def _attach(
-    value: Any, faces: Callable[[Array, Array], tuple[Array, Array]], normals: Array, levels: Array
-) -> Any:
+    value: Array, faces: Callable[[Array, Array], tuple[Array, Array]], normals: Array, levels: Array
+) -> Array:
     """``faces`` gives the face integrals of 1 and of ``u``, with the shape of ``value`` in front."""
 
     def rule(value: Array, push: Push, normals: Array, levels: Array) -> Array:
@@ -77,14 +78,14 @@ def union_of_half_spaces(
     lower, upper = lax.stop_gradient(bounds)
     gap = (upper - lower) / upper
 
-    def error_of(mean: Any, error: Any) -> Array:
+    def error_of(mean: Sequence[Array], error: Sequence[Array]) -> Array:
         return jnp.minimum(_volume_error(mean, error), gap / 4)
 
     def faces(normals: Array, levels: Array) -> tuple[Array, Array]:
-        def relative(mean: Any, error: Any) -> Array:
+        def relative(mean: Sequence[Array], error: Sequence[Array]) -> Array:
             return error[0].sum() / mean[0].sum()
 
-        block = lambda points: half_spaces.faces(normals, levels, points)  # noqa: E731
+        block = functools.partial(half_spaces.faces, normals, levels)
         return lattice.integrate(block, normals.shape[1], relative, looser * _FACE_GOAL, _MOST_FOR_FACES)[0]
 
     (mean,), error = lattice.integrate(
@@ -162,7 +163,7 @@ def _polyhedron_faces(normals: Array, levels: Array) -> tuple[Array, Array]:
             weights = jnp.stack([weight * (_others_holding(normals, levels, index, u) == 0), weight])
             return weights.mean(axis=1), weights @ u.T / u.shape[1]
 
-        def relative(mean: Any, error: Any) -> Array:
+        def relative(mean: Sequence[Array], error: Sequence[Array]) -> Array:
             return jnp.where(real, error[0].max() / mean[0][1], 0.0)
 
         area, moment = lattice.integrate(block, _dimension(normals), relative, _FACE_GOAL, _MOST_FOR_FACES)[0]

@@ -1,14 +1,16 @@
 """A counter-based stream of standard normal numbers.
 
-Philox4x32-10 (Salmon et al., 2011) feeds the Box-Muller transform. Component ``j`` of sample ``i``
-depends only on the key, ``i`` and ``j``, so a result never depends on how the work is divided.
+Philox4x32-10 (Salmon et al., 2011) gives uniform numbers v and w, which the Box-Muller transform turns into
+√(-2 log v) (cos 2πw, sin 2πw). Component ``j`` of sample ``i`` depends only on the key, ``i`` and ``j``, so a
+result never depends on how the work is divided.
 ``jax.random.normal`` is several times slower because it does not fuse with the code that uses it.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,8 @@ from rbdo_kernels.autodiff.sealed import SealedFunction
 from rbdo_kernels.special.elementary import log_of_positive, small_sine_cosine
 from rbdo_kernels.tracing.context import is_for_host
 from rbdo_kernels.tracing.pytree import is_traced
+
+V = TypeVar("V", Array, np.ndarray)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # For more numbers than this, one call of a kernel is quicker than the 200 steps of NumPy.
@@ -120,16 +124,16 @@ def uniform_rows(key: Array, samples: Array, rows: int) -> Array:
     return _between_one_and_two(*words[:2]) - 1
 
 
-def mix(word: Any) -> Any:
+def mix(word: V) -> V:
     """A bijection of 64-bit words in which every bit affects all others (Steele, Lea and Flood, 2014)."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
 
 
-def substream(key: Any, number: Any) -> Any:
+def substream(key: V, number: ArrayLike) -> V:
     """The key of an unrelated stream. NumPy values give a NumPy key."""
-    xp: Any = jnp if is_traced((key, number)) else np
-    key, number = xp.asarray(key).astype(np.uint64), xp.asarray(number).astype(np.uint64).reshape(1)
-    word = mix(mix((key[:1] << _HALF) | key[1:]) + (number + np.uint64(1)) * GOLDEN)
+    xp: ModuleType = jnp if is_traced((key, number)) else np
+    words, count = xp.asarray(key).astype(np.uint64), xp.asarray(number).astype(np.uint64).reshape(1)
+    word = mix(mix((words[:1] << _HALF) | words[1:]) + (count + np.uint64(1)) * GOLDEN)
     return (word >> np.array([32, 0], np.uint64)).astype(np.uint32)

@@ -1,4 +1,4 @@
-"""Randomised point sets that fill the unit cube evenly, computed from each point's index.
+"""Randomised quasi-Monte Carlo and stratified points in the unit cube, computed from each point's index.
 
 Every point is uniform on its own, so a mean over a set is unbiased. Each function gives the points
 ``index`` of a set of ``size``, with one row for each dimension.
@@ -15,9 +15,9 @@ from rbdo_kernels.random.philox import GOLDEN, mix
 
 PointSet = Callable[[Array, Array, Array, int], Array]
 
-_BITS = 20
+_BITS = 20  # each binary digit doubles the largest set, and adds work to every Sobol' point
 MAX_SIZE = 2**_BITS
-MAX_SOBOL_DIMENSION = 21201
+MAX_SOBOL_DIMENSION = 21201  # the extent of SciPy's table of direction numbers
 _HALF = np.uint64(32)
 
 
@@ -46,7 +46,7 @@ def _generators(dimension: int) -> np.ndarray:
         points.append(sequence.random(1)[0])
     digits = (np.array(points) * MAX_SIZE).astype(np.uint32)
     # Reversed, so that the leading digit is the lowest bit.
-    return sum(((digits >> (_BITS - 1 - bit)) & 1) << bit for bit in range(_BITS))[..., None]  # type: ignore[index]
+    return np.asarray(sum(((digits >> (_BITS - 1 - bit)) & 1) << bit for bit in range(_BITS)))[..., None]
 
 
 def sobol(key: Array, index: Array, size: Array, dimension: int) -> Array:

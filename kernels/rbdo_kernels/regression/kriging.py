@@ -1,10 +1,12 @@
-"""Gaussian-process regression of one output, from values and any slopes (Rasmussen and Williams, 2006).
+"""Gaussian-process regression of one output, from values and any gradients (Rasmussen and Williams, 2006).
 
+With covariances K among the observations y, and k to a new point, the mean there is kᵀ K⁻¹ y.
 Inputs and output are taken to be standardised. The kernel is a learnt blend of the squared exponential and
 Matérn 5/2, with a length for each input, plus a quadratic trend. Observations that are not ``live`` are
 padding.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,55 +15,61 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from rbdo_kernels.aliases import Value
 from rbdo_kernels.backend.dispatch import staged_jit
+from rbdo_kernels.tracing.pytree import select
 
 # Relative to each observation's own variance. It keeps the factorisation sound with equal points.
 _NUGGET = 1e-11
-_STEPS, _RATE = 100, 0.25
-_MAX_UNROLLED = 12
+_STEPS, _RATE = 100, 0.25  # Adam's; each step costs a factorisation, so they are few and long
+_MAX_UNROLLED = 12  # an unrolled sum over the inputs fuses, but a long one compiles slowly
 
 
 class Hyper(NamedTuple):
     """All are logarithms, but for ``roughness``, the logit of Matérn's share."""
 
-    lengths: Any
-    variance: Any
-    roughness: Any
-    trend: Any  # the variances of the linear and the quadratic part
-    noise: Any  # a standard deviation
+    lengths: Value
+    variance: Value
+    roughness: Value
+    trend: Value  # the variances of the linear and the quadratic part
+    noise: Value  # a standard deviation
 
     @classmethod
     def guess(cls, size: int, rough: bool) -> "Hyper":
-        length, scalars = (
-            (0.7 if rough else 2.0) * np.sqrt(size),
-            np.array([1.0 - rough, 4.0 * rough - 2, -3.0 if rough else -7.0]),
-        )
+        length = (0.7 if rough else 2.0) * np.sqrt(size)
+        scalars = np.array([1.0 - rough, 4.0 * rough - 2, -3.0 if rough else -7.0])
         return cls(np.full(size, np.log(length)), scalars[0], scalars[1], np.array([-1.0, -3.0]), scalars[2])
 
 
 class Observed(NamedTuple):
-    """A row of ``outputs`` is a value, followed by its slopes if there are any."""
+    """A row of ``outputs`` is a value, followed by its gradient if there is one."""
 
-    points: Any
-    outputs: Any
-    live: Any  # the shape of outputs
+    points: Value
+    outputs: Value
+    live: Value  # the shape of outputs
 
 
 class Posterior(NamedTuple):
     hyper: Hyper
-    weights: Any
-    whitener: Any  # the inverse of the Cholesky factor, without the padding
-    left_out: Any  # each value less its prediction from all other points
+    weights: Value
+    whitener: Any  # the inverse of the Cholesky factor without the padding, or None if only means are needed
+    left_out: Value  # each value less its prediction from all other points
 
 
-def _summed(term: Any, a: Array, b: Array) -> Array:
+# The hyperparameters, Adam's moments, the best hyperparameters so far, and their loss.
+_Training = tuple[Hyper, object, Hyper, Array]
+
+
+def _summed(term: Callable[..., Array], a: Value, b: Value) -> Array:
     if a.shape[1] > _MAX_UNROLLED:
         return term(a[:, None], b).sum(axis=-1)
     return sum(term(a[:, None, i], b[:, i]) for i in range(a.shape[1]))  # type: ignore[return-value]
 
 
-def covariance(hyper: Hyper, a: Array, b: Array, a_slopes: bool = False, b_slopes: bool = False) -> Array:
-    """Between the observations at two sets of points. ``a`` has slopes only if ``b`` has."""
+def covariance(
+    hyper: Hyper, a: Value, b: Value, a_gradients: bool = False, b_gradients: bool = False
+) -> Array:
+    """The covariance of the observations at two sets of points. ``a_gradients`` needs ``b_gradients``."""
     size, stretch = a.shape[1], jnp.exp(-hyper.lengths)
     squared = _summed(lambda p, q: (p - q) ** 2, a * stretch, b * stretch)
     product, r = _summed(jnp.multiply, a, b) / size, jnp.sqrt(5 * squared + 1e-12)
@@ -69,13 +77,13 @@ def covariance(hyper: Hyper, a: Array, b: Array, a_slopes: bool = False, b_slope
     bell = jnp.exp(hyper.variance) * (1 - rough) * jnp.exp(-squared / 2)
     decay = jnp.exp(hyper.variance) * rough * jnp.exp(-r)
     values = bell + decay * (1 + r + r * r / 3) + 1 + product * (linear + quadratic * product)
-    if not b_slopes:
+    if not b_gradients:
         return values
     # `first` and `second` are the derivatives of the stationary part in `squared`.
     first, second = (-bell / 2 - 5 / 6 * (1 + r) * decay)[..., None], (bell / 4 + 25 / 12 * decay)[..., None]
     apart, trend = (a[:, None] - b) * stretch**2, ((linear + 2 * quadratic * product) / size)[..., None]
     top = jnp.concatenate([values[..., None], trend * a[:, None] - 2 * first * apart], axis=-1)
-    if not a_slopes:
+    if not a_gradients:
         return top.reshape(len(a), -1)
     both = (trend - 2 * first * stretch**2)[..., None] * jnp.eye(size)
     both += 2 * quadratic / size**2 * b[:, :, None] * a[:, None, None]
@@ -85,14 +93,14 @@ def covariance(hyper: Hyper, a: Array, b: Array, a_slopes: bool = False, b_slope
 
 
 def prior_variance(hyper: Hyper, points: Array) -> Array:
-    """Of the values at points."""
+    """The variance of the values at points, before any observation."""
     product, (linear, quadratic) = jnp.mean(points**2, axis=-1), jnp.exp(hyper.trend)
     return jnp.exp(hyper.variance) + 1 + product * (linear + quadratic * product)
 
 
 def _matrix(hyper: Hyper, data: Observed) -> Array:
-    slopes, live = data.outputs.shape[1] > 1, data.live.ravel()
-    matrix = covariance(hyper, data.points, data.points, slopes, slopes)
+    gradients, live = data.outputs.shape[1] > 1, data.live.ravel()
+    matrix = covariance(hyper, data.points, data.points, gradients, gradients)
     diagonal = _NUGGET * jnp.diag(matrix) + jnp.exp(2 * hyper.noise)
     return jnp.where(live[:, None] & live, matrix, 0.0) + jnp.diag(jnp.where(live, diagonal, 1.0))
 
@@ -120,16 +128,15 @@ def train(hyper: Hyper, data: Observed, effort: Array) -> tuple[Hyper, Array]:
     decay = optax.cosine_decay_schedule(_RATE, _STEPS, 0.05)
     adam = optax.adam(lambda count: jnp.sqrt(effort) * decay(count / effort), b1=0.8, b2=0.9)
 
-    def step(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(_: Array, state: _Training) -> _Training:
         hyper, moments, best, least = state
         (matrix, prior), pull_back = jax.vjp(lambda h: (_matrix(h, data), _implausibility(h)), hyper)
         whitener, white = _whitened(matrix, data)
         loss, weights = white @ white / 2 - jnp.log(jnp.diag(whitener)).sum() + prior, whitener.T @ white
-        (slopes,) = pull_back(((whitener.T @ whitener - jnp.outer(weights, weights)) / 2, jnp.ones(())))
-        updates, moments = adam.update(
-            jax.tree.map(lambda s: jnp.clip(jnp.nan_to_num(s), -30, 30), slopes), moments
-        )
-        best = jax.tree.map(lambda new, old: jnp.where(loss < least, new, old), hyper, best)
+        (gradient,) = pull_back(((whitener.T @ whitener - jnp.outer(weights, weights)) / 2, jnp.ones(())))
+        clipped = jax.tree.map(lambda part: jnp.clip(jnp.nan_to_num(part), -30, 30), gradient)
+        updates, moments = adam.update(clipped, moments)
+        best = select(loss < least, hyper, best)
         return optax.apply_updates(hyper, updates), moments, best, jnp.fmin(loss, least)
 
     steps = (effort * _STEPS).astype(int)
@@ -138,7 +145,7 @@ def train(hyper: Hyper, data: Observed, effort: Array) -> tuple[Hyper, Array]:
 
 @staged_jit
 def condition(hyper: Hyper, data: Observed) -> Posterior:
-    """The process given the data. A point is left out with all its slopes."""
+    """The process given the data. A point is left out together with its gradient."""
     whitener, white = _whitened(_matrix(hyper, data), data)
     weights, blocks = whitener.T @ white, whitener.reshape(-1, *data.outputs.shape)
     own = jnp.einsum("rni,rnj->nij", blocks, blocks)
@@ -156,13 +163,13 @@ def mean(posterior: Posterior, known: Array, points: Array) -> Array:
 
 
 def mean_and_std(posterior: Posterior, known: Array, points: Array) -> tuple[Array, Array]:
-    """With its standard deviation, which leaves out the noise of a new observation."""
+    """The prediction and its standard deviation, which leaves out the noise of a new observation."""
     against, prior = _against(posterior, known, points), prior_variance(posterior.hyper, points)
     variance = prior - jnp.sum((against @ posterior.whitener.T) ** 2, axis=-1)
     return against @ posterior.weights, jnp.sqrt(jnp.maximum(variance, 1e-3 * _NUGGET * prior))
 
 
 def joint_covariance(posterior: Posterior, known: Array, points: Array) -> Array:
-    """Between the errors of the predictions at points."""
+    """The covariance of the errors of the predictions at points."""
     white = _against(posterior, known, points) @ posterior.whitener.T
     return covariance(posterior.hyper, points, points) - white @ white.T

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FOLDS = 5
-_EXACT = 1e-26
+_FOLDS = 5  # each costs one more pursuit, and leaves more of the data to it
+_EXACT = 1e-26  # a relative squared residual below this is only rounding
 
 
 class Path(NamedTuple):
@@ -54,6 +54,5 @@ def cross_validated(matrix: np.ndarray, values: np.ndarray, most: int) -> np.nda
 def solved(path: Path, values: np.ndarray) -> tuple[np.ndarray, float]:
     """The coefficients, and the mean squared leave-one-out error of the fit with those columns."""
     residual, leverage = values - path.q @ (values @ path.q), (path.q**2).sum(axis=1)
-    return np.linalg.solve(path.r, values @ path.q), float(
-        np.mean((residual / np.maximum(1 - leverage, 1e-9)) ** 2)
-    )
+    left_out = residual / np.maximum(1 - leverage, 1e-9)
+    return np.linalg.solve(path.r, values @ path.q), float(np.mean(left_out**2))

@@ -1,4 +1,7 @@
-"""BFGS estimates of an inverse Hessian: a matrix for few variables, recent steps for many."""
+"""BFGS estimates of an inverse Hessian H: a matrix for few variables, and recent steps (L-BFGS) for many.
+
+A step s that changes the gradient by y gives H ← (I - ρ s yᵀ) H (I - ρ y sᵀ) + ρ s sᵀ, with ρ = 1 / (s·y).
+"""
 
 from typing import NamedTuple, TypeAlias
 
@@ -8,8 +11,8 @@ from jax import Array, lax
 from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.tracing.pytree import select
 
-_MAX_DENSE = 100
-_MEMORY = 20
+_MAX_DENSE = 100  # the matrix forgets nothing, but its cost grows with the square of the dimension
+_MEMORY = 20  # steps kept; each adds two products to every use
 
 
 def _curves_up(step: Array, change: Array) -> Array:
@@ -26,9 +29,8 @@ class _Dense(NamedTuple):
         weight, wanted = 1 / dot(step, change), wanted & _curves_up(step, change)
         image = self.times(change)
         other = weight * (0.5 * (1 + weight * dot(change, image)) * step - image)
-        return _Dense(
-            jnp.where(wanted, self.matrix + step[:, None] * other + other[:, None] * step, self.matrix)
-        )
+        matrix = self.matrix + step[:, None] * other + other[:, None] * step
+        return _Dense(jnp.where(wanted, matrix, self.matrix))
 
 
 class _Limited(NamedTuple):

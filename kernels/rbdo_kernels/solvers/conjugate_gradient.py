@@ -1,4 +1,4 @@
-"""Conjugate gradients, for symmetric operators that are known only by their products."""
+"""Conjugate gradients, which solve A x = b for a symmetric A that is known only by its products."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -41,9 +41,8 @@ def conjugate_gradient(operator: Operator, rhs: Array, tolerance: ArrayLike) -> 
         residual = old.residual - length * product
         squared = dot(residual, residual)
         direction = jnp.where(positive, residual + squared / old.squared * old.direction, old.direction)
-        return Iteration(
-            old.solution + length * old.direction, residual, direction, squared, positive, old.products + 1
-        )
+        solution = old.solution + length * old.direction
+        return Iteration(solution, residual, direction, squared, positive, old.products + 1)
 
     start = Iteration(jnp.zeros_like(rhs), rhs, rhs, dot(rhs, rhs), jnp.array(True), jnp.array(0))
     end = lax.while_loop(lambda s: s.positive & (s.squared > goal) & (s.products < limit), step, start)

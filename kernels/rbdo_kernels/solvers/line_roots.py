@@ -17,11 +17,12 @@ from rbdo_kernels.tracing.pytree import first_match, select
 
 TOLERANCE = 1e-7
 _WALK, _DIP, _ROOT, _DONE = range(4)
-_GOLDEN = 0.3819660112501051
+_GOLDEN = 0.3819660112501051  # (3 - √5) / 2
 # A dip is followed if this many times the fall that convexity allows would reach zero.
 _HOPE = 3.0
+# After 3 changes of curvature, a lane starts again with a quarter of the step, down to a sixteenth.
 _WIGGLES, _REFINEMENT, _FINEST = 3, 4, 16
-_TRIES_BEFORE_BISECTION = 8
+_TRIES_BEFORE_BISECTION = 8  # false position is faster on a smooth root, but crawls at a jump
 
 
 class Grid(NamedTuple):
@@ -82,11 +83,8 @@ def _walk(lane: _Lane, new: _Sample) -> _Lane:
     crossed = ~jnp.isnan(lane.last.value) & (new.inside != lane.last.inside)
     dips = _could_cross(lane.previous, lane.last, new)
     before, after = lane.last.value - lane.previous.value, new.value - lane.last.value
-    bend = jnp.where(
-        jnp.abs(after - before) > 0.05 * (jnp.abs(after) + jnp.abs(before)),
-        jnp.sign(after - before),
-        lane.bend,
-    )
+    bends = jnp.abs(after - before) > 0.05 * (jnp.abs(after) + jnp.abs(before))
+    bend = jnp.where(bends, jnp.sign(after - before), lane.bend)
     return lane._replace(
         phase=first_match([crossed, dips], [_ROOT, _DIP], _WALK),
         node=lane.node + 1,
@@ -102,17 +100,11 @@ def _walk(lane: _Lane, new: _Sample) -> _Lane:
 def _follow_dip(lane: _Lane, new: _Sample) -> _Lane:
     left, middle, right = lane.bracket
     first, second = select(new.t < middle.t, (new, middle), (middle, new))
-    narrowed = select(
-        jnp.abs(first.value) <= jnp.abs(second.value), (left, first, second), (first, second, right)
-    )
+    first_is_lower = jnp.abs(first.value) <= jnp.abs(second.value)
+    narrowed = select(first_is_lower, (left, first, second), (first, second, right))
     # The point across becomes a node. The walk then meets the last node again, and so the second root.
-    across = lane._replace(
-        phase=jnp.full_like(lane.phase, _ROOT),
-        node=lane.node - 1,
-        previous=left,
-        last=new,
-        bracket=(left, new, left),
-    )
+    root = jnp.full_like(lane.phase, _ROOT)
+    across = lane._replace(phase=root, node=lane.node - 1, previous=left, last=new, bracket=(left, new, left))
     onwards = lane._replace(phase=jnp.where(_could_cross(*narrowed), _DIP, _WALK), bracket=narrowed)
     return select(new.inside != middle.inside, across, onwards)
 
@@ -122,17 +114,14 @@ def _narrow_root(lane: _Lane, new: _Sample) -> _Lane:
     factor = 1 - new.value / newest.value
     damped = damped._replace(value=damped.value * jnp.where(factor > 0, factor, 0.5))
     damped, true = select(new.inside != newest.inside, (newest, newest), (damped, true))
-    narrow = jnp.abs(new.t - true.t) <= TOLERANCE
-    return lane._replace(
-        phase=jnp.where(narrow, _WALK, _ROOT), bracket=(damped, new, true), tries=lane.tries + 1
-    )
+    phase = jnp.where(jnp.abs(new.t - true.t) <= TOLERANCE, _WALK, _ROOT)
+    return lane._replace(phase=phase, bracket=(damped, new, true), tries=lane.tries + 1)
 
 
 def _secant(a: _Sample, b: _Sample, bisect: Array | bool, margin: float) -> Array:
     share = a.value / (a.value - b.value)
-    t = a.t + (b.t - a.t) * jnp.where(
-        jnp.isfinite(a.value - b.value + share) & ~jnp.array(bisect), share, 0.5
-    )
+    usable = jnp.isfinite(a.value - b.value + share) & ~jnp.array(bisect)
+    t = a.t + (b.t - a.t) * jnp.where(usable, share, 0.5)
     # The margin makes a converged iteration step across the root, which closes the bracket.
     return jnp.clip(t, jnp.minimum(a.t, b.t) + margin, jnp.maximum(a.t, b.t) - margin)
 
@@ -190,11 +179,9 @@ def find_crossings(
             nan_below=jnp.where(nan & (t < pivot), jnp.maximum(found.nan_below, t), found.nan_below),
             nan_above=jnp.where(nan & (t >= pivot), jnp.minimum(found.nan_above, t), found.nan_above),
         )
-        lane = select(again | earlier, fresh._replace(node=zero - earlier, extended=earlier), lane)._replace(
-            found=found
-        )
+        lane = select(again | earlier, fresh._replace(node=zero - earlier, extended=earlier), lane)
         over = ~busy | at_end | (count >= capacity) | (found.calls + 1 > max_calls)
-        lane = lane._replace(phase=jnp.where(over, _DONE, lane.phase))
+        lane = lane._replace(phase=jnp.where(over, _DONE, lane.phase), found=found)
         return lane._replace(trial=jnp.where(over, t, _next_trial(lane, grid)))
 
     zero, real, no = jnp.zeros(live.shape, int), jnp.zeros(live.shape), jnp.zeros_like(live)

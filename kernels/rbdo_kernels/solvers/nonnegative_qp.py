@@ -1,4 +1,4 @@
-"""Small convex quadratic programs over nonnegative variables."""
+"""Small convex quadratic programs: minimise x·A x / 2 - b·x over x ≥ 0 (Lawson and Hanson, 1974)."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +12,7 @@ def solve_on(active: Array, matrix: Array, rhs: Array) -> Array:
 
 
 def minimise_nonnegative(matrix: Array, linear: Array) -> Array:
-    """The least ``x·matrix x / 2 - linear·x`` with ``x >= 0``, by active sets (Lawson and Hanson, 1974)."""
+    """The minimiser of ``x·matrix x / 2 - linear·x`` with ``x >= 0``, by an active-set method."""
     if len(linear) == 1:
         return jnp.where(linear > 1e-11, linear / matrix[0], 0.0)
 
@@ -28,10 +28,6 @@ def minimise_nonnegative(matrix: Array, linear: Array) -> Array:
         active = (active & ~(blocked & (room == room.min()))) | (adds & (index == jnp.argmax(gain)))
         return count + 1, blocked.any() | adds, jnp.where(active, x, 0.0), active
 
-    start: tuple[Array, ...] = (
-        jnp.array(0),
-        jnp.array(True),
-        jnp.zeros_like(linear),
-        jnp.zeros(len(linear), bool),
-    )
+    none_active = jnp.zeros(len(linear), bool)
+    start: tuple[Array, ...] = jnp.array(0), jnp.array(True), jnp.zeros_like(linear), none_active
     return lax.while_loop(lambda s: s[1] & (s[0] < 10 + 6 * len(linear)), step, start)[2]

@@ -1,4 +1,4 @@
-"""Roots of increasing functions, for every element of an array at once."""
+"""Roots of increasing functions by Newton's method, x ← x - f / f', for a whole array at once."""
 
 from collections.abc import Callable
 
@@ -7,21 +7,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_MAX_STEPS = 200
+_MAX_STEPS = 200  # enough for bisection alone to close a very wide bracket
 # Newton's method squares the error, so a step this small leaves only rounding.
 _LAST_STEP = 1e-11
 
 
 def bracketed_newton(
-    value_and_slope: Callable[[Array], tuple[Array, Array]], guess: Array, lower: ArrayLike, upper: ArrayLike
+    with_derivative: Callable[[Array], tuple[Array, Array]], guess: Array, lower: ArrayLike, upper: ArrayLike
 ) -> Array:
     """Newton's method, bisecting when a step leaves the bracket. NaN if it fails. Not differentiable."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, done, x, low, high = state
-        value, slope = value_and_slope(x)
+        value, derivative = with_derivative(x)
         low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
-        newton = jnp.where(value == 0, x, x - value / slope)
+        newton = jnp.where(value == 0, x, x - value / derivative)
         small = jnp.minimum(jnp.abs(newton - x), high - low) <= _LAST_STEP * jnp.maximum(1, jnp.abs(x))
         inside = (newton > low) & (newton < high)
         moved = jnp.where(inside, newton, jnp.where(small, x, 0.5 * (low + high)))

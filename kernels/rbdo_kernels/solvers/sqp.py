@@ -1,12 +1,13 @@
 """Sequential quadratic programming with move limits, as one compiled loop (after Powell, 1978).
 
-It minimises the first of some functions within bounds, while the others stay at least 0. Steps are measured
-in a scale that follows the variables, and each function in its change over such a step, so the caller need
-scale nothing. The functions may come from an inner iteration, which is told how accurate to be.
+It minimises the first function f within bounds, while the constraints c stay at least 0. Each step d solves
+min ∇f·d + d·H d / 2 subject to c + ∇c·d ≥ 0 and the move limits, where H is a damped BFGS estimate.
+Steps are measured in a scale that follows the variables, and each function in its change over such a step, so
+the caller need scale nothing. The functions may come from an inner iteration, which is told its accuracy.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +16,10 @@ from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.solvers.nonnegative_qp import minimise_nonnegative
 from rbdo_kernels.tracing.pytree import first_match, select
 
+M = TypeVar("M")
+
 RUNNING, SOLVED, INFEASIBLE, STALLED, UNDEFINED, OUT_OF_STEPS = range(6)
+# The move limits, in units of the scale. A run whose limit has shrunk to the last has stalled.
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.5, 1.0, 1e-8
 # The last step is taken unchecked, and leaves an error far below its length.
 _LAST_STEP, _BALANCED, _INEXACT = 1e-5, 1e-4, 1e-4
@@ -41,12 +45,12 @@ class Box(NamedTuple):
     reach: Array
 
 
-class Run(NamedTuple):
+class Run(NamedTuple, Generic[M]):
     """The last accepted point, and the step proposed from it."""
 
     x: Array
     at: Values
-    memory: Any
+    memory: M  # what the inner iteration keeps from one point to the next
     scale: Array
     hessian: Array
     curvature: Array  # the last that was measured
@@ -67,7 +71,7 @@ def units_of(at: Values, scale: Array) -> Array:
     return jnp.where(units > 0, units, 1.0)
 
 
-def _is_better(run: Run, new: Values, length: Array) -> Array:
+def _is_better(run: Run[M], new: Values, length: Array) -> Array:
     units = units_of(run.at, run.scale)
     pulls = run.multipliers * units[1:] / units[0]
     change, doubt = (new.values - run.at.values) / units, (new.doubt + run.at.doubt) / units
@@ -93,39 +97,39 @@ def _learnt(hessian: Array, step: Array, change: Array) -> Array:
     return hessian + jnp.outer(change, change) / dot(step, change) - jnp.outer(image, image) / expected
 
 
-def _paced(run: Run, step: Array) -> Array:
+def _paced(run: Run[M], step: Array) -> Array:
     """Stiffen a variable that turns back and ease one that goes on, where gradients cannot be differenced."""
     before = run.x - run.path[jnp.maximum(run.length - 2, 0), :-1]
     factors = jnp.where(step * before < 0, 1.4, 0.87)
     return factors[:, None] * run.hessian * factors
 
 
-def _propose(run: Run, box: Box) -> tuple[Run, Array]:
+def _propose(run: Run[M], box: Box) -> tuple[Run[M], Array]:
     """Solve the quadratic program in its dual. The second result says whether the point is optimal."""
     at, scale, size = run.at, run.scale, run.x.size
-    # At an inner optimum the slope vanishes, and the curvature takes over as the objective's unit.
+    # At an inner optimum the gradient vanishes, and the curvature takes over as the objective's unit.
     units = units_of(at, scale).at[0].max(run.curvature)
-    rows, margins = at.jacobian * scale / units[:, None], (at.values / units)[1:]
+    gradients, margins = at.jacobian * scale / units[:, None], (at.values / units)[1:]
     below, above = (box.lower - run.x) / scale, (box.upper - run.x) / scale
     low, high = jnp.maximum(below, -run.radius), jnp.minimum(above, 2 * run.radius)
-    within_reach = jnp.sum(jnp.maximum(rows[1:] * low, rows[1:] * high), axis=1)
+    within_reach = jnp.sum(jnp.maximum(gradients[1:] * low, gradients[1:] * high), axis=1)
     too_far = -margins > within_reach + 1e-9
     demands = jnp.concatenate([jnp.where(too_far, 0.9 * within_reach, -margins), low, -high])
 
-    normals = jnp.concatenate([rows[1:], jnp.eye(size), -jnp.eye(size)])
+    normals = jnp.concatenate([gradients[1:], jnp.eye(size), -jnp.eye(size)])
     inverse = jnp.linalg.inv(run.hessian / units[0] + 1e-5 * jnp.eye(size))
     images = normals @ inverse
     ridge = jnp.diag(_RIDGE * (jnp.arange(len(demands)) < len(margins)))
-    pulls = minimise_nonnegative(images @ normals.T + ridge, demands + images @ rows[0])
-    step = jnp.clip(pulls @ images - inverse @ rows[0], low, high)
+    pulls = minimise_nonnegative(images @ normals.T + ridge, demands + images @ gradients[0])
+    step = jnp.clip(pulls @ images - inverse @ gradients[0], low, high)
     trial = first_match(
         [step <= below + 1e-10, step >= above - 1e-10], [box.lower, box.upper], run.x + scale * step
     )
 
     # Each variable's forces must balance on their own, or one with a tiny scale could pass unmoved.
     real = jnp.concatenate([jnp.ones(len(margins), bool), below > -_LAST_STEP, above < _LAST_STEP])
-    unbalanced = jnp.abs(rows[0] - (pulls * real) @ normals)
-    forces = jnp.abs(rows[0]) + (pulls * real) @ jnp.abs(normals)
+    unbalanced = jnp.abs(gradients[0] - (pulls * real) @ normals)
+    forces = jnp.abs(gradients[0]) + (pulls * real) @ jnp.abs(normals)
     balanced = (unbalanced <= _BALANCED * forces) | (unbalanced * box.reach <= 0.1 * _LAST_STEP * scale)
     pulls = pulls[: len(margins)]
     restoring = too_far.any() | (pulls.max() > _CONFLICT)
@@ -135,20 +139,20 @@ def _propose(run: Run, box: Box) -> tuple[Run, Array]:
 
 
 def minimise(
-    evaluate: Callable[[Array, Any, Array], tuple[Values, Any, Array]],
+    evaluate: Callable[[Array, M, Array], tuple[Values, M, Array]],
     box: Box,
-    run: Run,
+    run: Run[M],
     max_steps: Array,
     lags: bool,
-    hopeless: Callable[[Run], Any] = lambda _: False,
-) -> Run:
+    hopeless: Callable[[Run[M]], Array | bool] = lambda _: False,
+) -> Run[M]:
     """Go on from ``run.trial``. ``evaluate(x, memory, accuracy)`` gives values, memory, and its cost.
 
     If the inner iteration ``lags`` a step behind, the changes of its gradients say nothing of curvature.
     A run ends early if it is ``hopeless``.
     """
 
-    def advance(run: Run) -> Run:
+    def advance(run: Run[M]) -> Run[M]:
         first, step = jnp.isnan(run.at.values[0]), (run.trial - run.x) / run.scale
         length = jnp.abs(step).max()
         accuracy = jnp.where(first, 0.1, jnp.clip(length / 4, _INEXACT / 4, 0.1))
@@ -190,25 +194,10 @@ def minimise(
     return lax.while_loop(lambda run: run.outcome == RUNNING, advance, start)
 
 
-def begin(x: Array, functions: int, memory: Any, rows: int, cost: Array) -> Run:
+def begin(x: Array, functions: int, memory: M, rows: int, cost: Array) -> Run[M]:
     """A run that has not started. Its path has room for ``rows`` points."""
     zeros, zero, none = jnp.zeros(functions), jnp.zeros(()), jnp.zeros((), int)
     at = Values(zeros, jnp.zeros((functions, x.size)), zeros, zeros)
     path = jnp.full((rows, x.size + 1), jnp.nan)
-    return Run(
-        x,
-        at,
-        memory,
-        jnp.ones_like(x),
-        jnp.eye(x.size),
-        zero,
-        zeros[1:],
-        zero > 0,
-        zero,
-        x,
-        none,
-        none,
-        path,
-        none,
-        cost,
-    )
+    scale, hessian, pulls = jnp.ones_like(x), jnp.eye(x.size), zeros[1:]
+    return Run(x, at, memory, scale, hessian, zero, pulls, zero > 0, zero, x, none, none, path, none, cost)

@@ -1,14 +1,13 @@
 """Continued fractions that can be differentiated to any order, in either mode."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-_MAX_TERMS = 200_000
+_MAX_TERMS = 200_000  # near the mode, the terms needed grow with the shape parameters
 
 Terms = Callable[[Array], tuple[Array, Array, Array]]
 
@@ -52,9 +51,9 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
 
         return elementwise(derivative)
 
-    def rule(args: tuple[Array, ...], dots: tuple[Any, ...]) -> tuple[Array, Any]:
+    def rule(args: tuple[Array, ...], dots: tuple[Array, ...]) -> tuple[Array, Array]:
         moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
-        return wrapped(*args), sum(partial(i)(*args) * dots[i] for i in moving)
+        return wrapped(*args), jnp.asarray(sum(partial(i)(*args) * dots[i] for i in moving))
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

@@ -11,16 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from numpy.polynomial import Chebyshev, Polynomial
 
 _SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 # log(1 + f) / f on the mantissa's range. A series in f / (2 + f) is shorter, but a division splits
 # the fused loop in two.
-_LOG: list[Any] = (
-    Chebyshev.interpolate(lambda f: np.log1p(f) / f, 19, (math.sqrt(0.5) - 1, math.sqrt(2) - 1))
-    .convert(kind=Polynomial)
-    .coef.tolist()
-)
+_MANTISSAS = math.sqrt(0.5) - 1, math.sqrt(2) - 1
+_LOG = Chebyshev.interpolate(lambda f: np.log1p(f) / f, 19, _MANTISSAS).convert(kind=Polynomial).coef.tolist()
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
 _EXP = [1 / math.factorial(k) for k in range(13)]
@@ -37,9 +35,9 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def estrin(coefficients: Sequence[Any], x: Array) -> Array:
+def estrin(coefficients: Sequence[ArrayLike], x: Array) -> Array:
     """As ``horner``, but as a tree of short dependency chains, which a CPU can overlap (Estrin, 1960)."""
-    terms = list(coefficients)
+    terms: list[Any] = list(coefficients)  # all are arrays after the first pass
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = pairs + terms[2 * len(pairs) :], x * x

@@ -8,7 +8,6 @@ accurate for shapes up to 1e12.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from rbdo_kernels.special.continued_fraction import continued_fraction, elementw
 from rbdo_kernels.special.elementary import horner
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
-_MAX_SCORE = 1e4
+_MAX_U = 1e4  # a standard normal value is clipped here, so that an infinite one gives a finite bracket
 
 
 def _stirling_error(a: Array) -> Array:
@@ -117,7 +116,7 @@ def _quantile_function(
     log_density: Callable[..., Array],
     bracket: Callable[..., tuple[Array, Array, Array]],
 ) -> Callable[..., Array]:
-    """Build ``y(u, *shapes)``, the point with the same tails as the standard normal score ``u``."""
+    """Build ``y(u, *shapes)``, the point with the same tails as the standard normal value ``u``."""
 
     def near_tail(y: Array, u: Array, *shapes: Array) -> Array:
         return jnp.where(u < 0, *log_tails(y, *shapes))
@@ -126,14 +125,14 @@ def _quantile_function(
     def quantile(u: Array, *shapes: Array) -> Array:
         target = normal.log_ndtr(-jnp.abs(u))
 
-        def value_and_slope(y: Array) -> tuple[Array, Array]:
+        def value_and_derivative(y: Array) -> tuple[Array, Array]:
             tail = near_tail(y, u, *shapes)
             return jnp.where(u < 0, tail - target, target - tail), jnp.exp(log_density(y, *shapes) - tail)
 
-        return bracketed_newton(value_and_slope, *bracket(u, *shapes))
+        return bracketed_newton(value_and_derivative, *bracket(u, *shapes))
 
     @functools.partial(quantile.defjvp, symbolic_zeros=True)
-    def _(args: tuple[Array, ...], dots: tuple[Any, ...]) -> tuple[Array, Array]:
+    def _(args: tuple[Array, ...], dots: tuple[Array, ...]) -> tuple[Array, Array]:
         u, *shapes = args
         y = quantile(*args)
         density = log_density(y, *shapes)
@@ -146,9 +145,7 @@ def _quantile_function(
             y_dot += jnp.where(u < 0, -1.0, 1.0) * jnp.exp(tail - density) * tail_dot
         return y, y_dot
 
-    return jax.jit(
-        lambda u, *shapes: quantile(*jnp.broadcast_arrays(jnp.clip(u, -_MAX_SCORE, _MAX_SCORE), *shapes))
-    )
+    return jax.jit(lambda u, *shapes: quantile(*jnp.broadcast_arrays(jnp.clip(u, -_MAX_U, _MAX_U), *shapes)))
 
 
 gamma_log_quantile = _quantile_function(gamma_log_tails, gamma_log_density, _gamma_bracket)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from numpy.polynomial import chebyshev
 
 from rbdo_kernels.special.elementary import horner, log_of_either, log_of_positive
 
@@ -16,6 +17,7 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _FAR = 36.0  # erfc underflows soon after
 # rough_ndtri is a polynomial in sqrt(shift - log(4 p (1 - p))), which runs from 1 to 6.
 _ROUGH_SHIFT, _ROUGH_CENTRE, _ROUGH_WIDTH = 1.0, 3.5, 2.5
+# The asymptotic series of |u| Φ(-|u|) / φ(u), in powers of 1 / u².
 _MILLS_SERIES = [1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0]
 
 
@@ -94,9 +96,7 @@ def _quantile_series() -> list[float]:
         excess = math.sqrt(1 - product)  # |2 p - 1|
         return -statistics.NormalDist().inv_cdf(product / (2 + 2 * excess)) / excess
 
-    return np.polynomial.chebyshev.cheb2poly(
-        np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), 23)
-    ).tolist()
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(ratio), 23)).tolist()
 
 
 def rough_ndtri(p: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Increasing functions of a normal score as two polynomials, one for each sign.
+"""Increasing functions of a standard normal variable as two polynomials, one for each sign.
 
 They replace a root search or a chain of special functions with straight-line arithmetic.
 """
@@ -6,35 +6,37 @@ They replace a root search or a chain of special functions with straight-line ar
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
+from rbdo_kernels.aliases import Value
 from rbdo_kernels.special.elementary import estrin
 from rbdo_kernels.tracing.pytree import Struct
 
-# No score from `philox` is larger, and a unit combination of them is with a probability of 1e-17.
+# No value from `philox` is larger, and a unit combination of them is with a probability of 1e-17.
 REACH = 8.6
-# A series may misplace a score by this much, which moves a Pf of 1e-12 by a part in 1e8.
+# A series may misplace u by this much, which moves a Pf of 1e-12 by a part in 1e8.
 TOLERANCE = 1e-9
-_TERMS = 32
+_TERMS = 32  # more would fit more distributions within the tolerance, and slow every sample
 _NODES = chebyshev.chebpts1(_TERMS)
 # The error of an interpolant peaks at the ends and between its nodes.
 _CHECKS = chebyshev.chebpts2(_TERMS + 1)
 
 
-def _scores(places: np.ndarray) -> np.ndarray:
+def _normal_values(places: np.ndarray) -> np.ndarray:
     return np.outer([-1, 1], (places + 1) * (REACH / 2))
 
 
 class Series(Struct):
     """``coefficients`` has the shape ``(2, terms, ...)``: below zero first, and the lowest power first."""
 
-    coefficients: Any
-    accurate: Any
+    coefficients: Value
+    accurate: Array | np.bool_
 
     def __call__(self, u: Array) -> Array:
         size = jnp.abs(u)
@@ -51,22 +53,24 @@ def _to_powers() -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1)), np.transpose(powers)
 
 
-def _interpolated(xp: Any, values: Any) -> Any:
+def _interpolated(xp: ModuleType, values: Value) -> Value:
     for matrix in _to_powers():
         values = xp.einsum("ij,sj...->si...", matrix, values)
     return values
 
 
-def fit(function: Callable[..., Array], *parameters: Any) -> Series:
-    """The series of ``function(score, *parameters)``, for each element of the parameters."""
+def fit(function: Callable[..., Array], *parameters: ArrayLike) -> Series:
+    """The series of ``function(u, *parameters)``, for each element of the parameters."""
     spare = (1,) * len(np.broadcast_shapes(*map(np.shape, parameters)))
-    scores = _scores(np.concatenate([_NODES, _CHECKS])).reshape(2, -1, *spare)
-    values, expected = jnp.split(function(scores, *parameters), [_TERMS], axis=1)
+    u = _normal_values(np.concatenate([_NODES, _CHECKS])).reshape(2, -1, *spare)
+    values, expected = jnp.split(function(u, *parameters), [_TERMS], axis=1)
     coefficients = _interpolated(jnp, values)
     got = jnp.einsum("ij,sj...->si...", np.vander(_CHECKS, _TERMS, increasing=True), coefficients)
-    slopes = jnp.diff(expected, axis=1) / np.diff(scores[:, _TERMS:], axis=1)
+    derivatives = jnp.diff(expected, axis=1) / np.diff(u[:, _TERMS:], axis=1)
     errors = jnp.abs(got - expected)
-    return Series(coefficients, jnp.all(jnp.maximum(errors[:, 1:], errors[:, :-1]) <= TOLERANCE * slopes))
+    return Series(
+        coefficients, jnp.all(jnp.maximum(errors[:, 1:], errors[:, :-1]) <= TOLERANCE * derivatives)
+    )
 
 
 @functools.cache
@@ -77,4 +81,4 @@ def log_hazard_series(side: int) -> Series:
         tail = math.erfc(abs(u) / math.sqrt(2)) / 2
         return math.log(-(math.log1p(-tail) if u > 0 else math.log(tail)))
 
-    return Series(_interpolated(np, np.vectorize(exact)(side * _scores(_NODES))), np.True_)
+    return Series(_interpolated(np, np.vectorize(exact)(side * _normal_values(_NODES))), np.True_)

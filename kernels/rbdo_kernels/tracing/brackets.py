@@ -4,13 +4,13 @@ Its result follows the parameters only through comparisons, so autodiff gives it
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.extend import core
 
-from rbdo_kernels.tracing.equations import OWN_PACKAGES, loop_parts, package_of
-from rbdo_kernels.tracing.versions import bare
+from rbdo_kernels.tracing.equations import OWN_PACKAGES, loop_parts, origin_of
+from rbdo_kernels.tracing.versions import Atom, bare
 
 _CHOICES = "select_n", "cond"
 
@@ -24,7 +24,7 @@ class _Sources(NamedTuple):
     deciding: frozenset[int] = frozenset()
 
 
-def _is_real(variable: Any) -> bool:
+def _is_real(variable: core.Var) -> bool:
     return bool(jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating))
 
 
@@ -33,12 +33,10 @@ def _joined(parts: Iterable[_Sources]) -> _Sources:
 
 
 def _followed(jaxpr: core.Jaxpr, inputs: Sequence[_Sources]) -> list[_Sources]:
-    known: dict[Any, _Sources] = dict(zip(jaxpr.invars, inputs, strict=True))
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[_Sources]:
-        return [
-            _Sources() if isinstance(atom, core.Literal) else known.get(atom, _Sources()) for atom in atoms
-        ]
+    def read(atoms: Sequence[Atom]) -> list[_Sources]:
+        return [known.get(atom, _Sources()) if isinstance(atom, core.Var) else _Sources() for atom in atoms]
 
     for eqn in jaxpr.eqns:
         operands, name = read(eqn.invars), eqn.primitive.name
@@ -57,7 +55,7 @@ def _followed(jaxpr: core.Jaxpr, inputs: Sequence[_Sources]) -> list[_Sources]:
 def narrows_bracket(eqn: core.JaxprEqn) -> bool:
     """Whether a ``scan`` or ``while`` has a state that its parameters steer, but only by comparisons."""
     body, fixed, carried = loop_parts(eqn)
-    if package_of(str(body.debug_info.func_src_info).partition(" at ")[2]) in OWN_PACKAGES:
+    if origin_of(body)[1] in OWN_PACKAGES:
         return False
     inputs = [
         _Sources(frozenset({place}), frozenset({place} if _is_real(variable) else ()))

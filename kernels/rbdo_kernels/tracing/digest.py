@@ -1,33 +1,32 @@
-"""Digests that are the same in every process."""
+"""SHA-256 digests of arrays and traced functions, which are the same in every process."""
 
 import enum
 import hashlib
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from rbdo_kernels.autodiff.sealed_derivatives import Sealed
 from rbdo_kernels.tracing.program import Program
-from rbdo_kernels.tracing.versions import bare, constants_of, expansion, is_abbreviation, is_code
+from rbdo_kernels.tracing.versions import Atom, bare, constants_of, expansion, is_abbreviation, is_code
 
 
-def _joined(*parts: Any) -> str:
+def _joined(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def of_array(value: Any) -> str:
-    """Of its type, shape and numbers."""
+def of_array(value: object) -> str:
+    """The digest of its type, shape and numbers."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value, order="C")
     return _joined(array.dtype.name, array.shape, hashlib.sha256(array.data).hexdigest())
 
 
-def _of_parameter(value: Any) -> Any:
-    value = value.closed if isinstance(value, Sealed) else value
+def _of_parameter(value: object) -> object:
+    value = getattr(value, "closed", value)  # a sealed function stands for its trace
     if is_code(value):
         return _of_code(bare(value), constants_of(value))
     if isinstance(value, tuple | list):
@@ -36,13 +35,13 @@ def _of_parameter(value: Any) -> Any:
     return str(value) if isinstance(value, int | float | str | enum.Enum | np.dtype | np.generic) else None
 
 
-def _of_code(jaxpr: core.Jaxpr, constants: Any) -> str:
+def _of_code(jaxpr: core.Jaxpr, constants: Sequence[object]) -> str:
     """Each value's digest comes from those of its operands, so the order of the equations does not matter."""
     variables = [*jaxpr.constvars, *jaxpr.invars]
-    known: dict[Any, Any] = dict(zip(variables, map(of_array, constants), strict=False))
+    known: dict[core.Var, object] = dict(zip(variables, map(of_array, constants), strict=False))
     known |= {variable: place for place, variable in enumerate(variables[len(constants) :])}
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> object:
         return of_array(atom.val) if isinstance(atom, core.Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
@@ -53,6 +52,6 @@ def _of_code(jaxpr: core.Jaxpr, constants: Any) -> str:
     return _joined(*map(read, jaxpr.outvars))
 
 
-def of_program(program: Program) -> str:
-    """Of all that it computes, and the numbers that it uses."""
+def of_program(program: Program[object]) -> str:
+    """The digest of all that it computes, and the numbers that it uses."""
     return _of_code(program.graph.jaxpr, [*program.scalars, *program.arrays])

@@ -6,17 +6,18 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
+from jax import Array
 from jax.extend import core
 
-from rbdo_kernels.tracing.versions import bare, evaluate, ruled_function
+from rbdo_kernels.tracing.versions import Atom, aval_of, bare, evaluate, ruled_function
 
 CUSTOM_CALLS = "custom_jvp_call", "custom_vjp_call"
 OWN_PACKAGES = "rbdo_jax", "rbdo_kernels"
 ECOSYSTEM = "diffrax", "equinox", "lineax", "optimistix"
 _FACTORISATIONS = "lu", "cholesky", "eig", "eigh", "geqrf", "qr", "svd"
+# Guesses for ``work_of``: the passes of a while loop, and how much faster matrix operations run.
 _TYPICAL_TURNS, _FASTER_IN_BLAS = 100, 8
 # These only pass a call on to a function with a custom rule.
 _RELAYS = tuple(
@@ -30,17 +31,16 @@ _RELAYS = tuple(
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Those at every depth."""
+    """The equations at every depth."""
     yield from jaxpr.eqns
     for inner in core.subjaxprs(jaxpr):
         yield from equations(inner)
 
 
-def alone(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Callable[..., list[Any]]:
+def alone(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Callable[..., list[Array]]:
     """One of its equations as a function of that equation's operands."""
-    inputs: list[Any] = [core.Var(atom.aval) for atom in eqn.invars]
-    outputs: list[Any] = [core.Var(atom.aval) for atom in eqn.outvars]
-    only = eqn.replace(invars=inputs, outvars=outputs)
+    inputs, outputs = ([core.Var(atom.aval) for atom in atoms] for atoms in (eqn.invars, eqn.outvars))
+    only = eqn.replace(invars=[*inputs], outvars=outputs)
     single = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[only], effects=eqn.effects)
     return functools.partial(evaluate, single)
 
@@ -60,7 +60,7 @@ def reached(jaxpr: core.Jaxpr, moving: Sequence[bool], sizes: list[int] | None =
     """Which outputs may change with the ``moving`` inputs. ``sizes`` gets those of all values that may."""
     known = set(itertools.compress(jaxpr.invars, moving))
 
-    def moves(atom: Any) -> bool:
+    def moves(atom: Atom) -> bool:
         return not isinstance(atom, core.Literal) and atom in known
 
     for eqn in jaxpr.eqns:
@@ -80,7 +80,7 @@ def work_of(jaxpr: core.Jaxpr) -> int:
     """Roughly how many operations it takes, in units of one on a vector's element."""
     total = 0
     for eqn in jaxpr.eqns:
-        forms: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        forms = [*map(aval_of, (*eqn.invars, *eqn.outvars))]
         name, size = eqn.primitive.name, max((getattr(form, "size", 1) for form in forms), default=1)
         if inner := sum(map(work_of, core.jaxprs_in_params(eqn.params))):
             total += inner * (_TYPICAL_TURNS if name == "while" else eqn.params.get("length", 1))
@@ -100,6 +100,12 @@ def package_of(path: str) -> str | None:
         if any(path.startswith(folder + os.sep) for folder in folders):
             return name
     return None
+
+
+def origin_of(jaxpr: core.Jaxpr) -> tuple[str, str | None]:
+    """The name of the function that was traced, and its library."""
+    name, _, place = str(jaxpr.debug_info.func_src_info).partition(" at ")
+    return name, package_of(place)
 
 
 @functools.lru_cache(maxsize=1024)

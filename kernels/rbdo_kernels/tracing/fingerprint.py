@@ -15,27 +15,20 @@ import threading
 import types
 import weakref
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 
-from rbdo_kernels.tracing.equations import (
-    CUSTOM_CALLS,
-    ECOSYSTEM,
-    OWN_PACKAGES,
-    alone,
-    package_of,
-    rule_author,
-    source_of,
-)
-from rbdo_kernels.tracing.versions import bare, constants_of, is_code
+from rbdo_kernels.tracing import equations
+from rbdo_kernels.tracing.equations import CUSTOM_CALLS, ECOSYSTEM, OWN_PACKAGES, alone, package_of
+from rbdo_kernels.tracing.versions import Atom, aval_of, bare, constants_of, is_code
 
 _ATOMS = (type(None), bool, int, str, bytes, enum.Enum, np.dtype, type)
 _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-_DEEPEST = 40
+_DEEPEST = 40  # objects that are nested deeper are compared by identity
 # How often a library's entry point may be traced for nothing before its cache is emptied.
 _WASTED_TRACES = 4
 
@@ -58,7 +51,7 @@ def form_of(jaxpr: core.Jaxpr, with_rules: bool = True) -> Form:
         return known
     labels: dict[core.Var, int] = {}
 
-    def label(atom: Any) -> Hashable:
+    def label(atom: Atom) -> Hashable:
         if isinstance(atom, core.Literal):
             return atom.aval, np.asarray(atom.val).tobytes()
         return atom.aval, labels.setdefault(atom, len(labels))
@@ -85,21 +78,21 @@ def _parameters(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, with_rules: bool) -> Hash
     if name not in CUSTOM_CALLS:
         return own
     # A library's rule follows from the function, except that custom_root's holds more of the user's.
-    source = source_of(eqn)
-    if rule_author(eqn) and not source.startswith("_custom_root "):
+    source = equations.source_of(eqn)
+    if equations.rule_author(eqn) and not source.startswith("_custom_root "):
         return own, source
     return own, _rule(jaxpr, eqn) if with_rules else None
 
 
 def _rule(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Hashable:
     """The first derivative as a jaxpr. It may call the function again, so rules within it are not opened."""
-    function, forms = alone(jaxpr, eqn), [atom.aval for atom in eqn.invars]
-    shapes = [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]  # type: ignore[attr-defined]
+    function, forms = alone(jaxpr, eqn), map(aval_of, eqn.invars)
+    shapes = [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]
     first = eqn.params["num_consts"]
     moving = [i for i in range(first, len(shapes)) if jnp.issubdtype(shapes[i].dtype, jnp.inexact)]
 
-    def derivative(*operands: Any) -> Any:
-        def of_moving(values: dict[int, Any]) -> list[Any]:
+    def derivative(*operands: Array) -> object:
+        def of_moving(values: dict[int, Array]) -> list[Array]:
             results = function(*(values.get(i, operand) for i, operand in enumerate(operands)))
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
@@ -117,9 +110,7 @@ def _rule(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Hashable:
 
 def _limit_cache_of(name: str) -> None:
     """Keep JAX from storing a solver's trace for each new ``lambda``, at up to 2 MB a call."""
-    entries: list[Any] = [
-        vars(sys.modules[package]).get(name) for package in ECOSYSTEM if package in sys.modules
-    ]
+    entries = [vars(sys.modules[package]).get(name) for package in ECOSYSTEM if package in sys.modules]
     if name == "_odeint_wrapper":
         entries = [getattr(sys.modules.get("jax.experimental.ode"), name, None)]
     for entry in (entry for entry in entries if entry is not None):
@@ -130,9 +121,9 @@ def _limit_cache_of(name: str) -> None:
 
 
 class Identical:
-    """Compares by identity, since users' objects need not be hashable."""
+    """A key that compares by identity, since users' objects need not be hashable."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -163,7 +154,7 @@ class _UserFunction:
         return isinstance(other, _UserFunction) and self._state() == other._state()
 
 
-def _cells(function: types.FunctionType) -> dict[str, Any]:
+def _cells(function: types.FunctionType) -> dict[str, object]:
     cells = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # the enclosing function has not assigned it
@@ -171,7 +162,7 @@ def _cells(function: types.FunctionType) -> dict[str, Any]:
     return cells
 
 
-def _attributes(value: Any) -> dict[str, Any]:
+def _attributes(value: object) -> dict[str, object]:
     slots = (name for cls in type(value).__mro__ for name in vars(cls).get("__slots__", ()))
     named = {name: getattr(value, name, None) for name in slots if not name.startswith("__")}
     return named | getattr(value, "__dict__", {})
@@ -184,7 +175,7 @@ class _Tokens:
         self.with_rules = with_rules
         self.path: list[int] = []
 
-    def of(self, value: Any) -> Hashable:
+    def of(self, value: object) -> Hashable:
         if isinstance(value, _ATOMS):
             return type(value), value
         if id(value) in self.path:
@@ -197,7 +188,7 @@ class _Tokens:
         finally:
             self.path.pop()
 
-    def _of_compound(self, value: Any) -> Hashable:
+    def _of_compound(self, value: object) -> Hashable:
         if hasattr(type(value), "traits"):  # a call of one of our own primitives, which compares by value
             return value
         if isinstance(value, tuple | list):
@@ -223,7 +214,7 @@ class _Tokens:
             # Equinox keeps the Python stack for its error messages.
             cells = {name: held for name, held in _cells(value).items() if name != "stack"}
             return value.__code__, self.of((cells, value.__defaults__, value.__kwdefaults__))
-        kind: Any = type(value)
+        kind: type = type(value)
         if kind.__module__.partition(".")[0] in ECOSYSTEM or kind.__name__.endswith("FlatCallback"):
             return kind, self.of(_attributes(value))
         trusted = kind.__module__.partition(".")[0] in ("jax", "jaxlib", "builtins", *OWN_PACKAGES)

@@ -1,15 +1,20 @@
 """A float64 function, evaluated in float32."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import DTypeLike
 
+from rbdo_kernels.aliases import Value
 from rbdo_kernels.tracing.equations import alone
-from rbdo_kernels.tracing.versions import bare, callee, constants_of, is_abbreviation
+from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, constants_of, is_abbreviation
+
+X = TypeVar("X")
+Y = TypeVar("Y")
 
 _STAND_INS = {"quick_exp": jnp.exp}
 _DTYPE_PARAMETERS = "new_dtype", "dtype", "preferred_element_type"
@@ -18,7 +23,7 @@ _DTYPE_PARAMETERS = "new_dtype", "dtype", "preferred_element_type"
 _EXACT = {"bitcast_convert_type", "pure_callback", "io_callback", "ffi_call"}
 
 
-def _cast(value: Any, dtype: Any) -> Any:
+def _cast(value: Value, dtype: DTypeLike) -> Value:
     return jnp.asarray(value, dtype) if jnp.issubdtype(jnp.result_type(value), jnp.floating) else value
 
 
@@ -29,20 +34,19 @@ def _reads_bits(jaxpr: core.Jaxpr) -> bool:
 
 def _stays_exact(eqn: core.JaxprEqn) -> bool:
     holds_code = is_abbreviation(eqn) or any(True for _ in core.jaxprs_in_params(eqn.params))
-    forms: list[Any] = [variable.aval for variable in (*eqn.invars, *eqn.outvars)]
+    forms = map(aval_of, (*eqn.invars, *eqn.outvars))
     is_complex = any(jnp.issubdtype(form.dtype, jnp.complexfloating) for form in forms)
     return holds_code or is_complex or eqn.primitive.name in _EXACT
 
 
-def _apply(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, values: list[Any]) -> Any:
+def _apply(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, values: list[Value]) -> Sequence[Value]:
     name, parameters = eqn.primitive.name, dict(eqn.params)
     if name == "jit" and parameters["name"] in _STAND_INS:
         return [_STAND_INS[parameters["name"]](*values)]
     if (called := callee(eqn)) is not None and not _reads_bits(bare(called)):
         return _run(called, values)
     if _stays_exact(eqn):
-        forms: list[Any] = [variable.aval for variable in eqn.invars]
-        return alone(jaxpr, eqn)(*map(_cast, values, (form.dtype for form in forms)))
+        return alone(jaxpr, eqn)(*map(_cast, values, (aval_of(atom).dtype for atom in eqn.invars)))
     for key in _DTYPE_PARAMETERS:
         if parameters.get(key) == np.float64:
             parameters[key] = np.dtype(np.float32)
@@ -52,11 +56,11 @@ def _apply(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, values: list[Any]) -> Any:
     return results if eqn.primitive.multiple_results else [results]
 
 
-def _run(closed: Any, arguments: list[Any]) -> list[Any]:
+def _run(closed: Code, arguments: list[Value]) -> list[Value]:
     jaxpr = bare(closed)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants_of(closed), *arguments], strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> Value:
         return _cast(atom.val if isinstance(atom, core.Literal) else known[atom], jnp.float32)
 
     for eqn in jaxpr.eqns:
@@ -64,7 +68,7 @@ def _run(closed: Any, arguments: list[Any]) -> list[Any]:
     return [*map(read, jaxpr.outvars)]
 
 
-def in_float32(function: Callable[[Any], Any], argument: Any) -> Any:
+def in_float32(function: Callable[[X], Y], argument: X) -> Y:
     """``function(argument)`` with its constants and arithmetic in float32. Not differentiable."""
     forms = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jnp.float64), argument)
     closed, shapes = jax.make_jaxpr(lambda value: function(value), return_shape=True)(forms)

@@ -9,7 +9,7 @@ from jax.extend import core
 
 from rbdo_kernels.tracing.brackets import narrows_bracket
 from rbdo_kernels.tracing.equations import CUSTOM_CALLS, OWN_PACKAGES, rule_author
-from rbdo_kernels.tracing.versions import bare, expansion, kind_of
+from rbdo_kernels.tracing.versions import aval_of, bare, expansion, kind_of
 
 EXTREMES = {"min", "max", "reduce_min", "reduce_max"}
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}
@@ -62,19 +62,19 @@ _ONE = Traits(1)
 
 
 def traits_of(jaxpr: core.Jaxpr) -> Traits:
-    """Of all its equations together."""
+    """The traits of all its equations together."""
     if jaxpr not in _known:
         _known[jaxpr] = functools.reduce(Traits.plus, map(traits_of_equation, jaxpr.eqns), Traits())
     return _known[jaxpr]
 
 
 def traits_of_equation(eqn: core.JaxprEqn) -> Traits:
-    """Of one step, with all that it calls."""
+    """The traits of one equation, with all that it calls."""
     name = kind_of(eqn)
     if name in _CALLBACKS or name in _FOREIGN:
         return Traits(1, native=False, may_throw=True)
     if name in EXTREMES:
-        return Traits(1, takes_extremes=eqn.outvars[0].aval.dtype == np.float64)  # type: ignore[attr-defined]
+        return Traits(1, takes_extremes=aval_of(eqn.outvars[0]).dtype == np.float64)
     if not eqn.params:
         return _ONE
     parts = [*map(traits_of, core.jaxprs_in_params(eqn.params))]

@@ -1,13 +1,18 @@
 """What differs between the versions of JAX, in terms that the newest has not marked for removal."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeGuard
 
 import jax
 from jax.extend import core
 from jax.interpreters import batching
 
+from rbdo_kernels.aliases import Arrays, Axes
+
 Atom = core.Var | core.Literal
+# These are strings, because the newest JAX has merged the two classes.
+Closed: TypeAlias = "core.ClosedJaxpr"
+Code: TypeAlias = "core.Jaxpr | core.ClosedJaxpr"
 
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 # The calls that JAX_CUSTOM_JVP3, JAX_CUSTOM_VJP3 and JAX_REMAT3 bring, and the primitives that they replace.
@@ -23,17 +28,17 @@ def aval_of(atom: Atom) -> jax.core.ShapedArray:
     return atom.aval  # type: ignore[return-value]
 
 
-def bare(closed: Any) -> core.Jaxpr:
+def bare(closed: Code) -> core.Jaxpr:
     """The jaxpr of a trace or a parameter. Older versions wrap it, together with its constants."""
     return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
 
 
-def constants_of(closed: Any) -> Any:
-    """The values of its ``constvars``."""
+def constants_of(closed: Code) -> Arrays:
+    """The values of a jaxpr's ``constvars``."""
     return getattr(closed, "consts", ())
 
 
-def is_code(value: Any) -> bool:
+def is_code(value: object) -> TypeGuard[Code]:
     """Whether it is a jaxpr, wrapped or not."""
     return isinstance(value, core.Jaxpr) or type(value).__name__ == "ClosedJaxpr"
 
@@ -56,11 +61,11 @@ def kind_of(eqn: core.JaxprEqn) -> str:
 
 
 def ruled_function(eqn: core.JaxprEqn) -> core.Jaxpr:
-    """The code of a function with a rule."""
+    """The code of a function that has a custom derivative rule."""
     return bare(eqn.params["_prim"].traced.jaxpr if is_abbreviation(eqn) else eqn.params["call_jaxpr"])
 
 
-def expansion(eqn: core.JaxprEqn) -> Any:
+def expansion(eqn: core.JaxprEqn) -> Closed:
     """The trace of what an abbreviation stands for."""
     primitive = eqn.params["_prim"]
     with jax.core.eval_context():
@@ -68,17 +73,17 @@ def expansion(eqn: core.JaxprEqn) -> Any:
         return jax.make_jaxpr(lambda operands: primitive.expand(*operands))(forms)
 
 
-def callee(eqn: core.JaxprEqn) -> Any:
+def callee(eqn: core.JaxprEqn) -> "Code | None":
     """The code that an equation only calls on its operands, or ``None``."""
     if eqn.primitive.name in _CALLS:
         return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
     return expansion(eqn) if is_abbreviation(eqn) and not eqn.effects else None
 
 
-def define_batching(primitive: core.Primitive, rule: Callable[..., Any]) -> None:
+def define_batching(primitive: core.Primitive, rule: Callable[..., object]) -> None:
     """``rule(operands, axes, **parameters)`` is for several results, when some operand is batched."""
 
-    def batched(_: Any, operands: Any, axes: Any, **parameters: Any) -> Any:
+    def batched(_: object, operands: Arrays, axes: Axes, **parameters: object) -> object:
         if any(axis is not None for axis in axes):
             return rule(operands, axes, **parameters)
         results = primitive.bind(*operands, **parameters)
