@@ -1,11 +1,11 @@
 """Sets of points in which less is better: dominance, the zones that a set leaves open, and its volume."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-V = TypeVar("V", Array, np.ndarray)
+from rbdo_kernels.aliases import V
 
 
 def dominates(a: Array, b: Array) -> Array:

@@ -2,20 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, TypeVarTuple
+from typing import Any, NamedTuple, TypeVarTuple
 
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-X = TypeVar("X")
-Y = TypeVar("Y")
-Args = TypeVarTuple("Args")
+from rbdo_kernels.aliases import R, T
 
+Args = TypeVarTuple("Args")
 Scalar = Callable[[Array], Array]
 
 
-def either_mode(reverse: Callable[[X], Y], forward: Callable[[X], Y], x: X) -> Y:
+def either_mode(reverse: Callable[[T], R], forward: Callable[[T], R], x: T) -> R:
     """``reverse(x)``, or ``forward(x)`` if it meets a ``while_loop``, which has no reverse mode."""
     try:
         return reverse(x)
@@ -25,18 +24,18 @@ def either_mode(reverse: Callable[[X], Y], forward: Callable[[X], Y], x: X) -> Y
     return forward(x)
 
 
-def value_and_gradient(function: Callable[[X], Array], x: X) -> tuple[Array, X]:
+def value_and_gradient(function: Callable[[T], Array], x: T) -> tuple[Array, T]:
     """The value and the gradient, in reverse mode if the function has one."""
     forward = jax.jacfwd(lambda v: (function(v),) * 2, has_aux=True)
     return either_mode(jax.value_and_grad(function), lambda v: forward(v)[::-1], x)
 
 
-def with_jacobian(function: Callable[[X], tuple[object, Y]], x: X) -> tuple[Any, Y]:
+def with_jacobian(function: Callable[[T], tuple[object, R]], x: T) -> tuple[Any, R]:
     """The Jacobian of a function's first output, and its second output."""
     return either_mode(jax.jacrev(function, has_aux=True), jax.jacfwd(function, has_aux=True), x)
 
 
-def gradient(function: Callable[[X], Array], x: X) -> X:
+def gradient(function: Callable[[T], Array], x: T) -> T:
     """The gradient, in reverse mode if the function has one."""
     return value_and_gradient(function, x)[1]
 
@@ -46,7 +45,7 @@ def hessian_operator(function: Scalar, x: Array) -> Callable[[Array], Array]:
     return jax.linearize(functools.partial(gradient, function), x)[1]
 
 
-def push_forward(function: Callable[[X], Y], tree: X, tangents: object) -> tuple[Y, Y]:
+def push_forward(function: Callable[[T], R], tree: T, tangents: object) -> tuple[R, R]:
     """``jax.jvp`` inside a custom rule, with symbolic zeros among the tangents.
 
     Those leaves are left out: a zero tangent times an infinite partial derivative would be NaN.
@@ -54,13 +53,13 @@ def push_forward(function: Callable[[X], Y], tree: X, tangents: object) -> tuple
     leaves, structure = jax.tree.flatten(tree)
     dots = {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if not isinstance(dot, SymbolicZero)}
 
-    def of_moving(moving: dict[int, Array]) -> Y:
+    def of_moving(moving: dict[int, Array]) -> R:
         return function(jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in dots},), (dots,))
 
 
-def tangent_of(function: Callable[[X], Y], tree: X, tangents: object) -> Y:
+def tangent_of(function: Callable[[T], R], tree: T, tangents: object) -> R:
     """The tangent of ``push_forward``."""
     return push_forward(function, tree, tangents)[1]
 
@@ -71,7 +70,7 @@ class Push(NamedTuple):
     args: tuple[object, ...]
     tangents: tuple[object, ...]
 
-    def __call__(self, function: Callable[..., Y]) -> Y:
+    def __call__(self, function: Callable[..., R]) -> R:
         """The tangent of ``function(*args)``."""
         return tangent_of(lambda moved: function(*moved), *self)
 
@@ -80,7 +79,7 @@ class Push(NamedTuple):
         return tuple(not isinstance(dot, SymbolicZero) for dot in jax.tree.leaves(self.tangents[place]))
 
 
-def with_derivative(value: Y, rule: Callable[[Y, Push, *Args], Y], *args: *Args) -> Y:
+def with_derivative(value: R, rule: Callable[[R, Push, *Args], R], *args: *Args) -> R:
     """Make ``value``, which was computed from ``args`` out of autodiff's sight, differentiable in them.
 
     ``rule(value, push, *args)`` gives its tangent, where ``push(f)`` is the tangent of ``f(*args)``.
@@ -88,11 +87,11 @@ def with_derivative(value: Y, rule: Callable[[Y, Push, *Args], Y], *args: *Args)
     """
 
     @jax.custom_jvp
-    def attached(value: Y, args: tuple[*Args]) -> Y:
+    def attached(value: R, args: tuple[*Args]) -> R:
         return value
 
     @functools.partial(attached.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Y, tuple[*Args]], tangents: tuple[Y, tuple[*Args]]) -> tuple[Y, Y]:
+    def _(primals: tuple[R, tuple[*Args]], tangents: tuple[R, tuple[*Args]]) -> tuple[R, R]:
         value = attached(*primals)
         return value, rule(value, Push(primals[1], tangents[1]), *primals[1])
 

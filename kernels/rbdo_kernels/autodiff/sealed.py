@@ -8,7 +8,7 @@ look inside the primitive, and calls compiled kernels for it.
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,13 @@ from jax.extend import core
 from jax.interpreters import ad, mlir
 from jax.typing import ArrayLike
 
-from rbdo_kernels.aliases import Arrays, Axes, Tangents
+from rbdo_kernels.aliases import Arrays, Axes, R, Tangents
 from rbdo_kernels.autodiff.sealed_derivatives import Advice, Call, Places, Sealed, is_real
 from rbdo_kernels.autodiff.sealed_kernels import host_rule
 from rbdo_kernels.interpreter.plan import STAGED_RULES, on_host
 from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.program import forms_of
 from rbdo_kernels.tracing.versions import define_batching
-
-R = TypeVar("R")
 
 _primitive = core.Primitive("sealed")
 _primitive.multiple_results = True
@@ -51,8 +49,8 @@ class SealedFunction(Generic[R]):
         sealed, leaves = self._at(args)
         return sealed.out_tree.unflatten(_bind(Call(sealed), *leaves))
 
-    def element(self, index: ArrayLike, *args: object) -> Array:
-        """One number of its output, by an index that may be traced."""
+    def element(self, index: ArrayLike | None, *args: object) -> Array:
+        """One number of its output, by an index that may be traced. A single output needs no index."""
         sealed, leaves = self._at(args)
         index = jnp.asarray(index, np.int64) if sealed.size > 1 else np.int64(0)
         return _bind(Call(sealed, ()), *leaves, index)[0]
@@ -97,15 +95,10 @@ def _change(gradients: dict[int, Array], dots: dict[int, Array], kept: int = 0) 
 
 def _tangents_of_all(sealed: Sealed, operands: Arrays, dots: dict[int, Array]) -> list[Array]:
     gradients = jax.vmap(lambda index: _gradient(sealed, tuple(dots), [*operands, index])[1])
-    changes, real = (
-        _change(gradients(jnp.arange(sealed.size)), dots, kept=1),
-        [*filter(is_real, sealed.outputs)],
-    )
-    ends = np.cumsum([form.size for form in real])
-    return [
-        changes[end - form.size : end].reshape(form.shape).astype(form.dtype)
-        for form, end in zip(real, ends, strict=True)
-    ]
+    changes = _change(gradients(jnp.arange(sealed.size)), dots, kept=1)
+    real = [*filter(is_real, sealed.outputs)]
+    ends = zip(real, np.cumsum([form.size for form in real]), strict=True)
+    return [changes[end - form.size : end].reshape(form.shape).astype(form.dtype) for form, end in ends]
 
 
 def _push(call: Call, operands: Arrays, dots: dict[int, Array]) -> tuple[list[Array], list[Array]]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from rbdo_kernels.aliases import Arrays, Forms, Mask, Shaped
+from rbdo_kernels.aliases import Arrays, Flat, Forms, Mask, Shaped, T
 from rbdo_kernels.autodiff.min_max import with_stored_operands
 from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import equations, reached
@@ -22,10 +22,8 @@ from rbdo_kernels.tracing.program import Program
 from rbdo_kernels.tracing.traits import Traits, traits_of
 from rbdo_kernels.tracing.versions import bare
 
-T = TypeVar("T")
 Places = tuple[int, ...]
-# A function from arrays to a list of arrays.
-Flat = Callable[..., list[Array]]
+_Function = Callable[..., object]
 _Scalar = Callable[[Arrays], Array]
 
 # The steps of central differences. The first is long because a solver's gradient is only as smooth as its
@@ -45,7 +43,9 @@ class Advice(NamedTuple):
     when_thrown: str = ""
 
 
-def pick(outputs: Callable[[T], Array | Arrays], point: T, index: ArrayLike, separately: bool = True) -> Array:
+def pick(
+    outputs: Callable[[T], Array | Arrays], point: T, index: ArrayLike, separately: bool = True
+) -> Array:
     """One of a function's outputs, a list of numbers or a vector, by an index that may be traced."""
     values = jax.eval_shape(lambda at: outputs(at), point) if separately else None
     if not isinstance(values, list) or len(values) > _MAX_SWITCHED:
@@ -63,12 +63,7 @@ class Sealed:
     """A function at one form of its arguments. If it ``has_point``, its last operand is of order 1."""
 
     def __init__(
-        self,
-        function: Callable[..., object],
-        structure: PyTreeDef,
-        forms: Forms,
-        has_point: bool,
-        advice: Advice,
+        self, function: _Function, structure: PyTreeDef, forms: Forms, has_point: bool, advice: Advice
     ) -> None:
         self._function, self._structure, self.has_point, self.advice = function, structure, has_point, advice
         self.forms = [jax.ShapeDtypeStruct(*form) for form in forms]
@@ -154,10 +149,10 @@ class Sealed:
 
     def _traced(self, mode: Callable[[_Scalar, Arrays], tuple[Array, Arrays]], wrt: Places) -> Flat:
         def both(*operands: Array) -> list[Array]:
-            value, gradient = mode(
-                lambda moved: self._to_differentiate(replaced(operands[:-1], wrt, moved), operands[-1]),
-                [operands[place] for place in wrt],
-            )
+            def of_moved(moved: Arrays) -> Array:
+                return self._to_differentiate(replaced(operands[:-1], wrt, moved), operands[-1])
+
+            value, gradient = mode(of_moved, [operands[place] for place in wrt])
             return [value, *gradient]
 
         with jax.core.eval_context(), tracing_for(host=False):
@@ -248,11 +243,8 @@ class Call(NamedTuple):
         return function
 
     def batch_shape(self, operands: Sequence[Shaped]) -> tuple[int, ...]:
-        places = [level.index(True) for level in self.levels]
-        return tuple(
-            operands[place].shape[sum(outer[place] for outer in self.levels[:depth])]
-            for depth, place in enumerate(places)
-        )
+        places = enumerate(level.index(True) for level in self.levels)
+        return tuple(operands[i].shape[sum(outer[i] for outer in self.levels[:depth])] for depth, i in places)
 
     def directions(self, operands: Sequence[T]) -> list[list[T]]:
         """The operands after the index, in one list for each entry of ``along``."""
@@ -281,9 +273,8 @@ class Call(NamedTuple):
         step = self._step(places, at, direction)
 
         def to_one_side(side: Array) -> list[Array]:
-            return gradient(
-                [(x + side * step * dx).astype(x.dtype) for x, dx in zip(at, direction, strict=True)]
-            )
+            moved = [(x + side * step * dx).astype(x.dtype) for x, dx in zip(at, direction, strict=True)]
+            return gradient(moved)
 
         both = lax.map(to_one_side, np.array([1.0, -1.0]))
         return [((pair[0] - pair[1]) / (2 * step)).astype(pair.dtype) for pair in both]

@@ -7,7 +7,6 @@ which the function throws gives NaN.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +14,14 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from jax.extend.backend import register_backend_cache
 
-from rbdo_kernels.aliases import Mask, Shape, Value
-from rbdo_kernels.autodiff.sealed_derivatives import Call, Flat, is_real
+from rbdo_kernels.aliases import Flat, Mask, Shape, V, Value
+from rbdo_kernels.autodiff.sealed_derivatives import Call, is_real
 from rbdo_kernels.backend import solver_errors
 from rbdo_kernels.backend.compile_options import compiled_soon
 from rbdo_kernels.backend.host import HostFunction
 from rbdo_kernels.interpreter.plan import on_host
 from rbdo_kernels.tracing.context import tracing_for
 
-V = TypeVar("V", Array, np.ndarray)
 Run = Callable[..., Sequence[Value]]
 _Cut = tuple[slice | int, Shape | None]
 
@@ -73,19 +71,13 @@ class _Kernel:
         self._length = sum(forms[i].size for i in small)
         joins = not batch and all(f.dtype == np.float64 and f.size <= _LARGEST_BLOCK for f in self.outputs)
         self._output_cuts = _cuts(self.outputs) if joins else None
-        function = call._replace(levels=(mapped,) * any(mapped)).batched(
-            functools.partial(call.compute, bind)
-        )
+        single = functools.partial(call.compute, bind)
+        function = call._replace(levels=(mapped,) * any(mapped)).batched(single)
 
         def kernel(vector: Array, *large: Array) -> Array | list[Array]:
-            by_place = dict(
-                zip([*small, *self._large], [*_unpacked(vector, self._cuts), *large], strict=True)
-            )
+            at = dict(zip([*small, *self._large], [*_unpacked(vector, self._cuts), *large], strict=True))
             with tracing_for(host=False):
-                operands = (
-                    by_place[i].astype(np.int64) if i == index else by_place[i] for i in sorted(by_place)
-                )
-                results = function(*operands)
+                results = function(*(at[i].astype(np.int64) if i == index else at[i] for i in sorted(at)))
             return jnp.concatenate([*map(jnp.ravel, results)]) if joins else results
 
         given = [jax.ShapeDtypeStruct((self._length,), np.float64), *(forms[i] for i in self._large)]

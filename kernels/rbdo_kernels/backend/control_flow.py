@@ -7,7 +7,6 @@ functions given must then work on NumPy values too.
 import importlib
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from rbdo_kernels.aliases import T
 from rbdo_kernels.tracing.context import is_ordinary_code
-
-T = TypeVar("T")
 
 
 def arrays() -> ModuleType:

@@ -7,11 +7,11 @@ from typing import Generic, TypeVar
 
 import jax
 
+from rbdo_kernels.aliases import T
 from rbdo_kernels.backend import compile_options, host, solver_errors
 from rbdo_kernels.backend.compile_options import FOR_LATENCY, FOR_THROUGHPUT, Options
 from rbdo_kernels.tracing.context import LOOPS_OVER_SAMPLES, is_ordinary_code
 
-T = TypeVar("T")
 R = TypeVar("R", covariant=True)
 
 

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax.extend import core
 from jax.interpreters import ad, mlir
 from jax.tree_util import PyTreeDef
 
-from rbdo_kernels.aliases import Arrays, Axes, Forms, Mask, Shaped, Tangents, Value
+from rbdo_kernels.aliases import Arrays, Axes, Forms, Mask, R, Shaped, Tangents, Value
 from rbdo_kernels.interpreter.plan import plan_of
 from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import reached
@@ -22,7 +21,6 @@ from rbdo_kernels.tracing.program import forms_of
 from rbdo_kernels.tracing.traits import Traits
 from rbdo_kernels.tracing.versions import Closed, aval_of, bare, define_batching
 
-R = TypeVar("R")
 _Choices = tuple[tuple[str, object], ...]
 
 # XLA copies a NumPy array at each call unless it is aligned as its own are.
@@ -136,9 +134,7 @@ def _on_device(*operands: Array, function: HostFunction) -> list[Array]:
     return jax.device_put(function.run(*operands))
 
 
-def _differentiated(
-    operands: Arrays, tangents: Tangents, *, function: HostFunction
-) -> tuple[Arrays, Tangents]:
+def _jvp(operands: Arrays, tangents: Tangents, *, function: HostFunction) -> tuple[Arrays, Tangents]:
     moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)
     results, linear = _host_call.bind(*operands, function=function), function.tangent(moving)
     dots = iter(_host_call.bind(*operands, *itertools.compress(tangents, moving), function=linear))
@@ -165,17 +161,15 @@ def _batched(operands: Arrays, axes: Axes, *, function: HostFunction) -> tuple[A
 _host_call = core.Primitive("host_call")
 _host_call.multiple_results = True
 _host_call.def_impl(_on_device)
-_host_call.def_abstract_eval(
-    lambda *_, function: [jax.core.ShapedArray(form.shape, form.dtype) for form in function.outputs]
-)
+_host_call.def_abstract_eval(lambda *_, function: [ShapedArray(f.shape, f.dtype) for f in function.outputs])
 mlir.register_lowering(_host_call, mlir.lower_fun(lambda *operands, function: function.staged(*operands)))
-ad.primitive_jvps[_host_call], ad.primitive_transposes[_host_call] = _differentiated, _transposed
+ad.primitive_jvps[_host_call], ad.primitive_transposes[_host_call] = _jvp, _transposed
 define_batching(_host_call, _batched)
 
 # It does nothing, and gives a tracer only if operations are being recorded for later.
 _probe = core.Primitive("staging_probe")
 _probe.def_impl(lambda: np.False_)
-_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+_probe.def_abstract_eval(lambda: ShapedArray((), np.bool_))
 mlir.register_lowering(_probe, mlir.lower_fun(lambda: jnp.array(False), multiple_results=False))
 
 
@@ -187,13 +181,9 @@ def is_eager(tree: object) -> bool:
 
 
 @functools.lru_cache(maxsize=512)
-def _flat(
-    function: Callable[..., object], structure: PyTreeDef, forms: Forms, choices: _Choices
-) -> HostFunction:
-    return HostFunction(
-        lambda *leaves: function(*structure.unflatten(leaves), **dict(choices)),
-        [jax.ShapeDtypeStruct(*form) for form in forms],
-    )
+def _flat(function: Callable[..., R], structure: PyTreeDef, forms: Forms, choices: _Choices) -> HostFunction:
+    shapes = [jax.ShapeDtypeStruct(*form) for form in forms]
+    return HostFunction(lambda *leaves: function(*structure.unflatten(leaves), **dict(choices)), shapes)
 
 
 def call(

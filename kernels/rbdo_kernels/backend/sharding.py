@@ -4,17 +4,15 @@ import functools
 import itertools
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from rbdo_kernels.aliases import R, T
 from rbdo_kernels.backend.dispatch import Kernel
 
-R = TypeVar("R")
-T = TypeVar("T")
 Devices = tuple[jax.Device, ...]
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
 
@@ -40,10 +38,8 @@ def on_each(function: Callable[..., R], shared: tuple[object, ...], tasks: objec
         result = function(*shared, *jax.tree.map(lambda leaf: leaf[0], tasks))
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    mapped = jax.shard_map(
-        on_one, mesh=_mesh(devices), in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
-    )
-    return mapped(shared, tasks)
+    mesh, specs = _mesh(devices), (_WHOLE, _SPLIT)
+    return jax.shard_map(on_one, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)(shared, tasks)
 
 
 @functools.cache
@@ -58,9 +54,7 @@ def _wave(kernel: Kernel[R], devices: Devices) -> Callable[..., tuple[R, Array]]
 
 def _placed(tree: T, devices: Devices, spec: PartitionSpec) -> T:
     sharding = NamedSharding(_mesh(devices), spec)
-    return jax.tree.map(
-        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, lambda part: leaf[part]), tree
-    )
+    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda part: x[part]), tree)
 
 
 def _checksum(tree: object, start: int = 0) -> int:

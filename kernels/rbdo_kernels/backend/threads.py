@@ -7,14 +7,11 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
 
 import jax
 
+from rbdo_kernels.aliases import R, T
 from rbdo_kernels.tracing.context import is_ordinary_code
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 
 def worker_count() -> int:

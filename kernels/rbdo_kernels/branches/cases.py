@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rbdo_kernels.aliases import Flat
+
 LEAST, MIXED, GREATEST = -1, 0, 1
 # The guard of a case that has none.
 ALWAYS = -1e300
@@ -151,9 +153,7 @@ def combinations(operands: Sequence[Value]) -> list[Cases | None]:
         rows = np.concatenate([*map(np.arange, counts.values())])
         table = np.where(owners == np.arange(len(counts))[:, None], rows, np.array([[*counts.values()]]).T)
     rows_of = dict(zip(counts, table, strict=True))
-    choices = (
-        own.cases and (own.cases if together else joined([own.cases, own.own_cases()])) for own in operands
-    )
+    choices = (v.cases and (v.cases if together else joined([v.cases, v.own_cases()])) for v in operands)
     return [cases and cases.taken(rows_of[id(cases.source)]) for cases in choices]
 
 
@@ -171,9 +171,7 @@ def one_element_at_a_time(operand: Value) -> Value:
     return Value(operand.value, True, flat._replace(values=values, shared=True, source=object()))
 
 
-def mapped(
-    run: Callable[..., list[Array]], operands: Sequence[Value], lined_up: Sequence[Cases | None]
-) -> list[Array]:
+def mapped(run: Flat, operands: Sequence[Value], lined_up: Sequence[Cases | None]) -> list[Array]:
     """An operation's outputs in each case."""
     values = (cases.values if cases else own.value for own, cases in zip(operands, lined_up, strict=True))
     return jax.vmap(run, tuple(0 if cases else None for cases in lined_up))(*values)

@@ -18,17 +18,8 @@ from jax.extend import core
 
 from rbdo_kernels.branches import rules
 from rbdo_kernels.branches.cases import Cases, Value, chosen, fits
-from rbdo_kernels.tracing.equations import (
-    CUSTOM_CALLS,
-    ECOSYSTEM,
-    alone,
-    equations,
-    loop_parts,
-    origin_of,
-    package_of,
-    rule_author,
-    source_of,
-)
+from rbdo_kernels.tracing import equations
+from rbdo_kernels.tracing.equations import CUSTOM_CALLS, ECOSYSTEM, alone, loop_parts, origin_of, package_of
 from rbdo_kernels.tracing.traits import traits_of, traits_of_equation
 from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, constants_of, kind_of
 
@@ -43,7 +34,7 @@ _KINKED = {
 
 def may_branch(jaxpr: core.Jaxpr) -> bool:
     """A quick test, which most smooth functions fail."""
-    return any(eqn.primitive.name in rules.CHOICES | rules.RANKINGS for eqn in equations(jaxpr))
+    return any(eqn.primitive.name in rules.CHOICES | rules.RANKINGS for eqn in equations.equations(jaxpr))
 
 
 def read(jaxpr: core.Jaxpr, inputs: Sequence[Value], chooses: bool = True) -> list[Value]:
@@ -51,9 +42,9 @@ def read(jaxpr: core.Jaxpr, inputs: Sequence[Value], chooses: bool = True) -> li
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def look_up(atom: Atom) -> Value:
-        return (
-            known[atom] if isinstance(atom, core.Var) else Value(jnp.asarray(atom.val, aval_of(atom).dtype))
-        )
+        if isinstance(atom, core.Literal):
+            return Value(jnp.asarray(atom.val, aval_of(atom).dtype))
+        return known[atom]
 
     for eqn in jaxpr.eqns:
         known.update(zip(eqn.outvars, _step(jaxpr, eqn, [*map(look_up, eqn.invars)], chooses), strict=True))
@@ -85,9 +76,9 @@ def _is_in_special_function(eqn: core.JaxprEqn) -> bool:
 
 def _is_open(eqn: core.JaxprEqn) -> bool:
     """Whether to read inside a call. A function with a custom rule may differ in derivative from its code."""
-    return kind_of(eqn) not in CUSTOM_CALLS or (
-        source_of(eqn).startswith("relu") and rule_author(eqn) == "jax"
-    )
+    if kind_of(eqn) not in CUSTOM_CALLS:
+        return True
+    return equations.source_of(eqn).startswith("relu") and equations.rule_author(eqn) == "jax"
 
 
 def _step(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: list[Value], chooses: bool) -> list[Value]:
@@ -109,9 +100,8 @@ def _step(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, operands: list[Value], chooses:
         return []
     if chooses and name in rules.CHOICES - {"cond"} and rules.is_real(results[0]) and results[0].size:
         whole = [own.unpooled() for own in operands]
-        if rules.is_real(operands[-1 if name == "select_n" else 0].value) and (
-            first := rules.choice(eqn, whole, results[0])
-        ):
+        among_reals = rules.is_real(operands[-1 if name == "select_n" else 0].value)
+        if among_reals and (first := rules.choice(eqn, whole, results[0])):
             return [first, *(Value(other, True, ranks=not rules.is_real(other)) for other in results[1:])]
     if not rules.is_real(results[0]) and len(results) == 1:
         comparison = rules.comparison_of(name, functools.partial(eqn.primitive.bind, **eqn.params), operands)
@@ -151,11 +141,12 @@ def _scan(eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
     constants, starts = operands[:fixed], operands[fixed : fixed + carried]
     series = operands[fixed + carried :]
     length, seen = eqn.params["length"], list[Cases | None]()
+    swapped = functools.partial(jnp.moveaxis, source=0, destination=1)  # the axes of steps and of cases
 
     def arrays(cases: Cases | None) -> tuple[Array, Array | None] | None:
         return (cases.values, cases.guards) if cases else None
 
-    def step(state: list[Array], row: list[Any]) -> tuple[list[Array], tuple[list[Array], list[Any]]]:
+    def step(state: list[Array], row: list[Any]) -> tuple[list[Array], Any]:
         before = [Value(own, True, copy_of=place) for place, own in enumerate(state)]
         now = [
             Value(value, own.moves, own.cases and own.cases._replace(values=cases[0], guards=cases[1]))
@@ -166,20 +157,16 @@ def _scan(eqn: core.JaxprEqn, operands: list[Value]) -> list[Value] | None:
         values = [own.value for own in outputs]
         return values[:carried], (values[carried:], [*map(arrays, seen)])
 
-    rows = [
-        (own.value, arrays(own.cases and own.cases.each(lambda part: jnp.moveaxis(part, 0, 1))))
-        for own in series
-    ]
-    ends, (stacks, each_step) = lax.scan(
-        step, [own.value for own in starts], rows, length, reverse=eqn.params["reverse"]
-    )
+    rows = [(own.value, arrays(own.cases and own.cases.each(swapped))) for own in series]
+    initial, reverse = [own.value for own in starts], eqn.params["reverse"]
+    ends, (stacks, each_step) = lax.scan(step, initial, rows, length, reverse=reverse)
     outputs = []
     for place, (value, cases, parts) in enumerate(zip([*ends, *stacks], seen, each_step, strict=True)):
         if cases is None or not fits(length, cases.values.shape):
             outputs.append(Value(value, True))
             continue
         cases = cases._replace(values=parts[0], guards=parts[1], copies=np.full(cases.size, -1))
-        cases = cases.each(lambda part: jnp.moveaxis(part, 0, 1))._replace(shared=False, source=object())
+        cases = cases.each(swapped)._replace(shared=False, source=object())
         if place < carried:
             first = starts[place].cases_for(cases.kind)
             outputs.append(chosen(value, [cases.merged([0]), first], cases.kind, [starts[place]]))

@@ -9,6 +9,7 @@ from jax import Array
 from jax.extend import core
 from jax.typing import ArrayLike
 
+from rbdo_kernels.aliases import Flat
 from rbdo_kernels.branches.cases import (
     ALWAYS,
     GREATEST,
@@ -27,8 +28,6 @@ from rbdo_kernels.branches.cases import (
     one_element_at_a_time,
 )
 from rbdo_kernels.tracing.traits import Traits, traits_of_equation
-
-Run = Callable[..., list[Array]]
 
 CHOICES = {
     *("min", "max", "abs", "clamp", "select_n", "cond", "reduce_min", "reduce_max"),
@@ -139,7 +138,7 @@ def comparison_of(name: str, bind: Callable[[ArrayLike], Array], operands: list[
     return None
 
 
-def handed_on(eqn: core.JaxprEqn, run: Run, operands: list[Value], results: list[Array]) -> list[Value]:
+def handed_on(eqn: core.JaxprEqn, run: Flat, operands: list[Value], results: list[Array]) -> list[Value]:
     """The outputs of an operation that makes no choice of its own."""
     name = eqn.primitive.name
     if name in _REARRANGING and operands[0].pool and sum(own.moves for own in operands) == 1:
@@ -165,7 +164,7 @@ def _kind(operands: list[Value], falling: int | None = None) -> int:
     return common_kind([sign * v.cases.kind for sign, v in zip(signs, operands, strict=True) if v.cases])
 
 
-def _elementwise(eqn: core.JaxprEqn, run: Run, operands: list[Value], result: Array) -> Cases:
+def _elementwise(eqn: core.JaxprEqn, run: Flat, operands: list[Value], result: Array) -> Cases:
     name, lined_up = eqn.primitive.name, combinations(operands)
     lined_up = [cases and cases.spread(result.shape) for cases in lined_up]
 
@@ -182,7 +181,7 @@ def _elementwise(eqn: core.JaxprEqn, run: Run, operands: list[Value], result: Ar
     return following(values, lined_up, _kind(operands, falling), guards)
 
 
-def _rearranged(run: Run, operands: list[Value], count: int) -> list[Cases]:
+def _rearranged(run: Flat, operands: list[Value], count: int) -> list[Cases]:
     """The operands fill different elements, so one row serves a case of each."""
     lined_up = [own.cases and own.cases.taken(np.arange(count) % own.cases.size) for own in operands]
     parts, outputs = [*filter(None, lined_up)], mapped(run, operands, lined_up)
@@ -199,7 +198,7 @@ def _rearranged(run: Run, operands: list[Value], count: int) -> list[Cases]:
     return [own._replace(smooth=smooth, shared=own.values.size == count, source=object()) for own in found]
 
 
-def _mixed(run: Run, operands: list[Value]) -> list[Cases]:
+def _mixed(run: Flat, operands: list[Value]) -> list[Cases]:
     """An operation that mixes elements, such as a sum or a solve, is run once for each case."""
     lined_up = combinations(operands)
     guards = [c.guards.reshape(c.size, -1).max(axis=1) for c in lined_up if c and c.guards is not None]

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from rbdo_kernels.aliases import Shape
 from rbdo_kernels.interpreter.rule import Rule, operand_of, result_of
 
 _COMBINE = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "min": np.minimum, "max": np.maximum}
@@ -48,15 +49,9 @@ def pad(eqn: JaxprEqn) -> Rule | None:
 class _Windows:
     """The place in an operand of each element of a stack of windows, as gather and scatter describe it."""
 
-    def __init__(
-        self,
-        shape: Sequence[int],
-        stack: Sequence[int],
-        window_axes: Sequence[int],
-        dropped: Sequence[int],
-        indexed: Sequence[int],
-        batching: dict[int, int],
-    ) -> None:
+    def __init__(self, shape: Shape, stack: Shape, axes: tuple[Shape, ...], batching: dict[int, int]) -> None:
+        window_axes, dropped, indexed = axes
+
         def along(axis: int) -> np.ndarray:
             return np.arange(stack[axis]).reshape([-1 if i == axis else 1 for i in range(len(stack))])
 
@@ -84,9 +79,8 @@ def gather(eqn: JaxprEqn) -> Rule | None:
     if 0 in shape or not shape:
         return None
     batching = dict(zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True))
-    windows = _Windows(
-        shape, out.shape, numbers.offset_dims, numbers.collapsed_slice_dims, numbers.start_index_map, batching
-    )
+    axes = numbers.offset_dims, numbers.collapsed_slice_dims, numbers.start_index_map
+    windows = _Windows(shape, out.shape, axes, batching)
     fills = eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
 
     def run(x: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -104,14 +98,9 @@ def scatter(eqn: JaxprEqn) -> Rule | None:
     combine = _COMBINE.get(eqn.primitive.name[len("scatter-") :])
     if 0 in shape or not shape or (combine is None and eqn.params["update_jaxpr"] is not None):
         return None
-    windows = _Windows(
-        shape,
-        operand_of(eqn, 2).shape,
-        numbers.update_window_dims,
-        numbers.inserted_window_dims,
-        numbers.scatter_dims_to_operand_dims,
-        dict(zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)),
-    )
+    batching = dict(zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True))
+    axes = numbers.update_window_dims, numbers.inserted_window_dims, numbers.scatter_dims_to_operand_dims
+    windows = _Windows(shape, operand_of(eqn, 2).shape, axes, batching)
     drops = eqn.params["mode"] != lax.GatherScatterMode.CLIP
 
     def run(x: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:

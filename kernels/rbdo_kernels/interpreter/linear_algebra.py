@@ -44,9 +44,7 @@ def _each_matrix(one: Callable[..., Sequence[np.ndarray]]) -> RuleMaker:
             return None
 
         def run(*arrays: np.ndarray) -> np.ndarray | list[np.ndarray]:
-            results = [
-                np.full(own.shape, np.nan if own.dtype.kind in "fc" else 0, own.dtype) for own in forms
-            ]
+            results = [np.full(f.shape, np.nan if f.dtype.kind in "fc" else 0, f.dtype) for f in forms]
             for at in np.ndindex(batch):
                 try:
                     parts = one(eqn.params, *(array[at] for array in arrays))
@@ -75,9 +73,7 @@ def _lu(parameters: dict[str, bool], matrix: np.ndarray) -> Sequence[np.ndarray]
     return factors, pivots, order
 
 
-def _solve_triangular(
-    parameters: dict[str, bool], matrix: np.ndarray, right: np.ndarray
-) -> Sequence[np.ndarray]:
+def _triangular(parameters: dict[str, bool], matrix: np.ndarray, right: np.ndarray) -> Sequence[np.ndarray]:
     matrix, lower = matrix.conj() if parameters["conjugate_a"] else matrix, parameters["lower"]
     on_left = parameters["left_side"]
     if parameters["transpose_a"] == on_left:
@@ -95,5 +91,5 @@ RULES: dict[str, RuleMaker] = {
     "cholesky": _each_matrix(lambda _, matrix: [np.linalg.cholesky(matrix)]),
     "eigh": _each_matrix(_eigenpairs),
     "lu": _each_matrix(_lu),
-    "triangular_solve": _each_matrix(_solve_triangular),
+    "triangular_solve": _each_matrix(_triangular),
 }

@@ -144,10 +144,8 @@ def _sort(eqn: JaxprEqn) -> Rule:
 def _shift_right(kind: str) -> RuleMaker:
     def rule(eqn: JaxprEqn) -> Rule:
         own = result_of(eqn).dtype
-        read_as = np.dtype(f"{kind}{own.itemsize}")
-        return (
-            operator.rshift if own == read_as else lambda a, b: (a.view(read_as) >> b.view(read_as)).view(own)
-        )
+        raw = np.dtype(f"{kind}{own.itemsize}")
+        return operator.rshift if own == raw else lambda a, b: (a.view(raw) >> b.view(raw)).view(own)
 
     return rule
 

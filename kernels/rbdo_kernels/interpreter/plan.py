@@ -22,6 +22,8 @@ from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, con
 _LARGEST_FOLDED = 4096
 _UNARY, _BINARY, _TERNARY, _VARIADIC, _SEVERAL = range(5)
 
+# A rule, whether it has several results, and the numbers of its operands and results.
+_Call = tuple[Rule, bool, list[int], list[int]]
 # Rules for equations that need more than NumPy. These never run while a plan is being made.
 STAGED_RULES: dict[str, RuleMaker] = {}
 
@@ -61,9 +63,7 @@ class _Flattened:
         numbers.update(zip(jaxpr.invars, inputs, strict=True))
 
         def read(atom: Atom) -> int:
-            return (
-                self._constant(atom.val, aval_of(atom)) if isinstance(atom, core.Literal) else numbers[atom]
-            )
+            return numbers[atom] if isinstance(atom, core.Var) else self._constant(atom.val, aval_of(atom))
 
         for eqn in jaxpr.eqns:
             operands = [*map(read, eqn.invars)]
@@ -137,12 +137,7 @@ class Plan:
                 calls.append((rule, several, inputs, step.outputs))
         self._assign(calls, constants, [alias.get(number, number) for number in outputs])
 
-    def _assign(
-        self,
-        calls: list[tuple[Rule, bool, list[int], list[int]]],
-        constants: dict[int, Value],
-        outputs: list[int],
-    ) -> None:
+    def _assign(self, calls: list[_Call], constants: dict[int, Value], outputs: list[int]) -> None:
         """Give each value a register. One is used again after its last reader, which frees large arrays."""
         last_use = {number: place for place, call in enumerate(calls) for number in call[2]}
         last_use |= dict.fromkeys(outputs, len(calls))
@@ -213,10 +208,8 @@ def _while(eqn: JaxprEqn) -> Rule:
 
 def _where(wanted: np.ndarray, new: Sequence[np.ndarray], old: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Under vmap, the entries that have finished keep their state."""
-    return [
-        np.where(wanted.reshape(wanted.shape + (1,) * (a.ndim - wanted.ndim)), a, b)
-        for a, b in zip(new, old, strict=True)
-    ]
+    pairs = zip(new, old, strict=True)
+    return [np.where(wanted.reshape(wanted.shape + (1,) * (a.ndim - wanted.ndim)), a, b) for a, b in pairs]
 
 
 def _scan(eqn: JaxprEqn) -> Rule | None:

@@ -6,15 +6,15 @@ Point k is frac(k √p + shift), with one prime p for each axis. Random shifts g
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-T = TypeVar("T")
+from rbdo_kernels.aliases import T
 
+_Error = Callable[[T, T], Array]
 _SHIFTS = 16  # replicates; more give a steadier error estimate, but a coarser lattice for the same work
 _BLOCK = 512  # points evaluated at once, which bounds the memory
 
@@ -28,11 +28,7 @@ def _rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def integrate(
-    block_mean: Callable[[Array], T],
-    dimension: int,
-    relative_error: Callable[[T, T], Array],
-    goal: float,
-    most: int,
+    block_mean: Callable[[Array], T], dimension: int, relative_error: _Error[T], goal: float, most: int
 ) -> tuple[T, Array]:
     """The mean of an integrand, and ``relative_error(mean, standard error)``.
 

@@ -88,13 +88,11 @@ def union_of_half_spaces(
         block = functools.partial(half_spaces.faces, normals, levels)
         return lattice.integrate(block, normals.shape[1], relative, looser * _FACE_GOAL, _MOST_FOR_FACES)[0]
 
-    (mean,), error = lattice.integrate(
-        lambda points: (half_spaces.volume(reduced, untied, points),),
-        reduced.shape[1],
-        error_of,
-        looser * _VOLUME_GOAL,
-        _MOST_FOR_VOLUME,
-    )
+    def volume(points: Array) -> tuple[Array]:
+        return (half_spaces.volume(reduced, untied, points),)
+
+    goal = looser * _VOLUME_GOAL
+    (mean,), error = lattice.integrate(volume, reduced.shape[1], error_of, goal, _MOST_FOR_VOLUME)
     return _attach(jnp.clip(mean, lower, upper), faces, normals, levels), error
 
 
@@ -114,9 +112,8 @@ def union_of_polyhedra(normals: Array, levels: Array) -> Integral:
         shared, each = lax.map(lambda item: one(*item), (jnp.arange(len(levels)), plans))
         return shared.sum(), each
 
-    (union, each), error = lattice.integrate(
-        volumes, _dimension(reduced), _volume_error, _VOLUME_GOAL, _MOST_FOR_VOLUME
-    )
+    size = _dimension(reduced)
+    (union, each), error = lattice.integrate(volumes, size, _volume_error, _VOLUME_GOAL, _MOST_FOR_VOLUME)
     probabilities = _attach(jnp.append(union, each), _polyhedron_faces, normals, levels)
     return Integral(probabilities[0], probabilities[1:], error)
 
@@ -173,7 +170,5 @@ def _polyhedron_faces(normals: Array, levels: Array) -> tuple[Array, Array]:
     area, moment = lax.map(face, jnp.arange(count * rows))
     area, moment = area.reshape(count, rows, 2), moment.reshape(count, rows, 2, span)
     alone = jnp.eye(count)[:, :, None]
-    return (
-        jnp.concatenate([area[None, :, :, 0], alone * area[:, :, 1]]),
-        jnp.concatenate([moment[None, :, :, 0], alone[..., None] * moment[:, :, 1]]),
-    )
+    areas = jnp.concatenate([area[None, :, :, 0], alone * area[:, :, 1]])
+    return areas, jnp.concatenate([moment[None, :, :, 0], alone[..., None] * moment[:, :, 1]])

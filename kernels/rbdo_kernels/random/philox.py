@@ -10,7 +10,6 @@ import functools
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +17,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_kernels.aliases import V
 from rbdo_kernels.arrays.sample_blocks import computed_once
 from rbdo_kernels.autodiff.sealed import SealedFunction
 from rbdo_kernels.special.elementary import log_of_positive, small_sine_cosine
 from rbdo_kernels.tracing.context import is_for_host
 from rbdo_kernels.tracing.pytree import is_traced
-
-V = TypeVar("V", Array, np.ndarray)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # For more numbers than this, one call of a kernel is quicker than the 200 steps of NumPy.

@@ -53,9 +53,8 @@ def sobol(key: Array, index: Array, size: Array, dimension: int) -> Array:
     """Sobol' points with nested scrambling (Owen, 1995): each digit flips by a hash of those before it."""
     generators, seeds = jnp.asarray(_generators(dimension)), _seeds(key, dimension, 0)
     index = index.astype(jnp.uint32)
-    digits = functools.reduce(
-        jnp.bitwise_xor, (jnp.where((index >> bit) & 1, generators[bit], 0) for bit in range(_BITS))
-    ).astype(jnp.uint64)
+    terms = (jnp.where((index >> bit) & 1, generators[bit], 0) for bit in range(_BITS))
+    digits = functools.reduce(jnp.bitwise_xor, terms).astype(jnp.uint64)
 
     def scramble(group: Array, cell: Array) -> Array:
         # One hash has a bit for each of the 31 nodes in the next five levels of the tree.

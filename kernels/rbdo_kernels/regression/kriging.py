@@ -66,10 +66,8 @@ def _summed(term: Callable[..., Array], a: Value, b: Value) -> Array:
     return sum(term(a[:, None, i], b[:, i]) for i in range(a.shape[1]))  # type: ignore[return-value]
 
 
-def covariance(
-    hyper: Hyper, a: Value, b: Value, a_gradients: bool = False, b_gradients: bool = False
-) -> Array:
-    """The covariance of the observations at two sets of points. ``a_gradients`` needs ``b_gradients``."""
+def covariance(hyper: Hyper, a: Value, b: Value, grad_a: bool = False, grad_b: bool = False) -> Array:
+    """The covariance of observations at two sets of points. ``a`` may have gradients only if ``b`` has."""
     size, stretch = a.shape[1], jnp.exp(-hyper.lengths)
     squared = _summed(lambda p, q: (p - q) ** 2, a * stretch, b * stretch)
     product, r = _summed(jnp.multiply, a, b) / size, jnp.sqrt(5 * squared + 1e-12)
@@ -77,13 +75,13 @@ def covariance(
     bell = jnp.exp(hyper.variance) * (1 - rough) * jnp.exp(-squared / 2)
     decay = jnp.exp(hyper.variance) * rough * jnp.exp(-r)
     values = bell + decay * (1 + r + r * r / 3) + 1 + product * (linear + quadratic * product)
-    if not b_gradients:
+    if not grad_b:
         return values
     # `first` and `second` are the derivatives of the stationary part in `squared`.
     first, second = (-bell / 2 - 5 / 6 * (1 + r) * decay)[..., None], (bell / 4 + 25 / 12 * decay)[..., None]
     apart, trend = (a[:, None] - b) * stretch**2, ((linear + 2 * quadratic * product) / size)[..., None]
     top = jnp.concatenate([values[..., None], trend * a[:, None] - 2 * first * apart], axis=-1)
-    if not a_gradients:
+    if not grad_a:
         return top.reshape(len(a), -1)
     both = (trend - 2 * first * stretch**2)[..., None] * jnp.eye(size)
     both += 2 * quadratic / size**2 * b[:, :, None] * a[:, None, None]

@@ -130,11 +130,9 @@ def _next_trial(lane: _Lane, grid: Grid) -> Array:
     left, middle, right = lane.bracket
     far = jnp.where(right.t - middle.t > middle.t - left.t, right.t, left.t)
     bisect = (lane.tries >= _TRIES_BEFORE_BISECTION) & (lane.tries & 3 != 3)
-    return first_match(
-        [lane.phase == _DIP, lane.phase == _ROOT],
-        [middle.t + _GOLDEN * (far - middle.t), _secant(left, middle, bisect, 0.45 * TOLERANCE)],
-        grid.start + (lane.node - grid.shift) * lane.found.step,
-    )
+    in_dip, at_root = middle.t + _GOLDEN * (far - middle.t), _secant(left, middle, bisect, 0.45 * TOLERANCE)
+    next_node = grid.start + (lane.node - grid.shift) * lane.found.step
+    return first_match([lane.phase == _DIP, lane.phase == _ROOT], [in_dip, at_root], next_node)
 
 
 def find_crossings(
@@ -189,9 +187,6 @@ def find_crossings(
     fresh = _Lane(zero + _WALK, real, zero, blank, blank, (blank,) * 3, zero, real, zero, no, None)  # type: ignore[arg-type]
     rows = jnp.zeros((capacity, live.size))
     nothing = Crossings(no, rows, zero, real + grid.step, ~live, zero, zero, real - jnp.inf, real + jnp.inf)
-    start = fresh._replace(
-        phase=jnp.where(live & (max_calls >= 1), zero + _WALK, _DONE),
-        trial=real + grid.start - grid.shift * grid.step,
-        found=nothing,
-    )
+    phase = jnp.where(live & (max_calls >= 1), zero + _WALK, _DONE)
+    start = fresh._replace(phase=phase, trial=real + grid.start - grid.shift * grid.step, found=nothing)
     return lax.while_loop(lambda lane: jnp.any(lane.phase != _DONE), advance, start).found

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+_Function = Callable[[Array], Array]
 _MAX_STEPS = 200  # enough for bisection alone to close a very wide bracket
 # Newton's method squares the error, so a step this small leaves only rounding.
 _LAST_STEP = 1e-11
@@ -34,14 +35,11 @@ def bracketed_newton(
     return jnp.where(done, root, jnp.nan)
 
 
-def increasing_root(
-    function: Callable[[Array], Array], guess: Array, lower: ArrayLike, upper: ArrayLike
-) -> Array:
+def increasing_root(function: _Function, guess: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
     """The root of an elementwise function, differentiable in whatever the function closes over."""
 
-    def solve(f: Callable[[Array], Array], start: Array) -> Array:
+    def solve(f: _Function, start: Array) -> Array:
         return bracketed_newton(lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),)), start, lower, upper)
 
-    return lax.custom_root(
-        function, lax.stop_gradient(guess), solve, lambda linear, y: y / linear(jnp.ones_like(y))
-    )
+    guess = lax.stop_gradient(guess)
+    return lax.custom_root(function, guess, solve, lambda linear, y: y / linear(jnp.ones_like(y)))

@@ -122,9 +122,8 @@ def _propose(run: Run[M], box: Box) -> tuple[Run[M], Array]:
     ridge = jnp.diag(_RIDGE * (jnp.arange(len(demands)) < len(margins)))
     pulls = minimise_nonnegative(images @ normals.T + ridge, demands + images @ gradients[0])
     step = jnp.clip(pulls @ images - inverse @ gradients[0], low, high)
-    trial = first_match(
-        [step <= below + 1e-10, step >= above - 1e-10], [box.lower, box.upper], run.x + scale * step
-    )
+    at_bounds = [step <= below + 1e-10, step >= above - 1e-10]
+    trial = first_match(at_bounds, [box.lower, box.upper], run.x + scale * step)
 
     # Each variable's forces must balance on their own, or one with a tiny scale could pass unmoved.
     real = jnp.concatenate([jnp.ones(len(margins), bool), below > -_LAST_STEP, above < _LAST_STEP])
@@ -180,17 +179,13 @@ def minimise(
         )
         run, solved = _propose(select(accepted, moved, run._replace(radius=0.3 * length)), box)
         stuck, spent = ~(run.radius > _SMALLEST_RADIUS) | hopeless(run), run.steps >= max_steps
-        outcome = first_match(
-            [first & ~defined, solved, run.restoring & stuck, stuck, spent],
-            [UNDEFINED, SOLVED, INFEASIBLE, STALLED, OUT_OF_STEPS],
-            RUNNING,
-        )
+        endings = [first & ~defined, solved, run.restoring & stuck, stuck, spent]
+        outcome = first_match(endings, [UNDEFINED, SOLVED, INFEASIBLE, STALLED, OUT_OF_STEPS], RUNNING)
         return run._replace(outcome=outcome.astype(int), steps=run.steps + 1, cost=run.cost + cost)
 
     unknown = run.at._replace(values=run.at.values * jnp.nan)
-    start = run._replace(
-        x=run.trial, at=unknown, radius=jnp.array(_FIRST_RADIUS), outcome=jnp.zeros((), int) + RUNNING
-    )
+    radius, running = jnp.array(_FIRST_RADIUS), jnp.zeros((), int) + RUNNING
+    start = run._replace(x=run.trial, at=unknown, radius=radius, outcome=running)
     return lax.while_loop(lambda run: run.outcome == RUNNING, advance, start)
 
 

@@ -68,9 +68,8 @@ def fit(function: Callable[..., Array], *parameters: ArrayLike) -> Series:
     got = jnp.einsum("ij,sj...->si...", np.vander(_CHECKS, _TERMS, increasing=True), coefficients)
     derivatives = jnp.diff(expected, axis=1) / np.diff(u[:, _TERMS:], axis=1)
     errors = jnp.abs(got - expected)
-    return Series(
-        coefficients, jnp.all(jnp.maximum(errors[:, 1:], errors[:, :-1]) <= TOLERANCE * derivatives)
-    )
+    worst = jnp.maximum(errors[:, 1:], errors[:, :-1])
+    return Series(coefficients, jnp.all(worst <= TOLERANCE * derivatives))
 
 
 @functools.cache

@@ -20,14 +20,8 @@ _FACTORISATIONS = "lu", "cholesky", "eig", "eigh", "geqrf", "qr", "svd"
 # Guesses for ``work_of``: the passes of a while loop, and how much faster matrix operations run.
 _TYPICAL_TURNS, _FASTER_IN_BLAS = 100, 8
 # These only pass a call on to a function with a custom rule.
-_RELAYS = tuple(
-    os.path.join(*parts)
-    for parts in [
-        ("jax", "_src", "custom_derivatives.py"),
-        ("jax", "_src", "traceback_util.py"),
-        ("equinox", "_ad.py"),
-    ]
-)
+_RELAY_FILES = "jax/_src/custom_derivatives.py", "jax/_src/traceback_util.py", "equinox/_ad.py"
+_RELAYS = tuple(map(os.path.normpath, _RELAY_FILES))
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

@@ -1,7 +1,6 @@
 """A float64 function, evaluated in float32."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +8,9 @@ import numpy as np
 from jax.extend import core
 from jax.typing import DTypeLike
 
-from rbdo_kernels.aliases import Value
+from rbdo_kernels.aliases import R, T, Value
 from rbdo_kernels.tracing.equations import alone
 from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, constants_of, is_abbreviation
-
-X = TypeVar("X")
-Y = TypeVar("Y")
 
 _STAND_INS = {"quick_exp": jnp.exp}
 _DTYPE_PARAMETERS = "new_dtype", "dtype", "preferred_element_type"
@@ -68,7 +64,7 @@ def _run(closed: Code, arguments: list[Value]) -> list[Value]:
     return [*map(read, jaxpr.outvars)]
 
 
-def in_float32(function: Callable[[X], Y], argument: X) -> Y:
+def in_float32(function: Callable[[T], R], argument: T) -> R:
     """``function(argument)`` with its constants and arithmetic in float32. Not differentiable."""
     forms = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jnp.float64), argument)
     closed, shapes = jax.make_jaxpr(lambda value: function(value), return_shape=True)(forms)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 
-from rbdo_kernels.aliases import Forms, Value
+from rbdo_kernels.aliases import Forms, T, Value
 from rbdo_kernels.tracing.context import LOOPS_OVER_SAMPLES, is_for_host, is_ordinary_code, tracing_for
 from rbdo_kernels.tracing.equations import equations, reached
 from rbdo_kernels.tracing.fingerprint import form_of
@@ -22,7 +22,6 @@ from rbdo_kernels.tracing.pytree import Struct, static
 from rbdo_kernels.tracing.traits import Traits, traits_of
 from rbdo_kernels.tracing.versions import Atom, aval_of, bare, evaluate
 
-T = TypeVar("T")
 R = TypeVar("R", covariant=True)
 
 # Past this many, the literals are a table in an unrolled loop, and lifting them slows compilation.
@@ -93,9 +92,8 @@ class Program(Struct, Generic[R]):
     def __call__(self, *args: object) -> R:
         as_one_step = len(self.graph.jaxpr.eqns) >= _LONG and self.graph.traits.native
         run = _run_as_one_step if as_one_step else _run
-        return jax.tree.unflatten(
-            self.graph.out_tree, run(self.graph, self.scalars, self.arrays, jax.tree.leaves(args))
-        )
+        outputs = run(self.graph, self.scalars, self.arrays, jax.tree.leaves(args))
+        return jax.tree.unflatten(self.graph.out_tree, outputs)
 
     def given(self, *args: object) -> Self:
         """The program with its first arguments filled in."""

@@ -3,13 +3,14 @@
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike
 
-T = TypeVar("T")
+from rbdo_kernels.aliases import T
 
 
 def static(*, default: object = dataclasses.MISSING) -> Any:
@@ -27,16 +28,14 @@ class Struct:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         moving = [field.name for field in fields if field.name not in fixed]
-        keys = [jax.tree_util.GetAttrKey(name) for name in moving]
+        keys = [GetAttrKey(name) for name in moving]
 
         def flatten(self: Struct) -> tuple[list[object], tuple[Hashable, ...]]:
             state = vars(self)
             children = [OrderedDict(state[n]) if type(state[n]) is dict else state[n] for n in moving]
             return children, tuple(state[name] for name in fixed)
 
-        def flatten_with_keys(
-            self: Struct,
-        ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], tuple[Hashable, ...]]:
+        def flatten_with_keys(self: Struct) -> tuple[list[tuple[GetAttrKey, object]], tuple[Hashable, ...]]:
             children, structure = flatten(self)
             return list(zip(keys, children, strict=True)), structure
 

@@ -1,6 +1,6 @@
 """What differs between the versions of JAX, in terms that the newest has not marked for removal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeAlias, TypeGuard
 
 import jax

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, strategies as st
 from hypothesis.extra import numpy as arrays
 from jax import lax
-from jax.scipy import linalg, special
+from jax.scipy import linalg
+from jax.scipy.special import gammaln
 
 from helpers import counting_compilations
 from rbdo_kernels.backend.dispatch import interpreted
@@ -15,6 +16,7 @@ from rbdo_kernels.backend.dispatch import interpreted
 AWKWARD = st.sampled_from([0.0, -0.0, 0.5, -1.5, 2.5, 1e30, -1e30, np.inf, -np.inf, np.nan])
 NUMBERS = arrays.arrays(float, (3, 4), elements=AWKWARD | st.integers(-500, 500).map(lambda n: n / 97))
 INDICES = arrays.arrays(int, (3,), elements=st.integers(-6, 6))
+REDUCTIONS = jnp.max, jnp.min, jnp.argmax, jnp.argmin, jnp.any, jnp.all, jnp.sort, jnp.argsort
 UNARY = "exp expm1 log log1p sqrt rsqrt cbrt tanh asin acos atan floor ceil sign logistic erf erfc round abs"
 
 
@@ -32,18 +34,14 @@ def _scatters(x, i):
 
 def _triangular(x, i):
     matrix = _definite(x)
-    choices = np.ndindex(2, 2, 2, 2)
     names = "left_side", "lower", "transpose_a", "unit_diagonal"
-    return [
-        lax.linalg.triangular_solve(matrix, matrix[::-1], **dict(zip(names, map(bool, own), strict=True)))
-        for own in choices
-    ]
+    choices = (dict(zip(names, map(bool, own), strict=True)) for own in np.ndindex(2, 2, 2, 2))
+    return [lax.linalg.triangular_solve(matrix, matrix[::-1], **own) for own in choices]
 
 
 def _collatz(n):
-    return lax.while_loop(
-        lambda s: s[0] > 1, lambda s: (jnp.where(s[0] % 2, 3 * s[0] + 1, s[0] // 2), s[1] + 1), (n, 0)
-    )
+    step = lambda s: (jnp.where(s[0] % 2, 3 * s[0] + 1, s[0] // 2), s[1] + 1)
+    return lax.while_loop(lambda s: s[0] > 1, step, (n, 0))
 
 
 CASES = {
@@ -52,15 +50,7 @@ CASES = {
         [f(a, b) for f in (lax.max, lax.min, lax.div, lax.lt, lax.ne, lax.atan2)]
         for a, b in [(x[0], x[1]), (x[0, 0], x[1, 1])]
     ],
-    "powers": lambda x, i: (
-        x**2,
-        x**-1,
-        x**3,
-        abs(x) ** 1.5,
-        jnp.round(x),
-        special.gammaln(abs(x)),
-        x.clip(-1, 2),
-    ),
+    "powers": lambda x, i: (x**2, x**-1, x**3, abs(x) ** 1.5, jnp.round(x), gammaln(abs(x)), x.clip(-1, 2)),
     "integers": lambda x, i: (
         [f(i, i[::-1]) for f in (lax.div, lax.rem, jnp.floor_divide, jnp.mod, lax.bitwise_xor)],
         [f(i, abs(i)) for f in (lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic)],
@@ -70,10 +60,7 @@ CASES = {
         lax.bitcast_convert_type(i * 1.0, np.int64),
     ),
     "reductions": lambda x, i: (
-        [
-            f(x, axis=1)
-            for f in (jnp.max, jnp.min, jnp.argmax, jnp.argmin, jnp.any, jnp.all, jnp.sort, jnp.argsort)
-        ],
+        [f(x, axis=1) for f in REDUCTIONS],
         [f(i) for f in (jnp.sum, jnp.prod, jnp.cumsum, jnp.cumprod, lax.cummax)],
         lax.cumsum(i, reverse=True),
     ),
@@ -145,6 +132,5 @@ def test_xla_runs_what_has_no_rule():
 def test_it_has_the_derivatives_of_the_function(transform):
     function = lambda x: jnp.sin(x[0] * x[1]) * x[1]
     point = jnp.array([0.3, 1.7])
-    np.testing.assert_allclose(
-        transform(interpreted(function))(point), transform(function)(point), rtol=1e-12
-    )
+    expected = transform(function)(point)
+    np.testing.assert_allclose(transform(interpreted(function))(point), expected, rtol=1e-12)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
@@ -15,13 +16,10 @@ polyhedra = throughput_jit(union_of_polyhedra)
 def one_factor(loadings, levels, parallel):
     """Unit normals with correlations l_i l_j, and the exact probability by quadrature over the factor."""
     rest, z = np.sqrt(1 - loadings**2), np.linspace(-14, 14, 56001)[:, None]
-    scores = (loadings * z - levels) / rest
-    given = (
-        np.exp(special.log_ndtr(scores).sum(1)) if parallel else -np.expm1(special.log_ndtr(-scores).sum(1))
-    )
-    return np.column_stack([loadings, np.diag(rest)]), integrate.trapezoid(
-        given * stats.norm.pdf(z[:, 0]), z[:, 0]
-    )
+    u = (loadings * z - levels) / rest
+    given = np.exp(special.log_ndtr(u).sum(1)) if parallel else -np.expm1(special.log_ndtr(-u).sum(1))
+    exact = integrate.trapezoid(given * stats.norm.pdf(z[:, 0]), z[:, 0])
+    return np.column_stack([loadings, np.diag(rest)]), exact
 
 
 def in_the_plane(angles, levels):
@@ -50,9 +48,8 @@ def test_bivariate_tails(rho):
     for a, b in [(-1, 0.5), (3, 3), (3, 3.01), (7, 6.5), (-3, 4)]:
         loadings = np.sqrt(abs(rho)) * np.array([1, np.sign(rho)])
         exact = one_factor(loadings, np.array([a, b]), parallel=True)[1]
-        assert jax.jit(joint_tail)(float(a), float(b), rho) == approx(
-            exact, abs=1e-7 * stats.norm.sf(max(a, b))
-        )
+        found = jax.jit(joint_tail)(float(a), float(b), rho)
+        assert found == approx(exact, abs=1e-7 * stats.norm.sf(max(a, b)))
 
 
 @pytest.mark.parametrize(("rho", "level"), [(0.3, 3.5), (0.8, 7.4), (0.99, 7.2), (0.9999, 3)])
@@ -76,46 +73,37 @@ def test_singular_systems_in_the_plane(seed):
     rng = np.random.default_rng(seed)
     angles, levels = rng.uniform(0, 0.6 * (seed + 1), 50), rng.uniform(0, 0.4, 50) + 6.8 - 2 * seed
     angles[1], levels[1], angles[3] = angles[0], levels[0], angles[2]  # perfectly correlated pairs
-    assert series(directions(angles), levels)[0] == approx(
-        in_the_plane(angles[:, None], levels[:, None]), rel=1e-3, abs=0
-    )
-    assert polyhedra(directions(angles)[None], levels[None]).union == approx(
-        in_the_plane(angles[None], levels[None]), rel=1e-3, abs=0
-    )
+    union = in_the_plane(angles[:, None], levels[:, None])
+    assert series(directions(angles), levels)[0] == approx(union, rel=1e-3, abs=0)
+    cut_set = in_the_plane(angles[None], levels[None])
+    assert polyhedra(directions(angles)[None], levels[None]).union == approx(cut_set, rel=1e-3, abs=0)
 
 
-_LEVELS = np.array([[3.0, 2.8, 2.5], [3.1, 3.0, -np.inf]])
-_ANGLES = np.array([[0.0, 0.9, 0.5], [0.4, 1.3, 0.4]])
+# The angles and the levels.
+_CUT_SETS = np.array([[0.0, 0.9, 0.5], [0.4, 1.3, 0.4]]), np.array([[3.0, 2.8, 2.5], [3.1, 3.0, -np.inf]])
+_SERIES = np.array([[0.0], [0.3], [0.5], [2.0]]), np.array([[3.0], [2.9], [3.0], [3.2]])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cut_sets", [False, True])
 def test_derivatives_in_levels_and_directions(cut_sets):
-    angles, levels = (
-        (_ANGLES, _LEVELS)
-        if cut_sets
-        else (np.array([[0.0], [0.3], [0.5], [2.0]]), np.array([[3.0], [2.9], [3.0], [3.2]]))
-    )
+    angles, levels = _CUT_SETS if cut_sets else _SERIES
 
     def ours(p):
-        normals, moved = (
-            jax.numpy.stack([jax.numpy.cos(angles + p[0]), jax.numpy.sin(angles + p[0])], -1),
-            levels + p[1],
-        )
+        normals, moved = jnp.stack([jnp.cos(angles + p[0]), jnp.sin(angles + p[0])], -1), levels + p[1]
         return polyhedra(normals, moved).union if cut_sets else series(normals[:, 0], moved[:, 0])[0]
 
     point = np.zeros((2, *angles.shape))
-    pf, slopes = throughput_jit(jax.value_and_grad(ours))(point)
+    pf, gradient = throughput_jit(jax.value_and_grad(ours))(point)
     expected = finite_difference(lambda p: in_the_plane(angles + p[0], levels + p[1]), point, 2e-3)
     assert pf == approx(in_the_plane(angles, levels), rel=1e-3)
-    np.testing.assert_allclose(slopes, expected, atol=2e-3 * np.abs(expected).max())
+    np.testing.assert_allclose(gradient, expected, atol=2e-3 * np.abs(expected).max())
     with pytest.raises(NotImplementedError, match="only first derivatives"):
         jax.eval_shape(jax.hessian(ours), point)
 
 
 def test_no_jump_where_levels_are_equal():
-    slope = stats.norm.pdf(1) * np.array([stats.norm.cdf(1), stats.norm.sf(1)]) ** 2
+    derivative = stats.norm.pdf(1) * np.array([stats.norm.cdf(1), stats.norm.sf(1)]) ** 2
     both = lambda levels: [series(np.eye(3), levels)[0], polyhedra(np.eye(3)[None], levels[None]).union]
-    np.testing.assert_allclose(
-        finite_difference(both, np.ones(3), 1e-4), -slope[:, None] * np.ones(3), rtol=0.02
-    )
+    expected = -derivative[:, None] * np.ones(3)
+    np.testing.assert_allclose(finite_difference(both, np.ones(3), 1e-4), expected, rtol=0.02)

@@ -37,23 +37,17 @@ def test_normals_fill_both_tails():
     edges = np.array([-np.inf, -5, -4.5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 4.5, 5, np.inf])
     counts = np.zeros((2, len(edges) - 1))
     for chunk in range(20):
-        for lane, scores in enumerate(normal_pair(KEY, chunk * 2**21 + jnp.arange(2**21), 0)):
-            counts[lane] += np.histogram(scores, edges)[0]
+        for lane, normals in enumerate(normal_pair(KEY, chunk * 2**21 + jnp.arange(2**21), 0)):
+            counts[lane] += np.histogram(normals, edges)[0]
     for observed in counts:
         assert stats.chisquare(observed, np.diff(stats.norm.cdf(edges)) * observed.sum()).pvalue > 1e-3
 
 
 def test_components_samples_and_keys_are_independent():
     samples = jnp.arange(200_000)
-    columns = np.array(
-        [
-            *normal_pair(KEY, samples, 0),
-            *normal_pair(KEY, samples, 1),
-            normal_pair(KEY, samples + 1, 0)[0],
-            normal_pair(KEY, samples + 2**32, 0)[0],
-            normal_pair(KEY + 1, samples, 0)[0],
-        ]
-    )
+    others = (KEY, samples + 1), (KEY, samples + 2**32), (KEY + 1, samples)
+    components = *normal_pair(KEY, samples, 0), *normal_pair(KEY, samples, 1)
+    columns = np.array([*components, *(normal_pair(*other, 0)[0] for other in others)])
     assert min(stats.kstest(column, "norm").pvalue for column in columns) > 1e-3
     for power in (1, 2):
         assert np.abs(np.corrcoef(columns**power) - np.eye(len(columns))).max() < 4 / np.sqrt(len(samples))

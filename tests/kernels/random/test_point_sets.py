@@ -10,10 +10,8 @@ from rbdo_kernels.random import point_sets
 from rbdo_kernels.random.philox import normal_pair, normal_rows, substream
 
 KEY = np.array([1, 2], np.uint32)
-_SETS = {
-    name: jax.jit(getattr(point_sets, name), static_argnums=3)
-    for name in ("sobol", "latin_hypercube", "stratified")
-}
+_NAMES = "sobol", "latin_hypercube", "stratified"
+_SETS = {name: jax.jit(getattr(point_sets, name), static_argnums=3) for name in _NAMES}
 
 
 def _points(name, size, key=KEY):
@@ -28,9 +26,8 @@ def _one_in_each(points, *slices):
 def test_scrambled_sobol_points_are_still_a_net():
     points = _points("sobol", 1024)
     assert all(_one_in_each(points[:2], 2**k, 2 ** (10 - k)) for k in range(11))
-    assert stats.qmc.discrepancy(points.T) < 2 * stats.qmc.discrepancy(
-        stats.qmc.Sobol(3, seed=0).random(1024)
-    )
+    reference = stats.qmc.Sobol(3, seed=0).random(1024)
+    assert stats.qmc.discrepancy(points.T) < 2 * stats.qmc.discrepancy(reference)
 
 
 @given(size=st.integers(1, 1024))
@@ -52,18 +49,14 @@ def test_the_points_are_uniform_over_keys(name):
 
 def test_rows_hold_the_same_normals_as_pairs():
     samples = jnp.arange(1000)
-    pairs = [score for pair in range(3) for score in normal_pair(KEY, samples, pair)]
+    pairs = [normal for pair in range(3) for normal in normal_pair(KEY, samples, pair)]
     np.testing.assert_allclose(normal_rows(KEY, samples, 5), pairs[:5], rtol=1e-14)
 
 
 _statistic = jax.jit(order_statistic)
+_TIED = st.sampled_from([-np.inf, -1, 0, 1e-300, 1, 1 + 1e-15, 7, np.inf])
 
 
-@given(
-    values=st.lists(
-        st.sampled_from([-np.inf, -1, 0, 1e-300, 1, 1 + 1e-15, 7, np.inf]), min_size=9, max_size=9
-    ),
-    rank=st.integers(0, 8),
-)
+@given(values=st.lists(_TIED, min_size=9, max_size=9), rank=st.integers(0, 8))
 def test_order_statistics_with_ties(values, rank):
     assert _statistic(np.array(values, float), rank) == max(sorted(values)[rank], 0)

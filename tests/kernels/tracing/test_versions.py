@@ -73,9 +73,8 @@ def test_a_table_in_float32():
 
 
 def test_every_compiler_option_is_known_to_this_version():
-    jax.jit(lambda x: x).lower(0.0).compile(
-        dict(compile_options.FOR_LATENCY + compile_options.FOR_THROUGHPUT)
-    )
+    options = compile_options.FOR_LATENCY + compile_options.FOR_THROUGHPUT
+    jax.jit(lambda x: x).lower(0.0).compile(dict(options))
 
 
 def test_no_name_that_jax_has_marked_for_removal():
