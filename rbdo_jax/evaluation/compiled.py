@@ -52,7 +52,7 @@ def _at_point(physical: Program, limit_state: Program, u: Array) -> ModeValues:
     return limit_state(physical(u))
 
 
-def _called(program: Program, *args: object) -> object:
+def _called(program: Program, *args: object) -> Any:
     return program(*args)
 
 
