@@ -10,11 +10,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.approximation.search.curvature import second_order_check, tangent_operator
-from rbdo_jax.approximation.search.loop import FIRST_RADIUS, RUNNING, Found, Point, bent
+from rbdo_jax.approximation.search.loop import (
+    FIRST_RADIUS,
+    RUNNING,
+    Found,
+    Point,
+    bent,
+    is_negligible,
+    stop_code,
+)
 from rbdo_jax.approximation.search.options import Limits
+from rbdo_jax.approximation.search.solvers.bounded_sqp import Merit, next_radius
 from rbdo_jax.evaluation.standard_space import Mode, StandardModel
 from rbdo_jax.results.status import Code
-from rbdo_kernels.arrays.vectors import dot, norm, scattered_directions
+from rbdo_kernels.arrays.vectors import norm, scattered_directions
 from rbdo_kernels.autodiff.derivatives import (
     Push,
     Scalar,
@@ -58,6 +67,9 @@ class CutSet(Struct):
         jacobian, values = with_jacobian(twice, u)
         return jax.vmap(Point.at, in_axes=(None, 0, 0))(u, values, jacobian)
 
+    def unknown(self, u: Array) -> Point:
+        return jax.vmap(lambda _: Point.unknown(u))(self.members)
+
     def weighted(self, weights: Array) -> Scalar:
         return lambda u: weights @ self.smooth_values(u)
 
@@ -73,13 +85,10 @@ class _State(NamedTuple):
 
 
 def _is_better(old: Point, new: Point, multipliers: Array) -> Array:
-    moved = new.u[0] - old.u[0]
     before, after = old.distance, new.value / old.gradient_norm
-    growth = dot(old.u[0] + moved / 2, moved) - 1e-14 * (1 + dot(old.u[0], old.u[0]))
-    violated = jnp.maximum(before, 0), jnp.maximum(after, 0)
-    penalty = (1.2 * multipliers.sum() + 0.1) * (violated[1].max() - violated[0].max())
-    lagrangian = multipliers @ (after - before) + 2 * (violated[1].max() ** 2 - violated[0].max() ** 2)
-    return (growth + penalty <= 0) | ((growth + lagrangian <= 0) & (violated[1].max() < norm(moved) / 2))
+    violations = jnp.maximum(before.max(), 0), jnp.maximum(after.max(), 0)
+    merit = Merit(multipliers.sum(), *violations, multipliers @ (after - before))
+    return merit.falls(old.u[0], new.u[0] - old.u[0])
 
 
 def descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
@@ -91,11 +100,9 @@ def descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
         usable, moved = point.usable.all(), state.proposal - old.u[0]
         better = usable & ~first & _is_better(old, point, state.multipliers)
         base = select(first | better, point, old)
-        radius = jnp.where(better, jnp.maximum(state.radius, 2 * norm(moved)), 0.4 * norm(moved))
-        radius = jnp.where(first, FIRST_RADIUS, radius)
-        change = moved + state.multipliers @ (
-            (point.gradient_norm / old.gradient_norm)[:, None] * point.normal - old.normal
-        )
+        radius = next_radius(state.radius, norm(moved), first, better)
+        growth = point.gradient_norm / old.gradient_norm
+        change = moved + state.multipliers @ (growth[:, None] * point.normal - old.normal)
         inverse_hessian = state.inverse_hessian.updated(moved, change, better)
 
         u = base.u[0]
@@ -110,26 +117,17 @@ def descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
         unbalanced = norm(u + multipliers @ base.normal)
         off_surface = jnp.where(multipliers > 0, jnp.abs(base.distance), base.distance).max()
         residual = (unbalanced + jnp.maximum(off_surface, 0)) / jnp.maximum(1, norm(u))
-        stuck = ~(length > 1e-12 * (1 + norm(u))) | ~base.usable.all()
-        met = base.usable.all() & ((residual <= tol) | (stuck & (residual <= 0.1 * jnp.sqrt(tol))))
-        obstacle = jnp.where(
-            jnp.isfinite(point.value + point.gradient_norm).all(), Code.STALLED, Code.NAN_LIMIT_STATE
-        )
-        spent = jnp.where(state.calls + 1 < max_calls, RUNNING, Code.MAX_ITER)
-        code = jnp.where(met, Code.CONVERGED, jnp.where(stuck, obstacle, spent)).astype(int)
+        residual = jnp.where(base.usable.all(), residual, jnp.inf)
+        stuck = is_negligible(length, u) | ~base.usable.all()
+        is_finite = jnp.isfinite(point.value + point.gradient_norm).all()
+        obstacle = jnp.where(is_finite, Code.STALLED, Code.NAN_LIMIT_STATE)
+        code = stop_code(residual, tol, stuck, obstacle, state.calls + 1 < max_calls)
         proposal = bent(u + direction * (length / norm(direction)), length)
         return _State(base, inverse_hessian, multipliers, radius, proposal, code, state.calls + 1)
 
-    unknown = jax.vmap(lambda _: Point.unknown(start))(cut.members)
-    begun = _State(
-        unknown,
-        bfgs.identity(start.size),
-        unknown.value,
-        jnp.zeros(()),
-        start,
-        jnp.array(RUNNING),
-        jnp.array(0),
-    )
+    unknown, radius = cut.unknown(start), jnp.array(FIRST_RADIUS, float)
+    identity = bfgs.identity(start.size)
+    begun = _State(unknown, identity, unknown.value, radius, start, jnp.array(RUNNING), jnp.array(0))
     return lax.while_loop(lambda state: state.code == RUNNING, step, begun)
 
 
@@ -163,7 +161,7 @@ def _search(cut: CutSet, start: Array, limits: Limits) -> tuple[Found, Array]:
         return Found(run.base, code.astype(int), calls, calls), active, start, attempts + 1
 
     zero = jnp.array(0)
-    begun = Found(jax.vmap(lambda _: Point.unknown(start))(cut.members), jnp.array(RUNNING), zero, zero)
+    begun = Found(cut.unknown(start), jnp.array(RUNNING), zero, zero)
     state = begun, jnp.zeros(len(cut.members), bool), start, zero
     return lax.while_loop(lambda state: state[0].code == RUNNING, attempt, state)[:2]
 

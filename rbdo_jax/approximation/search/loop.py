@@ -119,6 +119,20 @@ def bent(proposal: Array, length: Array) -> Array:
     return proposal + length * (_JITTER * scattered_directions(1, proposal.size)[0])
 
 
+def is_negligible(length: Array, u: Array) -> Array:
+    """Whether a step from ``u`` is too short to matter, or is NaN."""
+    return ~(length > _SMALLEST_STEP * (1 + norm(u)))
+
+
+def stop_code(residual: Array, tol: Array, stuck: Array, obstacle: Array, has_calls_left: Array) -> Array:
+    """Why a search ends after this step, or ``RUNNING``. ``obstacle`` is the code if it is ``stuck``."""
+    # Rounding in the limit state can stop progress short of tol. The answer is stationary in u,
+    # so its error is the square of the residual.
+    met = (residual <= tol) | (stuck & (residual <= 0.1 * jnp.sqrt(tol)))
+    otherwise = jnp.where(has_calls_left, RUNNING, Code.MAX_ITER)
+    return jnp.where(met, Code.CONVERGED, jnp.where(stuck, obstacle, otherwise)).astype(int)
+
+
 def iterate(
     goal: Goal,
     solver: Solver,
@@ -143,18 +157,13 @@ def iterate(
         residual = jnp.where(last.usable, goal.residual(last), jnp.inf)
         crawls = (length < 1e-4 * (1 + norm(last.u))) & (length < 1e-3 * residual)
         idle = jnp.where(point.usable & ~crawls, 0, loop.idle + 1)
-        stuck = ~(length > _SMALLEST_STEP * (1 + norm(last.u))) | (idle >= _MAX_IDLE)
-        # Rounding in the limit state can stop progress short of tol. The answer is stationary in u,
-        # so its error is the square of the residual.
-        met = (residual <= tol) | (stuck & (residual <= 0.1 * jnp.sqrt(tol)))
+        stuck = is_negligible(length, last.u) | (idle >= _MAX_IDLE)
         flat = jnp.isfinite(point.value) & (point.gradient_norm == 0)
         met_nan = loop.met_nan | ~(point.usable | flat)
         obstacle = jnp.where(met_nan, Code.NAN_LIMIT_STATE, jnp.where(flat, Code.FLAT, Code.STALLED))
-        spent = jnp.where(loop.calls + 1 < max_calls, RUNNING, Code.MAX_ITER)
-        code = jnp.where(met, Code.CONVERGED, jnp.where(stuck, obstacle, spent)).astype(int)
-        return _Loop(state, bent(proposal, length), last, idle, met_nan, code, loop.calls + 1), observe(
-            seen, point
-        )
+        code = stop_code(residual, tol, stuck, obstacle, loop.calls + 1 < max_calls)
+        loop = _Loop(state, bent(proposal, length), last, idle, met_nan, code, loop.calls + 1)
+        return loop, observe(seen, point)
 
     there = begin.usable & (goal.residual(begin) <= tol)
     code = jnp.where(there, Code.CONVERGED, jnp.where(max_calls < 1, Code.MAX_ITER, RUNNING)).astype(int)

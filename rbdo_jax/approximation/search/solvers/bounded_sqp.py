@@ -31,12 +31,9 @@ def start(u: Array) -> State:
 def step(state: State, point: Point) -> tuple[State, Array]:
     old, first = state.base, ~state.base.usable
     moved = point.u - old.u
-    length = norm(moved)
     better = ~first & _is_better(old, point, state.multiplier)
     base = select(first | better, point, old)
-    radius = jnp.where(
-        first, state.radius, jnp.where(better, jnp.maximum(state.radius, 2 * length), 0.4 * length)
-    )
+    radius = next_radius(state.radius, norm(moved), first, better)
 
     beta = jnp.clip(point.distance, -state.radius, state.radius) - dot(point.u, point.normal)
     change = moved + beta * (point.normal - old.gradient_norm / point.gradient_norm * old.normal)
@@ -48,17 +45,37 @@ def step(state: State, point: Point) -> tuple[State, Array]:
 
 
 def _is_better(old: Point, new: Point, multiplier: Array) -> Array:
-    moved = new.u - old.u
     before, after = old.distance, new.value / old.gradient_norm
-    outward, squared = dot(old.u, moved), dot(moved, moved)
-    rounding = 1e-14 * (1 + dot(old.u, old.u))
+    merit = Merit(jnp.abs(multiplier), jnp.abs(before), jnp.abs(after), multiplier * (after - before))
+    moved = new.u - old.u
+    predicted = dot(old.u, moved) + merit.weight * jnp.sign(before) * dot(old.normal, moved)
+    return merit.falls(old.u, moved, 1e-4 * jnp.minimum(predicted, 0))
 
-    weight = 1.2 * jnp.abs(multiplier) + 0.1
-    change = outward + squared / 2 + weight * (jnp.abs(after) - jnp.abs(before))
-    predicted = outward + weight * jnp.sign(before) * dot(old.normal, moved)
-    penalty_falls = change <= 1e-4 * jnp.minimum(predicted, 0) + rounding
 
-    # The exact penalty rejects good steps along a curved surface (the Maratos effect), so a step that
-    # stays close to the surface may instead lower the augmented Lagrangian.
-    lagrangian = outward + squared / 2 + multiplier * (after - before) + 2 * (after**2 - before**2)
-    return penalty_falls | ((lagrangian <= rounding) & (after**2 < squared / 4))
+def next_radius(radius: Array, length: Array, first: Array, better: Array) -> Array:
+    """The bound on the next step: it may grow after a good step, and shrinks after a bad one."""
+    return jnp.where(first, radius, jnp.where(better, jnp.maximum(radius, 2 * length), 0.4 * length))
+
+
+class Merit(NamedTuple):
+    """What one step did to the constraints, as distances in ``u``. The search for cut sets shares it."""
+
+    multipliers: Array  # Σ |λ|
+    before: Array  # the largest violation
+    after: Array
+    linear_change: Array  # Σ λ Δg
+
+    @property
+    def weight(self) -> Array:
+        """An exact penalty needs a weight above the multipliers."""
+        return 1.2 * self.multipliers + 0.1
+
+    def falls(self, u: Array, moved: Array, required: Array | float = 0.0) -> Array:
+        """Whether to accept the step. The exact penalty should change by at most ``required``."""
+        squared, rounding = dot(moved, moved), 1e-14 * (1 + dot(u, u))
+        growth = dot(u, moved) + squared / 2
+        penalty_falls = growth + self.weight * (self.after - self.before) <= required + rounding
+        # The exact penalty rejects good steps along a curved surface (the Maratos effect), so a step that
+        # stays close to the surface may instead lower the augmented Lagrangian.
+        lagrangian = growth + self.linear_change + 2 * (self.after**2 - self.before**2)
+        return penalty_falls | ((lagrangian <= rounding) & (self.after**2 < squared / 4))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rbdo_jax.approximation.search.loop import Point
+from rbdo_jax.approximation.search.solvers.bounded_sqp import next_radius
 from rbdo_kernels.arrays.vectors import dot, norm, reject
 from rbdo_kernels.solvers import bfgs
 from rbdo_kernels.tracing.pytree import select
@@ -31,16 +32,12 @@ def start(u: Array) -> State:
 def step(state: State, point: Point) -> tuple[State, Array]:
     old, first = state.base, ~state.base.usable
     moved = point.u - old.u
-    length = norm(moved)
     predicted = old.gradient_norm * dot(reject(old.normal, old.u), moved)
     rounding = 1e-14 * (jnp.abs(old.value) + old.gradient_norm)
     better = ~first & (point.value - old.value <= 1e-4 * jnp.minimum(predicted, 0) + rounding)
     base = select(first | better, point, old)
     first_slope = jnp.where(first, point.gradient_norm, state.first_slope)
-    radius = jnp.where(
-        first, state.radius, jnp.where(better, jnp.maximum(state.radius, 2 * length), 0.4 * length)
-    )
-    radius = jnp.minimum(radius, _MAX_STEP)
+    radius = jnp.minimum(next_radius(state.radius, norm(moved), first, better), _MAX_STEP)
 
     # Curvature is measured against the local slope, unless that vanishes, as it does at a trough of g.
     unit = jnp.maximum(base.gradient_norm, 0.1 * first_slope)
