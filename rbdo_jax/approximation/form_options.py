@@ -1,6 +1,6 @@
 """How to search for a design point: the options of ``form``, checked."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -10,32 +10,14 @@ from rbdo_jax.approximation.branches.all_design_points import all_points
 from rbdo_jax.approximation.branches.searches import design_point_over_branches
 from rbdo_jax.approximation.search.loop import Found, Solver
 from rbdo_jax.approximation.search.options import Limits, read_limits, read_start
-from rbdo_jax.approximation.search.solvers import (
-    augmented_lagrangian,
-    bounded_sqp,
-    hlrf,
-    mhlrf,
-    penalty,
-    smhlrf,
-    sqp,
-    zigzag,
-)
+from rbdo_jax.approximation.search.solvers import bounded_sqp, solver_named
 from rbdo_jax.checks import choose
 from rbdo_jax.evaluation.standard_space import Mode
 from rbdo_jax.evaluation.traced_model import Layout
 from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.tracing.pytree import Struct, static
 
-SOLVERS: dict[str, Solver] = {
-    "auto": bounded_sqp,
-    "hlrf": hlrf,
-    "zigzag": zigzag,
-    "mhlrf": mhlrf,
-    "smhlrf": smhlrf,
-    "penalty": penalty,
-    "augmented_lagrangian": augmented_lagrangian,
-    "sqp": sqp,
-}
+SearchName = Literal["local", "tunneling"]
 # Tunnelling remembers this many points, so that finding one of them again does not count as progress.
 _REMEMBERED = 9
 
@@ -68,7 +50,7 @@ def read_search(layout: Layout, solver: Any, search: Any, u0: Any, tol: Any, max
     return Search(
         np.zeros(layout.dimension) if u0 is None else read_start(u0, layout),
         read_limits(tol, max_iter),
-        choose("solver", solver, SOLVERS),
+        solver_named(solver),
         look_around=u0 is None,
         tunneling=choose("search", search, {"local": False, "tunneling": True}),
     )

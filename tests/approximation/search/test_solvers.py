@@ -1,3 +1,5 @@
+from typing import get_args
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,9 @@ import rbdo_jax as rb
 from helpers import approx
 from problems import DESIGN_POINTS, SASAKI, normal, one_of
 from rbdo_jax.approximation.search.loop import Point
-from rbdo_jax.approximation.search.solvers import zigzag
+from rbdo_jax.approximation.search.solvers import SolverName, zigzag
 
-NAMED = ["hlrf", "zigzag", "mhlrf", "smhlrf", "penalty", "augmented_lagrangian", "sqp"]
+NAMED = [name for name in get_args(SolverName) if name != "auto"]
 
 
 def _of_scores(model):
