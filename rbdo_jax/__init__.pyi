@@ -5,7 +5,8 @@ from .approximation.design_points import (
     DesignPointsResult as DesignPointsResult,
     design_points as design_points,
 )
-from .approximation.form import FormResult as FormResult, form as form
+from .approximation.form import form as form
+from .approximation.form_result import FormResult as FormResult
 from .approximation.inverse_form import InverseFormResult as InverseFormResult, inverse_form as inverse_form
 from .approximation.partial_factors import (
     PartialFactorsResult as PartialFactorsResult,

@@ -11,8 +11,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation.branches.all_design_points import all_points
-from rbdo_jax.approximation.form import FormResult, describe
+from rbdo_jax.approximation.form import describe
 from rbdo_jax.approximation.form_options import Search, read_search
+from rbdo_jax.approximation.form_result import FormResult
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL
 from rbdo_jax.checks import count, require
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode

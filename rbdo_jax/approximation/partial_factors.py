@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from rbdo_jax.approximation.form import FormResult, form
+from rbdo_jax.approximation.form import form
+from rbdo_jax.approximation.form_result import FormResult
 from rbdo_jax.approximation.inverse_form import InverseFormResult
 from rbdo_jax.approximation.search.loop import Point
 from rbdo_jax.checks import ModelError, as_real, require, unknown_name

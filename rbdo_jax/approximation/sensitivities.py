@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from rbdo_jax.approximation.form import branch_remarks, form
+from rbdo_jax.approximation.form import form
+from rbdo_jax.approximation.form_result import branch_remarks
 from rbdo_jax.checks import ModelError
 from rbdo_jax.evaluation.standard_space import bind, diagnose, read_design
 from rbdo_jax.model.model import Model

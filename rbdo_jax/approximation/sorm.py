@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rbdo_jax.approximation.form import FormResult, branch_remarks, form_of_mode
+from rbdo_jax.approximation.form import form_of_mode
 from rbdo_jax.approximation.form_options import read_search
+from rbdo_jax.approximation.form_result import FormResult, branch_remarks
 from rbdo_jax.approximation.paraboloid import Paraboloid, log_probability
 from rbdo_jax.approximation.search.loop import Point
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL

@@ -11,8 +11,9 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from rbdo_jax.approximation.branches.series_system import OUT_OF_REACH, Regions, regions_of
-from rbdo_jax.approximation.form import WORTH_A_REMARK, FormResult, form_of_mode
+from rbdo_jax.approximation.form import form_of_mode
 from rbdo_jax.approximation.form_options import Search, read_search
+from rbdo_jax.approximation.form_result import WORTH_A_REMARK, FormResult
 from rbdo_jax.approximation.search.cut_set_search import CutSet, joint_design_point
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL, Limits
 from rbdo_jax.checks import ModelError, choose

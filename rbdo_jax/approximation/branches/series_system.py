@@ -14,7 +14,7 @@ from jax import Array, lax
 from rbdo_jax.approximation.branches.corners import Corner, Meeting, corner_point, no_corner
 from rbdo_jax.approximation.branches.cut_sets import all_corners
 from rbdo_jax.approximation.branches.screening import Aim, Survey, survey
-from rbdo_jax.approximation.form import FormResult
+from rbdo_jax.approximation.form_result import FormResult
 from rbdo_jax.approximation.search.form_search import polished
 from rbdo_jax.approximation.search.options import Limits
 from rbdo_jax.evaluation.branches import Branches
