@@ -45,7 +45,9 @@ def _run(g: Mode, search: Search) -> Found:
     return found._replace(point=point, branching=branching)
 
 
-def read_search(layout: Layout, solver: Any, search: Any, u0: Any, tol: Any, max_iter: Any) -> Search:
+def read_search(
+    layout: Layout, solver: object, search: object, u0: object, tol: object, max_iter: object
+) -> Search:
     """Checked options."""
     return Search(
         np.zeros(layout.dimension) if u0 is None else read_start(u0, layout),

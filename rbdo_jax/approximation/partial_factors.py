@@ -1,5 +1,6 @@
 """Partial safety factors from a design point."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from rbdo_jax.approximation.form import form
+from rbdo_jax.approximation.form import form_of_mode
+from rbdo_jax.approximation.form_options import read_search
 from rbdo_jax.approximation.form_result import FormResult
 from rbdo_jax.approximation.inverse_form import InverseFormResult
 from rbdo_jax.approximation.search.loop import Point
+from rbdo_jax.approximation.search.options import MAX_ITER, TOL
 from rbdo_jax.checks import ModelError, as_real, require, unknown_name
 from rbdo_jax.evaluation.branches import table_of
-from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode
+from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, opened, require_one_mode, standardize
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import Result, blank_if_failed, nan_unless
@@ -23,6 +26,8 @@ from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.tracing.pytree import is_traced
 
+_Point = FormResult | InverseFormResult
+_uncorrelated = functools.partial(standardize, correlated=False)
 # A greater ratio comes from a value that is 0 but for rounding.
 _MOST_FACTOR = 1e12
 # How far a given point may be from fitting the model, in standard deviations.
@@ -99,24 +104,27 @@ def partial_factors(
         _read_quantile(name, quantiles.get(name, 0.5), shape)
         for name, shape in zip(layout.random, layout.shapes, strict=True)
     ]
-    is_given, point = point is not None, form(model, design, throw=False) if point is None else point
-    wrong = "point must be the result of form or inverse_form for this model and design."
-    if not isinstance(point, FormResult | InverseFormResult) or point.u.shape != (layout.dimension,):
-        raise ModelError(wrong)
-    if set(point.x) != set(layout.inputs):
-        raise ModelError(wrong)
-    if is_given:
-        foreign = _is_foreign(bound, point)
-        if not is_traced(foreign) and foreign:
-            raise ModelError(wrong)
-        point = point._replace(status=Status(jnp.where(foreign, Code.INVALID_MODEL, point.status.code)))
-    result = _factors(bound, bind(model._replace(_correlation=None), design), levels, point)
+    search = read_search(layout, "auto", "local", None, TOL, MAX_ITER)
+    point = form_of_mode(opened(bound).mode(), search) if point is None else _checked(bound, point)
+    result = _factors(bound, bound.with_transform(_uncorrelated), levels, point)
     chosen = {
         field: {name: values[name] for name in quantiles}
         for field, values in vars(result).items()
         if isinstance(values, dict)
     }
     return deliver(result._replace(**chosen), "partial_factors", throw, lambda: diagnose(model, design))
+
+
+def _checked(bound: Bound, point: object) -> _Point:
+    wrong = ModelError("point must be the result of form or inverse_form for this model and design.")
+    if not isinstance(point, _Point) or point.u.shape != (bound.layout.dimension,):
+        raise wrong
+    if set(point.x) != set(bound.layout.inputs):
+        raise wrong
+    foreign = _is_foreign(bound, point)
+    if not is_traced(foreign) and foreign:
+        raise wrong
+    return point._replace(status=Status(jnp.where(foreign, Code.INVALID_MODEL, point.status.code)))
 
 
 def _read_quantile(name: str, value: Any, shape: tuple[int, ...]) -> Any:

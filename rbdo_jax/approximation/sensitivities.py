@@ -10,7 +10,7 @@ from jax import Array
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.form_result import branch_remarks
 from rbdo_jax.checks import ModelError
-from rbdo_jax.evaluation.standard_space import bind, diagnose, read_design
+from rbdo_jax.evaluation.standard_space import bind, diagnose
 from rbdo_jax.model.model import Model
 from rbdo_jax.model.moment_perturbation import Nudge, perturbed
 from rbdo_jax.results.errors import deliver
@@ -82,7 +82,8 @@ def sensitivities(
         >>> [round(float(column["load"]), 6) for column in (result.d_mean, result.d_std)]
         [-0.5, -1.5]
     """
-    shapes, design = bind(model, design).skeleton.input_shapes(), read_design(design)
+    bound = bind(model, design)  # only for the shapes: the analysis binds another model, the perturbed one
+    shapes, design = bound.skeleton.input_shapes(), bound.design
     at_rest = {name: Nudge(*np.zeros((4, *shape))) for name, shape in shapes.items()}
 
     def index(nudges: dict[str, Nudge]) -> tuple[Array, Any]:

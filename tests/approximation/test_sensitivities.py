@@ -99,3 +99,16 @@ def test_characteristic_values_are_marginal_under_correlation():
 def test_bad_quantiles(quantiles, message):
     with pytest.raises(rb.ModelError, match=message):
         rb.partial_factors(MARGIN, quantiles=quantiles)
+
+
+def test_partial_factors_trace_the_limit_state_once():
+    traced = []
+
+    def g(x):
+        traced.append(1)
+        return x["R"] - x["S"]
+
+    inputs = {"R": rb.Normal(mean=10, std=1), "S": rb.Normal(mean=5, std=1)}
+    result = rb.partial_factors(rb.Model(inputs, g, correlation={("R", "S"): 0.5}), quantiles={"S": 0.95})
+    assert len(traced) == 1
+    assert result.characteristic["S"] == approx(5 + 1.6448536269514722, abs=1e-9)
