@@ -1,4 +1,4 @@
-"""All the design points of one mode."""
+"""All the design points of one failure mode: the local minima of ``|u|`` subject to ``g(u) = 0``."""
 
 import functools
 from collections.abc import Iterator
@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Design, Index, Numbers
 from rbdo_jax.approximation.branches.all_design_points import all_points
 from rbdo_jax.approximation.form import describe
 from rbdo_jax.approximation.form_options import Search, read_search
 from rbdo_jax.approximation.form_result import FormResult
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL
+from rbdo_jax.approximation.search.solvers import SolverName
 from rbdo_jax.checks import count, require
-from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, require_one_mode
+from rbdo_jax.evaluation.standard_space import Bound, bind_one_mode, diagnose
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import Result
@@ -24,14 +26,14 @@ from rbdo_jax.results.status import Status
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
 
-_MOST_POINTS = 1000
+_MOST_POINTS = 1000  # the search carries an array of this many points through every step
 _PER_POINT = ("beta", "pf", "u", "x", "alpha", "importance", "on_kink")
 
 
 class DesignPointsResult(Result):
     """What ``design_points`` returns: the fields of ``FormResult``, with one row for each point.
 
-    In ordinary code it is also a sequence of ``FormResult``. Under ``jit``, ``vmap``, ``grad`` and ``sweep``
+    In eager code it is also a sequence of ``FormResult``. Under ``jit``, ``vmap``, ``grad`` and ``sweep``
     there are ``max_points`` rows, and those past ``n_points`` are NaN.
 
     Attributes:
@@ -50,7 +52,7 @@ class DesignPointsResult(Result):
     importance: dict[str, Array]
     n_points: Array
     truncated: Array
-    on_kink: Any = False
+    on_kink: Array | bool = False
 
     def _row_shape(self) -> tuple[int, ...]:
         return np.shape(self.n_points) or np.shape(self.beta)
@@ -58,7 +60,7 @@ class DesignPointsResult(Result):
     def __len__(self) -> int:
         return len(self.beta)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Index) -> Any:
         if np.ndim(self.n_points):
             return super().__getitem__(index)
         index = range(len(self))[index] if isinstance(index, int) else index  # JAX would not check it
@@ -70,18 +72,18 @@ class DesignPointsResult(Result):
         return (self[i] for i in range(len(self)))
 
 
-def _rows(field: Any, index: Any) -> Any:
+def _rows(field: Any, index: object) -> object:
     return {name: value[index] for name, value in field.items()} if isinstance(field, dict) else field[index]
 
 
 @entry_point
 def design_points(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
     max_points: int = 16,
-    solver: str = "auto",
-    u0: ArrayLike | None = None,
+    solver: SolverName = "auto",
+    u0: "Numbers | None" = None,
     tol: ArrayLike = TOL,
     max_iter: ArrayLike = MAX_ITER,
     throw: bool = True,
@@ -90,9 +92,8 @@ def design_points(
 
     A point matters if its ``Φ(-|β|)`` is at least a millionth of the nearest one's. Each has passed the
     checks of ``form``. They are found from the branches of the limit state and by tunnelling, in some
-    hundreds of calls. No finite search can
-    promise to find them all: a narrow failure region between its rays can escape, more easily so with
-    over 128 inputs, where the rays no longer include every axis.
+    hundreds of calls. No finite search can promise to find them all: a narrow failure region between its rays
+    can escape, more easily so with over 128 inputs, where the rays no longer include every axis.
 
     Args:
         max_points: The most points to return, up to 1,000. The other arguments are those of ``form``.
@@ -103,8 +104,7 @@ def design_points(
         >>> rb.design_points(model).x["x"].round(6).tolist()
         [4.0, -4.0]
     """
-    bound = bind(model, design)
-    require_one_mode(bound.layout, "design_points")
+    bound = bind_one_mode(model, design, "design_points")
     most = count(max_points, "max_points")
     require(most, most <= _MOST_POINTS, f"max_points must be at most {_MOST_POINTS}")
     search = read_search(bound.layout, solver, "tunneling", u0, tol, max_iter)
@@ -120,18 +120,16 @@ def design_points(
 def _design_points(bound: Bound, search: Search, *, most: int) -> DesignPointsResult:
     g = bound.open().mode()
     fixed, search = lax.stop_gradient((g, search))
-    found, total = all_points(fixed, search.solver, search.start, *search.limits, capacity=most + 1)
+    found, total = all_points(fixed, search.solver, jnp.asarray(search.start), *search.limits, most + 1)
     found = found._replace(code=search.limits.judge(found.code, g.model.valid))
     real = jnp.arange(most) < total
     # The nearest point stands in for the missing ones, whose derivatives would otherwise spread NaN.
-    points = jax.tree.map(
-        lambda leaf: leaf[jnp.where(real, jnp.arange(most), 0)], (found.point, found.branching)
-    )
+    places = jnp.where(real, jnp.arange(most), 0)
+    points = jax.tree.map(lambda leaf: leaf[places], (found.point, found.branching))
     each = jax.vmap(lambda point, own: describe(g, found._replace(point=point, branching=own)))(*points)
     blank = functools.partial(jax.vmap(lambda keep, row: jnp.where(keep, row, jnp.nan)), real | (total == 0))
-    blanked = jax.tree.map(blank, each)
-    rows = {name: getattr(blanked, name) for name in _PER_POINT} | {"on_kink": each.on_kink & real}
+    blanked = jax.tree.map(blank, each)._replace(on_kink=each.on_kink & real)
+    rows = {name: getattr(blanked, name) for name in _PER_POINT}
     n_points = jnp.where(each.converged[0], jnp.minimum(total, most), 0)
-    return DesignPointsResult(
-        Status(found.code), found.n_calls, found.n_grads, n_points=n_points, truncated=total > most, **rows
-    )
+    header = Status(found.code), found.n_calls, found.n_grads
+    return DesignPointsResult(*header, n_points=n_points, truncated=total > most, **rows)

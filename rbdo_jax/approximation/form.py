@@ -1,18 +1,19 @@
-"""The first-order reliability method."""
-
-from typing import Any
+"""The first-order reliability method (Hasofer and Lind, 1974): ``β = min |u|`` subject to ``g(u) = 0``."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Design, Numbers
 from rbdo_jax.approximation.branches.corners import corner_point
-from rbdo_jax.approximation.form_options import Search, read_search
+from rbdo_jax.approximation.branches.searches import Branching
+from rbdo_jax.approximation.form_options import Search, SearchName, read_search
 from rbdo_jax.approximation.form_result import FormResult
 from rbdo_jax.approximation.search import implicit_derivatives
 from rbdo_jax.approximation.search.loop import Found, Point
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL, Limits
-from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
+from rbdo_jax.approximation.search.solvers import SolverName
+from rbdo_jax.evaluation.standard_space import Mode, bind_one_mode, diagnose, opened
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import blank_if_failed
@@ -26,11 +27,11 @@ from rbdo_kernels.special.normal import ndtr
 @entry_point
 def form(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
-    solver: str = "auto",
-    search: str = "local",
-    u0: ArrayLike | None = None,
+    solver: SolverName = "auto",
+    search: SearchName = "local",
+    u0: "Numbers | None" = None,
     tol: ArrayLike = TOL,
     max_iter: ArrayLike = MAX_ITER,
     throw: bool = True,
@@ -52,10 +53,10 @@ def form(
             methods: ``"hlrf"``, ``"zigzag"``, ``"mhlrf"``, ``"smhlrf"``, ``"penalty"``,
             ``"augmented_lagrangian"``, ``"sqp"``. All get the same checks and restarts.
         search: ``"local"``, or ``"tunneling"`` for the nearest of the points that ``design_points`` finds.
-        u0: A start in standard normal space, which asks for the design point near it.
+        u0: A starting point in standard normal space. It asks for the design point near it.
         tol: The residual of the optimality conditions, as a distance in ``u`` relative to ``max(1, β)``.
-        max_iter: The most steps, each one call with its gradient, over all restarts.
-        throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
+        max_iter: The most steps over all restarts. Each is one limit-state call with its gradient.
+        throw: Whether a failed search raises ``ConvergenceError`` in eager code.
 
     Examples:
         >>> import jax, rbdo_jax as rb
@@ -63,8 +64,7 @@ def form(
         >>> float(jax.grad(lambda d: rb.form(model, d).beta)({"capacity": 10.0})["capacity"])
         0.5
     """
-    bound = bind(model, design)
-    require_one_mode(bound.layout, "form")
+    bound = bind_one_mode(model, design, "form")
     options = read_search(bound.layout, solver, search, u0, tol, max_iter)
     result = form_of_mode(opened(bound).mode(), options)
     return deliver(result, "form", throw, lambda: diagnose(model, design))
@@ -92,19 +92,15 @@ def describe(g: Mode, found: Found) -> FormResult:
     return blank_if_failed(FormResult(Status(found.code), found.n_calls, found.n_grads, *answers, *notes))
 
 
-def _on_surface(g: Mode, point: Point, _: Any = None) -> tuple[Array, Array, Array]:
+def _on_surface(g: Mode, point: Point, _: Branching | None = None) -> tuple[Array, Array, Array]:
     # The last Newton correction is free. An input that g ignores sits at its median exactly.
-    u = implicit_derivatives.design_point(
-        jnp.where(point.normal == 0, 0.0, point.u - point.distance * point.normal), g
-    )
-    return (
-        implicit_derivatives.reliability_index(point.beta, g, u),
-        u,
-        -implicit_derivatives.unit_normal(point.normal, g, u),
-    )
+    corrected = jnp.where(point.normal == 0, 0.0, point.u - point.distance * point.normal)
+    u = implicit_derivatives.design_point(corrected, g)
+    beta = implicit_derivatives.reliability_index(point.beta, g, u)
+    return beta, u, -implicit_derivatives.unit_normal(point.normal, g, u)
 
 
-def _at_corner(g: Mode, _: Point, branching: Any) -> tuple[Array, Array, Array]:
+def _at_corner(g: Mode, _: Point, branching: Branching) -> tuple[Array, Array, Array]:
     u = corner_point(g, branching.side, branching.corner, jnp.zeros(()))
     beta = branching.side * norm(u)
     return beta, u, u / beta

@@ -1,4 +1,4 @@
-"""What FORM would say of a model, for comparison with a better answer."""
+"""FORM's estimate of Pf, for comparison with a sampled one. Several modes get Ditlevsen's upper bound."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +12,13 @@ from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.mvn.bivariate import ditlevsen_bounds
 from rbdo_kernels.special.normal import ndtr
 
-_MOST_MODES = 200
-# The checks of a search can take about as many calls as this, besides its steps.
-_CHECKS = 250
+_MOST_MODES = 200  # the same limit as system_form
+_CHECKS = 250  # about the most calls that the checks of a search take, besides its steps
 
 
 @interpreted
 def first_order_pf(model: StandardModel, max_calls: Array) -> tuple[Array, Array, Array]:
-    """Pf or NaN, the calls, and the derivatives among them. Only a smooth series system is tried."""
+    """Pf, the calls, and the gradients among them. Pf is NaN except for a smooth series system."""
     layout, count = model.layout, len(model.layout.modes)
     nothing = jnp.array(jnp.nan), jnp.zeros((), int), jnp.zeros((), int)
     if (layout.system != "series" and count > 1) or count > _MOST_MODES or layout.discrete:
@@ -27,9 +26,8 @@ def first_order_pf(model: StandardModel, max_calls: Array) -> tuple[Array, Array
     if not model.has_gradient:
         return nothing
     steps = jnp.floor(max_calls / count) - _CHECKS
-    search = Search(
-        np.zeros(layout.dimension), Limits(np.float64(TOL), steps)
-    )  # typed as form has it, to share its trace
+    # The dtypes are those that form uses, so that both share one trace.
+    search = Search(np.zeros(layout.dimension), Limits(np.float64(TOL), steps))
 
     def estimate() -> tuple[Array, Array, Array]:
         found = lax.map(lambda index: search.run(model.mode(index)), jnp.arange(count))

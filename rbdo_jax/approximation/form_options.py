@@ -1,11 +1,12 @@
 """How to search for a design point: the options of ``form``, checked."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import lax
 
+from rbdo_jax.aliases import Numeric
 from rbdo_jax.approximation.branches.all_design_points import all_points
 from rbdo_jax.approximation.branches.searches import design_point_over_branches
 from rbdo_jax.approximation.search.loop import Found, Solver
@@ -23,34 +24,35 @@ _REMEMBERED = 9
 
 
 class Search(Struct):
-    """The numbers are leaves, and the choices are static."""
+    """A search for one design point. Its numbers are leaves, so changing them does not compile again."""
 
-    start: Any
+    start: Numeric
     limits: Limits
     solver: Solver = static(default=bounded_sqp)
     look_around: bool = static(default=True)
     tunneling: bool = static(default=False)
 
     def run(self, g: Mode) -> Found:
-        """Search, out of autodiff's sight."""
+        """Search without tracking derivatives, which ``implicit_derivatives`` attaches afterwards."""
         return _run.step(*lax.stop_gradient((g, self)))
 
 
 @interpreted
 def _run(g: Mode, search: Search) -> Found:
+    start = jnp.asarray(search.start)
     if not search.tunneling:
-        return design_point_over_branches(g, search.solver, search.start, *search.limits, search.look_around)
-    found = all_points(g, search.solver, search.start, *search.limits, _REMEMBERED).found
+        return design_point_over_branches(g, search.solver, start, *search.limits, search.look_around)
+    found = all_points(g, search.solver, start, *search.limits, _REMEMBERED).found
     point, branching = jax.tree.map(lambda leaf: leaf[0], (found.point, found.branching))
     return found._replace(point=point, branching=branching)
 
 
 def read_search(
-    layout: Layout, solver: object, search: object, u0: object, tol: object, max_iter: object
+    layout: Layout, solver: str, search: str, u0: object, tol: object, max_iter: object
 ) -> Search:
     """Checked options."""
     return Search(
-        np.zeros(layout.dimension) if u0 is None else read_start(u0, layout),
+        read_start(u0, layout),
         read_limits(tol, max_iter),
         solver_named(solver),
         look_around=u0 is None,

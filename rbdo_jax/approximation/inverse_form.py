@@ -1,14 +1,13 @@
-"""Inverse FORM, the performance measure approach."""
+"""Inverse FORM (Kogiso, 2009, equation 22): the performance measure ``min g(u)`` subject to ``|u| = β``."""
 
 import functools
-from typing import Any
+from typing import Literal
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from rbdo_jax.aliases import Real
+from rbdo_jax.aliases import Design, Numbers, Real
 from rbdo_jax.approximation.branches.corners import corner_level, corner_point
 from rbdo_jax.approximation.branches.searches import mptp_over_branches
 from rbdo_jax.approximation.search import implicit_derivatives
@@ -16,7 +15,7 @@ from rbdo_jax.approximation.search.loop import Found, Solver
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL, Limits, read_limits, read_start
 from rbdo_jax.approximation.search.solvers import inverse_bfgs, inverse_zigzag
 from rbdo_jax.checks import choose, finite, scalar
-from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
+from rbdo_jax.evaluation.standard_space import Mode, bind_one_mode, diagnose, opened
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import Result, blank_if_failed
@@ -31,8 +30,8 @@ class InverseFormResult(Result):
     """What ``inverse_form`` returns.
 
     Attributes:
-        value: The least ``g`` on the sphere. The target is met when it is at least 0.
-        u: Where that is, in standard normal space.
+        value: The performance measure, the least ``g`` on the sphere. The target is met if it is at least 0.
+        u: The minimum performance target point (MPTP), where ``g`` has that value, in standard normal space.
         x: The same point by input name.
     """
 
@@ -47,16 +46,16 @@ class InverseFormResult(Result):
 @entry_point
 def inverse_form(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
     beta: ArrayLike,
-    solver: str = "auto",
-    u0: ArrayLike | None = None,
+    solver: Literal["auto", "zigzag"] = "auto",
+    u0: "Numbers | None" = None,
     tol: ArrayLike = TOL,
     max_iter: ArrayLike = MAX_ITER,
     throw: bool = True,
 ) -> InverseFormResult:
-    """The performance of one mode at a target reliability (Kogiso, 2009, equation 22).
+    """The performance measure of one failure mode at a target reliability index (Kogiso, 2009, equation 22).
 
     Solves ``min g(u)`` subject to ``|u| = beta``: to first order, the ``Φ(-beta)`` quantile of ``g``. For
     a negative target that quantile is the greatest ``g`` on the sphere of radius ``-beta``.
@@ -70,10 +69,10 @@ def inverse_form(
         design: The values that the model's functions receive.
         beta: The target reliability index.
         solver: ``"auto"``, or ``"zigzag"`` for the advanced mean-value method with the zigzag correction.
-        u0: A start in standard normal space. Only its direction matters.
+        u0: A starting point in standard normal space. Only its direction matters.
         tol: The angle between the gradient and the radius at which the search stops.
-        max_iter: The most steps, each one call with its gradient, over all restarts.
-        throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
+        max_iter: The most steps over all restarts. Each is one limit-state call with its gradient.
+        throw: Whether a failed search raises ``ConvergenceError`` in eager code.
 
     Examples:
         >>> import rbdo_jax as rb
@@ -81,31 +80,30 @@ def inverse_form(
         >>> round(float(rb.inverse_form(model, beta=3).value), 9)
         1.0
     """
-    bound = bind(model, design)
-    require_one_mode(bound.layout, "inverse_form")
+    bound = bind_one_mode(model, design, "inverse_form")
     target = finite(scalar(beta, "beta"), "beta")
     limits, start = read_limits(tol, max_iter), read_start(u0, bound.layout)
-    first: Any = np.zeros(bound.layout.dimension) if start is None else start
     how = choose("solver", solver, SOLVERS)
-    result = inverse_form_of_mode(opened(bound).mode(), target, first, start is None, limits, how)
+    result = inverse_form_of_mode(opened(bound).mode(), target, start, u0 is None, limits, how)
     return deliver(result, "inverse_form", throw, lambda: diagnose(model, design))
 
 
 def inverse_form_of_mode(
-    g: Mode, beta: Real, start: Array, explore: Array | bool, limits: Limits, solver: Solver = inverse_bfgs
+    g: Mode, beta: Real, start: Real, explore: Array | bool, limits: Limits, solver: Solver = inverse_bfgs
 ) -> InverseFormResult:
     """Inverse FORM in two steps, so that a derivative of the second does not repeat the first."""
-    known = explore if isinstance(explore, bool) else None
-    fixed = lax.stop_gradient((g, beta, start, explore if known is None else None, limits))
-    return _described(g, beta, _search.step(*fixed, solver=solver, known=known), limits)
+    # A plain bool stays static, so that the stage which it rules out is not traced.
+    known, traced = (explore, None) if isinstance(explore, bool) else (False, explore)
+    found = _search.step(*lax.stop_gradient((g, beta, start, traced, limits)), solver=solver, known=known)
+    return _described(g, beta, found, limits)
 
 
 @functools.partial(interpreted, static_argnames=("solver", "known"))
 def _search(
-    g: Mode, beta: Array, start: Array, explore: Any, limits: Limits, *, solver: Solver, known: bool | None
+    g: Mode, beta: Array, start: Array, explore: Array | None, limits: Limits, *, solver: Solver, known: bool
 ) -> Found:
     start = jnp.where(beta < 0, -start, start)
-    return mptp_over_branches(g, solver, beta, start, explore if known is None else known, *limits)
+    return mptp_over_branches(g, solver, beta, start, known if explore is None else explore, *limits)
 
 
 @interpreted

@@ -12,13 +12,14 @@ from rbdo_jax.approximation.search.loop import Point
 from rbdo_kernels.autodiff.derivatives import Scalar
 from rbdo_kernels.special import normal
 
-_POLE_DISTANCES = np.exp(np.linspace(-8.0, 5.0, 256))
-_NODES, _LAST_NODE = 64, 7.0
+_POLE_DISTANCES = np.exp(np.linspace(-8.0, 5.0, 256))  # the grid on which the saddle point is sought
+_NODES, _LAST_NODE = 64, 7.0  # the integrand falls like exp(-t² / 2), which is 2e-11 at the last node
 # The surface is probed along this many principal axes at each end of the range of curvatures.
 _AXES = 4
 # The outer nodes of three-point Gauss-Hermite, in standard deviations of the failing points, and nearer ones.
 _FAR, _NEAR = math.sqrt(3), 0.6
-_WIDEST_SPREAD, _SECANT = 2.0, 0.5
+_WIDEST_SPREAD = 2.0  # the spread grows without bound as 1 + βκ nears 0
+_SECANT = 0.5  # the step across the surface that turns a value of g into a distance
 
 
 def log_probability(beta: Array, curvatures: Array) -> tuple[Array, Array]:
@@ -44,7 +45,7 @@ def log_probability(beta: Array, curvatures: Array) -> tuple[Array, Array]:
 
 
 class Paraboloid(NamedTuple):
-    """Seen from the origin's side: ``side`` is -1 where that side fails, and the curvatures allow for it."""
+    """As seen from the origin. ``side`` is -1 if the origin fails, and the curvatures include that sign."""
 
     point: Point
     side: Array
@@ -61,7 +62,7 @@ class Paraboloid(NamedTuple):
         return jnp.concatenate([middles + moves, middles - moves]), lengths
 
     def misfit(self, g: Scalar) -> tuple[Array, int]:
-        """Roughly the log of the true probability over its own, and the calls that this took."""
+        """Roughly the log of the true probability over the paraboloid's, and the calls that this took."""
         every = np.arange(len(self.curvatures))
         chosen = np.union1d(every[:_AXES], every[-_AXES:])
         points = self._points(chosen, _FAR)[0]

@@ -1,14 +1,14 @@
-"""Partial safety factors from a design point."""
+"""Partial safety factors from a design point: ``x_k / x*`` for a resistance, and ``x* / x_k`` for a load."""
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from rbdo_jax.aliases import Design, Numbers, Real
 from rbdo_jax.approximation.form import form_of_mode
 from rbdo_jax.approximation.form_options import read_search
 from rbdo_jax.approximation.form_result import FormResult
@@ -17,7 +17,7 @@ from rbdo_jax.approximation.search.loop import Point
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL
 from rbdo_jax.checks import ModelError, as_real, require, unknown_name
 from rbdo_jax.evaluation.branches import table_of
-from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose, opened, require_one_mode, standardize
+from rbdo_jax.evaluation.standard_space import Bound, bind_one_mode, diagnose, opened, standardize
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import Result, blank_if_failed, nan_unless
@@ -28,10 +28,8 @@ from rbdo_kernels.tracing.pytree import is_traced
 
 _Point = FormResult | InverseFormResult
 _uncorrelated = functools.partial(standardize, correlated=False)
-# A greater ratio comes from a value that is 0 but for rounding.
-_MOST_FACTOR = 1e12
-# How far a given point may be from fitting the model, in standard deviations.
-_MISMATCH = 0.05
+_MOST_FACTOR = 1e12  # a greater ratio comes from a value that is 0 but for rounding
+_MISMATCH = 0.05  # how far a given point may be from fitting the model, in standard deviations
 
 
 class PartialFactorsResult(Result):
@@ -55,11 +53,8 @@ class PartialFactorsResult(Result):
     is_resistance: dict[str, Array]
 
     def _table(self) -> list[str]:
-        names = [
-            name
-            for name, factor in self.factors.items()
-            if np.isnan(np.asarray(factor)[self.converged]).any()
-        ]
+        undefined = {name: np.isnan(np.asarray(factor)) for name, factor in self.factors.items()}
+        names = [name for name, where in undefined.items() if where[self.converged].any()]
         remark = "a value is 0 or the signs differ, so use the design value itself"
         return [f"  no factor for {', '.join(names)}: {remark}"] * bool(names)
 
@@ -67,16 +62,16 @@ class PartialFactorsResult(Result):
 @entry_point
 def partial_factors(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
-    quantiles: Mapping[str, Any],
+    quantiles: Mapping[str, Numbers],
     point: FormResult | InverseFormResult | None = None,
     throw: bool = True,
 ) -> PartialFactorsResult:
     """The factors that carry characteristic values ``x_k`` to the design point ``x*``.
 
     A resistance is divided by its factor, ``γ = x_k / x*``, and a load multiplied, ``γ = x* / x_k``. The sign
-    of the limit state's slope tells which an input is. An input that depends on others takes its
+    of the limit state's derivative tells which an input is. An input that depends on others takes its
     quantile given their characteristic values, or their medians if they have none.
 
     Args:
@@ -85,7 +80,7 @@ def partial_factors(
         quantiles: By input name, the probability below its characteristic value, such as 0.05 for a strength.
         point: A result of ``form``, or of ``inverse_form`` for factors at a target index. By default,
             ``form`` is run.
-        throw: Whether a failed search raises ``ConvergenceError`` in ordinary code.
+        throw: Whether a failed search raises ``ConvergenceError`` in eager code.
 
     Examples:
         >>> import rbdo_jax as rb
@@ -93,25 +88,18 @@ def partial_factors(
         >>> round(float(rb.partial_factors(model, quantiles={"load": 0.5}).factors["load"]), 6)
         2.5
     """
-    bound = bind(model, design)
+    bound = bind_one_mode(model, design, "partial_factors")
     layout = bound.layout
-    require_one_mode(layout, "partial_factors")
     if not isinstance(quantiles, Mapping) or not quantiles:
         raise ModelError(f"quantiles must be a dict such as {{'strength': 0.05}}, but is {quantiles!r}.")
     for name in quantiles.keys() - set(layout.random):
         raise ModelError(f"In quantiles: {unknown_name(name, layout.random, 'random input')}")
-    levels = [
-        _read_quantile(name, quantiles.get(name, 0.5), shape)
-        for name, shape in zip(layout.random, layout.shapes, strict=True)
-    ]
+    shapes = zip(layout.random, layout.shapes, strict=True)
+    levels = [_read_quantile(name, quantiles.get(name, 0.5), shape) for name, shape in shapes]
     search = read_search(layout, "auto", "local", None, TOL, MAX_ITER)
     point = form_of_mode(opened(bound).mode(), search) if point is None else _checked(bound, point)
     result = _factors(bound, bound.with_transform(_uncorrelated), levels, point)
-    chosen = {
-        field: {name: values[name] for name in quantiles}
-        for field, values in vars(result).items()
-        if isinstance(values, dict)
-    }
+    chosen = {field: {name: getattr(result, field)[name] for name in quantiles} for field in result._by_name}
     return deliver(result._replace(**chosen), "partial_factors", throw, lambda: diagnose(model, design))
 
 
@@ -127,18 +115,17 @@ def _checked(bound: Bound, point: object) -> _Point:
     return point._replace(status=Status(jnp.where(foreign, Code.INVALID_MODEL, point.status.code)))
 
 
-def _read_quantile(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    value = as_real(value, f"The quantile of {name!r}")
+def _read_quantile(name: str, given: object, shape: tuple[int, ...]) -> Real:
+    what = f"The quantile of {name!r}"
+    value = as_real(given, what)
     if value.shape not in ((), shape):
-        raise ModelError(f"The quantile of {name!r} must be one number or have shape {shape}.")
-    return require(
-        value, (value > 0) & (value < 1), f"The quantile of {name!r} must lie between 0 and 1"
-    ) * np.ones(shape)
+        raise ModelError(f"{what} must be one number or have shape {shape}.")
+    return require(value, (value > 0) & (value < 1), f"{what} must lie between 0 and 1") * np.ones(shape)
 
 
 @interpreted
-def _is_foreign(bound: Bound, point: Any) -> Array:
-    """Whether the model gives other inputs, or another g, at the point's scores."""
+def _is_foreign(bound: Bound, point: _Point) -> Array:
+    """Whether the model gives other inputs, or another g, at the point's ``u``."""
     model, point = lax.stop_gradient((bound.open(), point))
     found, x = Point.of(model.mode(), point.u), model.physical(point.u)
     beside = model.physical(point.u + 1)
@@ -154,19 +141,16 @@ def _factor(design_value: Array, characteristic: Array, resists: Array) -> Array
 
 
 @interpreted
-def _factors(bound: Bound, uncorrelated: Bound, levels: list[Array], point: Any) -> PartialFactorsResult:
+def _factors(bound: Bound, uncorrelated: Bound, levels: list[Array], point: _Point) -> PartialFactorsResult:
     characteristic = uncorrelated.open().physical(ndtri(jnp.concatenate([level.ravel() for level in levels])))
     model = bound.open()
-    x, slopes = point.x, model.physical_gradient(point.x)
+    x, gradient = point.x, model.physical_gradient(point.x)
     if table_of(model):
         # At a kink the gradient is that of one branch. The others' inputs have moved to their unsafe side.
         median = model.physical(jnp.zeros_like(point.u))
-        moved = {
-            name: jnp.where(jnp.isclose(x[name], median[name], 1e-9, 0), 0, x[name] - median[name])
-            for name in x
-        }
-        slopes = {name: jnp.where(slopes[name] == 0, -moved[name], slopes[name]) for name in x}
-    resists = {name: slopes[name] * characteristic[name] > 0 for name in x}
+        moved = {n: jnp.where(jnp.isclose(x[n], median[n], 1e-9, 0), 0, x[n] - median[n]) for n in x}
+        gradient = {name: jnp.where(gradient[name] == 0, -moved[name], gradient[name]) for name in x}
+    resists = {name: gradient[name] * characteristic[name] > 0 for name in x}
     factors = {name: _factor(x[name], characteristic[name], resists[name]) for name in x}
     counts = point.n_calls + 1, point.n_grads + 1
     return blank_if_failed(PartialFactorsResult(point.status, *counts, factors, characteristic, x, resists))

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.approximation.branches.all_design_points import branch_points
 from rbdo_jax.approximation.branches.screening import MOST_PLANES
-from rbdo_jax.approximation.search.cut_set_search import CutSet, descend
+from rbdo_jax.approximation.search.cut_set_search import CutSet, descend, padded
 from rbdo_jax.approximation.search.form_search import value_at_origin
 from rbdo_jax.approximation.search.loop import Found
 from rbdo_jax.approximation.search.tunneling import survey_calls, tunnel_through
@@ -29,13 +28,13 @@ from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.special.normal import log_ndtr
 from rbdo_kernels.tracing.pytree import first_match
 
-_MAX_CUT_SETS = 500
-_STEPS, _TOL, _NEAR, _SAME_POINT = 50, 1e-3, 0.05, 0.05
-# Unit normal densities this far apart no longer cover the ground between them.
-_APART = 2.0
-_NEGLIGIBLE = 1e-3
-_HALVINGS = 9
-_BESIDE_BRANCHES = 8
+_MAX_CUT_SETS = 500  # each takes some hundreds of calls
+_STEPS, _TOL = 50, 1e-3  # of each run; a centre need only be right to a fraction of a standard deviation
+_NEAR, _SAME_POINT = 0.05, 0.05  # in u: near enough to the surface, and to another point
+_APART = 2.0  # unit normal densities this far apart no longer cover the ground between them
+_NEGLIGIBLE = 1e-3  # the probability that the points left out may hold, as a share of the nearest one's
+_HALVINGS = 9  # these locate a jump to 1 part in 256
+_BESIDE_BRANCHES = 8  # room for the points that no branch shows
 
 
 class RoughPoints(NamedTuple):
@@ -67,13 +66,8 @@ def _edge_towards(g: Scalar, origin: Array, far: Array) -> tuple[Array, Array, A
         middle = jnp.where(calls == 0, 1.0, top - 0.5**calls)
         value = g(middle * far)
         safe, failing = jnp.where(value > 0, value, safe), jnp.where(value > 0, failing, value)
-        return (
-            calls + 1,
-            jnp.where(value > 0, top, middle),
-            safe,
-            failing,
-            jnp.where(calls == 0, value, whole),
-        )
+        whole = jnp.where(calls == 0, value, whole)
+        return calls + 1, jnp.where(value > 0, top, middle), safe, failing, whole
 
     start: tuple[Array, ...] = jnp.zeros((), int), jnp.ones(()), origin, origin, -origin
     calls, top, safe, failing, whole = lax.while_loop(
@@ -91,11 +85,10 @@ def _search_cut(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array, ..
         useful = jnp.all((run.base.value <= 0) | (run.base.distance < _NEAR))
         governing = jnp.argmax(jnp.nan_to_num(run.base.distance, nan=-jnp.inf))
         point = jax.tree.map(lambda leaf: leaf[governing], run.base)
-        # A region behind a jump does not hold a search that follows the slope, so its edge stands for it.
+        # A gradient search does not stay in a region behind a jump, so the region's edge stands for it.
         edge, jumps, calls = _edge_towards(g, origin, start)
-        found_its_own = (
-            useful & (norm(point.u) < norm(edge)) & (dot(point.u, edge) > 0.8 * norm(point.u) * norm(edge))
-        )
+        aligned = dot(point.u, edge) > 0.8 * norm(point.u) * norm(edge)
+        found_its_own = useful & (norm(point.u) < norm(edge)) & aligned
         point = point._replace(u=jnp.where(jumps & ~found_its_own, edge, point.u))
         code = jnp.where(useful | jumps, Code.CONVERGED, Code.NO_DESIGN_POINT).astype(int)
         return Found(point, code, run.calls + calls, run.calls), jnp.array(jnp.inf)
@@ -135,7 +128,7 @@ def rough_design_points(model: StandardModel, max_calls: Array) -> RoughPoints:
     """The points that matter of all cut sets, within ``max_calls``."""
     layout = model.layout
     cuts = minimal_cut_sets(layout.system, len(layout.modes))
-    members = np.array([cut + cut[:1] * (max(map(len, cuts)) - len(cut)) for cut in cuts])
+    members = padded(cuts)
     capacity, kept = (32 if len(cuts) <= 4 else 8), max(32, 2 * len(cuts))
     allowed = max_calls / len(cuts) - survey_calls(layout.dimension) - _STEPS - _HALVINGS
     u, normals, radii, overflow, calls, grads = lax.map(
@@ -153,16 +146,8 @@ def rough_design_points(model: StandardModel, max_calls: Array) -> RoughPoints:
     # Where the origin fails, no shift helps. Modes may also share a point.
     repeated = jnp.tril(norm(u[:, None] - u) < 1e-2, -1).any(axis=1) if kept <= 64 else False
     real = jnp.isfinite(radii) & ~jnp.array(repeated) & ((radii[0] > 0) | (jnp.arange(kept) == 0))
-    code = first_match(
-        [jnp.any(calls >= allowed), (shares.sum() > _NEGLIGIBLE) & (radii[0] > 0)],
-        [Code.MAX_CALLS, Code.TOO_MANY_POINTS],
-        Code.CONVERGED,
-    )
-    return RoughPoints(
-        jnp.where(real[:, None], u, 0.0),
-        directions / norm(directions)[:, None],
-        real,
-        code.astype(int),
-        calls.sum(),
-        grads.sum(),
-    )
+    too_many = (shares.sum() > _NEGLIGIBLE) & (radii[0] > 0)
+    spent = jnp.any(calls >= allowed)
+    code = first_match([spent, too_many], [Code.MAX_CALLS, Code.TOO_MANY_POINTS], Code.CONVERGED)
+    u, directions = jnp.where(real[:, None], u, 0.0), directions / norm(directions)[:, None]
+    return RoughPoints(u, directions, real, code.astype(int), calls.sum(), grads.sum())

@@ -1,4 +1,4 @@
-"""How the reliability index responds to each input's mean and standard deviation."""
+"""``∂β/∂mean`` and ``∂β/∂std`` of each input, by automatic differentiation of an analysis."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Design
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.form_result import branch_remarks
 from rbdo_jax.checks import ModelError
@@ -45,8 +46,8 @@ class SensitivitiesResult(Result):
     d_std: dict[str, Array]
     elasticity_mean: dict[str, Array]
     elasticity_std: dict[str, Array]
-    branch_factor: Any = 1.0
-    on_kink: Any = False
+    branch_factor: Array | float = 1.0
+    on_kink: Array | bool = False
 
     def _table(self) -> list[str]:
         return branch_remarks(self.branch_factor, self.on_kink)
@@ -55,11 +56,11 @@ class SensitivitiesResult(Result):
 @entry_point
 def sensitivities(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
     analysis: Callable[..., Any] = form,
     throw: bool = True,
-    **options: Any,
+    **options: object,
 ) -> SensitivitiesResult:
     """The derivatives of β with respect to every input's mean and standard deviation.
 
@@ -72,7 +73,7 @@ def sensitivities(
         model: The model.
         design: The values that the model's functions receive.
         analysis: ``form``, ``sorm`` or ``system_form``.
-        throw: Whether a failed analysis raises ``ConvergenceError`` in ordinary code.
+        throw: Whether a failed analysis raises ``ConvergenceError`` in eager code.
         **options: Passed to the analysis.
 
     Examples:
@@ -86,22 +87,22 @@ def sensitivities(
     shapes, design = bound.skeleton.input_shapes(), bound.design
     at_rest = {name: Nudge(*np.zeros((4, *shape))) for name, shape in shapes.items()}
 
-    def index(nudges: dict[str, Nudge]) -> tuple[Array, Any]:
+    def index(nudges: dict[str, Nudge]) -> tuple[Array, Result]:
         result = analysis(perturbed(model, nudges), design, **options)
         if np.shape(getattr(result, "beta", [])) != ():
             raise ModelError("sensitivities needs an analysis that gives one beta, such as rb.form.")
         return result.beta, result
 
     def tabulate(nudges: dict[str, Nudge]) -> SensitivitiesResult:
-        slopes, result = either_mode(jax.grad(index, has_aux=True), jax.jacfwd(index, has_aux=True), nudges)
-        units = 1.0, 1.0, result.beta, result.beta
-        columns = ({name: slopes[name][i] / unit for name in shapes} for i, unit in enumerate(units))
-        counts, first_order = (result.n_calls + 1, result.n_grads + 1), getattr(result, "form", result)
-        table = SensitivitiesResult(result.status, *counts, result.beta, result.pf, *columns)
-        return table._replace(
-            branch_factor=getattr(first_order, "branch_factor", 1.0),
-            on_kink=getattr(first_order, "on_kink", False),
+        d_beta, result = either_mode(jax.grad(index, has_aux=True), jax.jacfwd(index, has_aux=True), nudges)
+        mean, std, relative_mean, relative_std = (
+            {name: d_beta[name][i] / unit for name in shapes}
+            for i, unit in enumerate([1.0, 1.0, result.beta, result.beta])
         )
+        header = result.status, result.n_calls + 1, result.n_grads + 1, result.beta, result.pf
+        first_order = getattr(result, "form", result)
+        notes = getattr(first_order, "branch_factor", 1.0), getattr(first_order, "on_kink", False)
+        return SensitivitiesResult(*header, mean, std, relative_mean, relative_std, *notes)
 
     program = (trace_for_host if is_ordinary_code() else trace)(tabulate, at_rest)
     result = jax.device_put(_run.run(not loops_over_samples(program), program, at_rest))

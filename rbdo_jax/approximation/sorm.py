@@ -1,24 +1,26 @@
-"""The second-order reliability method."""
+"""The second-order reliability method: ``Pf ≈ Φ(-β) Π (1 + βκ)^(-1/2)`` (Breitung, 1984), and others."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Design, Numbers
 from rbdo_jax.approximation.form import form_of_mode
-from rbdo_jax.approximation.form_options import read_search
+from rbdo_jax.approximation.form_options import SearchName, read_search
 from rbdo_jax.approximation.form_result import FormResult, branch_remarks
 from rbdo_jax.approximation.paraboloid import Paraboloid, log_probability
 from rbdo_jax.approximation.search.loop import Point
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL
+from rbdo_jax.approximation.search.solvers import SolverName
 from rbdo_jax.checks import ModelError, choose
 from rbdo_jax.evaluation.branches import governing
-from rbdo_jax.evaluation.standard_space import Mode, bind, diagnose, opened, require_one_mode
+from rbdo_jax.evaluation.standard_space import Mode, bind_one_mode, diagnose, opened
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import Result, nan_unless
@@ -29,11 +31,10 @@ from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.special import normal
 from rbdo_kernels.tracing.pytree import first_match
 
-_MAX_INPUTS = 2000
-# Below this a factor 1 + βκ is zero to the accuracy of the design point.
-_SINGULAR = 1e-6
+_MAX_INPUTS = 2000  # the Hessian is dense, and the cost of its eigenvalues is cubic
+_SINGULAR = 1e-6  # below this a factor 1 + βκ is zero to the accuracy of the design point
 # How far Pf may be from that of the paraboloid, from the rougher one of the probed surface, and from the one
-# that an outside solver's curvatures give over longer steps.
+# that an external solver's curvatures give over longer steps.
 _FORMULA_ERROR, _SURFACE_ERROR, _NOISE_ERROR = math.log(1.3), math.log(1.4), math.log(1.1)
 
 # From β >= 0 and the curvature matrix: Pf over Φ(-β), and the largest multiple of κ that it uses.
@@ -112,12 +113,12 @@ FORMULAS: dict[str, Formula] = {"breitung": _breitung, "hohenbichler": _hohenbic
 @entry_point
 def sorm(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
-    formula: str = "breitung",
-    solver: str = "auto",
-    search: str = "local",
-    u0: ArrayLike | None = None,
+    formula: Literal["breitung", "hohenbichler", "tvedt"] = "breitung",
+    solver: SolverName = "auto",
+    search: SearchName = "local",
+    u0: "Numbers | None" = None,
     tol: ArrayLike = TOL,
     max_iter: ArrayLike = MAX_ITER,
     throw: bool = True,
@@ -134,8 +135,8 @@ def sorm(
     point only. Where a factor ``1 + c κ`` is not positive, or the result is no probability, the status is
     ``sorm_undefined``. It is ``sorm_inaccurate`` if the result is over a factor of 1.3 from the exact
     probability of the fitted paraboloid, or over 1.4 from what up to 32 more calls show of the true surface.
-    It is ``noisy_curvatures`` if an outside solver's curvatures, measured again over longer steps, move Pf by
-    over 10%. The limit is 2,000 random elements.
+    It is ``noisy_curvatures`` if an external solver's curvatures, measured again over longer steps, move Pf
+    by over 10%. The limit is 2,000 random elements.
 
     Args:
         formula: One of the three above. The other arguments are those of ``form``.
@@ -147,8 +148,7 @@ def sorm(
         >>> f"{result.curvatures[0]:.3f} {result.pf:.4e}"
         '0.400 4.3909e-03'
     """
-    bound = bind(model, design)
-    require_one_mode(bound.layout, "sorm")
+    bound = bind_one_mode(model, design, "sorm")
     if bound.layout.dimension > _MAX_INPUTS:
         raise ModelError(
             f"sorm forms the Hessian, so it takes at most {_MAX_INPUTS:,} random elements; this model has "
@@ -161,7 +161,7 @@ def sorm(
 
 
 def _curvature_matrix(g: Mode, point: Point) -> tuple[Array, Array]:
-    """The Hessian over the slope in an orthonormal basis of the tangent plane, and that basis."""
+    """The Hessian over the gradient norm in an orthonormal basis of the tangent plane, and that basis."""
     mirror = point.normal.at[0].add(jnp.where(point.normal[0] < 0, -1.0, 1.0))
     basis = (jnp.eye(point.u.size) - 2 * jnp.outer(mirror, mirror) / (mirror @ mirror))[1:]
     matrix = jax.vmap(hessian_operator(g, point.u))(basis) @ basis.T / point.gradient_norm
@@ -196,12 +196,10 @@ def _corrected(g: Mode, first: FormResult, *, formula: Formula) -> SormResult:
     ratio, multiple = formula(side * first.beta, side * curvature)
     log_tail = normal.log_ndtr(-side * first.beta) + jnp.log(ratio)
     defined = jnp.all(1 + multiple * side * curvatures > _SINGULAR) & (ratio > 0) & (log_tail < 0)
-    verdict, probes = _verdict(
-        *lax.stop_gradient((g, point, first.beta, curvatures, lax.stop_gradient(turn).T @ basis, log_tail))
-    )
-    code = first_match(
-        [~first.converged, ~defined | first.on_kink], [first.status.code, Code.SORM_UNDEFINED], verdict
-    )
+    axes = lax.stop_gradient(turn).T @ basis
+    verdict, probes = _verdict(*lax.stop_gradient((g, point, first.beta, curvatures, axes, log_tail)))
+    undefined = ~defined | first.on_kink
+    code = first_match([~first.converged, undefined], [first.status.code, Code.SORM_UNDEFINED], verdict)
     beta = -side * normal.normal_score(log_tail, normal.log1mexp(log_tail))
     pf, beta = nan_unless(code == Code.CONVERGED, (normal.ndtr(-beta), beta))
     extra = g.model.layout.dimension

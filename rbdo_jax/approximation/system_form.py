@@ -1,7 +1,7 @@
-"""First-order reliability of series, parallel and cut-set systems."""
+"""First-order reliability of systems: ``Pf = P(∪ ∩ αᵢ·u ≥ βᵢ)`` (Hohenbichler and Rackwitz, 1983)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,14 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Design, Numbers
 from rbdo_jax.approximation.branches.series_system import OUT_OF_REACH, Regions, regions_of
 from rbdo_jax.approximation.form import form_of_mode
-from rbdo_jax.approximation.form_options import Search, read_search
+from rbdo_jax.approximation.form_options import Search, SearchName, read_search
 from rbdo_jax.approximation.form_result import WORTH_A_REMARK, FormResult
-from rbdo_jax.approximation.search.cut_set_search import CutSet, joint_design_point
+from rbdo_jax.approximation.search.cut_set_search import CutSet, joint_design_point, padded
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL, Limits
+from rbdo_jax.approximation.search.solvers import SolverName
 from rbdo_jax.checks import ModelError, choose
 from rbdo_jax.evaluation.branches import table_of
 from rbdo_jax.evaluation.standard_space import Bound, StandardModel, bind, diagnose, opened
@@ -32,7 +34,7 @@ from rbdo_kernels.mvn.union import union_of_half_spaces, union_of_polyhedra
 from rbdo_kernels.solvers.nonnegative_qp import minimise_nonnegative
 from rbdo_kernels.tracing.pytree import is_traced, static
 
-_MAX_PLANES = 200
+_MAX_PLANES = 200  # this bounds the cost of the integral
 _ACCEPTED_ERROR = 3.3e-4  # a standard error, which puts 1e-3 three of them away
 # The integral's cost grows with the square of the planes, so with more branches than this it is less exact.
 _MANY_BRANCHES, _LOOSER = 32, 10.0
@@ -68,9 +70,8 @@ class SystemFormResult(Result):
         return {name: stack[(*batch, index)] for index, name in enumerate(self._names)}
 
     def _table(self) -> list[str]:
-        return as_lines(
-            by_name({"mode's beta": {n: m.beta for n, m in self.modes.items()}}, bool(np.ndim(self.pf)))
-        )
+        betas = {name: mode.beta for name, mode in self.modes.items()}
+        return as_lines(by_name({"mode's beta": betas}, bool(np.ndim(self.pf))))
 
     def _failure_details(self) -> str:
         failed = [repr(name) for name, mode in self.modes.items() if not mode.converged]
@@ -89,12 +90,12 @@ class _Estimate(NamedTuple):
 @entry_point
 def system_form(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
-    combine: str = "mvn",
-    solver: str = "auto",
-    search: str = "local",
-    u0: ArrayLike | None = None,
+    combine: Literal["mvn", "ditlevsen"] = "mvn",
+    solver: SolverName = "auto",
+    search: SearchName = "local",
+    u0: "Numbers | None" = None,
     tol: ArrayLike = TOL,
     max_iter: ArrayLike = MAX_ITER,
     throw: bool = True,
@@ -162,8 +163,7 @@ def _polyhedra(normals: Array, levels: Array, code: Array) -> _Estimate:
 def _cut_sets(
     model: StandardModel, modes: FormResult, cuts: tuple[tuple[int, ...], ...], limits: Limits
 ) -> _Estimate:
-    width = max(map(len, cuts))
-    members = np.array([cut + cut[:1] * (width - len(cut)) for cut in cuts])
+    members, width = padded(cuts), max(map(len, cuts))
     real = np.arange(width) < np.array([[len(cut)] for cut in cuts])
 
     def planes(members: Array) -> tuple[Array, ...]:
@@ -184,8 +184,8 @@ def _cut_sets(
 
     normals, levels, codes, empty, calls = lax.map(planes, members)
     code = jnp.where(empty.all(), Code.NO_DESIGN_POINT, _first_failure(codes))
-    hides_branches = jnp.any(modes.branch_factor[members] > WORTH_A_REMARK) & (code == Code.CONVERGED)
-    code = jnp.where(hides_branches, Code.TOO_MANY_POINTS, code)
+    hides_branches = jnp.any(jnp.asarray(modes.branch_factor)[members] > WORTH_A_REMARK)
+    code = jnp.where(hides_branches & (code == Code.CONVERGED), Code.TOO_MANY_POINTS, code)
     return _polyhedra(normals, jnp.where(real, levels, -jnp.inf), code)._replace(n_calls=calls.sum())
 
 
@@ -215,7 +215,9 @@ def _each_mode(model: StandardModel, search: Search) -> FormResult:
     return lax.map(lambda index: form_of_mode(model.mode(index), search), jnp.arange(len(model.layout.modes)))
 
 
-def _with_branches(model: StandardModel, search: Search, members: Any, integrate: bool) -> SystemFormResult:
+def _with_branches(
+    model: StandardModel, search: Search, members: np.ndarray, integrate: bool
+) -> SystemFormResult:
     modes = _each_mode.step(model, search)
     regions = regions_of(model, members, modes, search.limits)
     estimate = _union.step(regions, modes.status.code[members], integrate=integrate)

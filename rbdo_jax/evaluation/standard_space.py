@@ -68,9 +68,8 @@ class StandardModel(Struct):
     def has_gradient(self) -> bool:
         """Whether the limit state can be differentiated at all."""
         point = jax.ShapeDtypeStruct((self.layout.dimension,), np.float64)
-        return not self.is_sealed or compiled.modes_at_point.has_gradient(
-            self._physical, self._limit_state, point
-        )
+        programs = self._physical, self._limit_state
+        return not self.is_sealed or compiled.modes_at_point.has_gradient(*programs, point)
 
     def mode(self, index: int | Array = 0) -> "Mode":
         """One mode, as a scalar function of ``u``. The index may be traced."""
@@ -220,15 +219,17 @@ def diagnose(model: Model, design: Design) -> None:
         raise ModelError(f"{error} The design is {jax.tree.map(_plain, design)}.") from None
 
 
-def require_one_mode(layout: Layout, analysis: str) -> None:
-    """Refuse to pass off one mode's answer as that of a system."""
-    if len(layout.modes) > 1:
-        shown = ", ".join(map(repr, layout.modes[:8])) + (", ..." if len(layout.modes) > 8 else "")
+def bind_one_mode(model: Model, design: Design, analysis: str) -> Bound:
+    """``bind`` for an analysis of one failure mode, whose answer must not pass for that of a system."""
+    bound = bind(model, design)
+    if len(modes := bound.layout.modes) > 1:
+        shown = ", ".join(map(repr, modes[:8])) + (", ..." if len(modes) > 8 else "")
         raise ModelError(
-            f"{analysis} analyses one failure mode, but the limit state returns {len(layout.modes)} "
-            f"({shown}). Choose one with model.mode({layout.modes[0]!r}), or analyse the whole system "
-            "with system_form or monte_carlo."
+            f"{analysis} analyses one failure mode, but the limit state returns {len(modes)} ({shown}). "
+            f"Choose one with model.mode({modes[0]!r}), or analyse the whole system with system_form or "
+            "monte_carlo."
         )
+    return bound
 
 
 def _plain(value: object) -> object:
@@ -246,8 +247,7 @@ def standardize(model: TracedModel, design: Design, correlated: bool = True) -> 
             u -= jax.lax.stop_gradient(jnp.where(jnp.abs(u) < 1e-12, u, 0.0))
         return joint.to_physical(together, split(u, layout.shapes))
 
-    valid = jnp.array(
-        [joint.is_valid(), *(~jnp.isnan(value).any() for value in jax.tree.leaves(design))]
-    ).all()
+    is_number = [~jnp.isnan(value).any() for value in jax.tree.leaves(design)]
+    valid = jnp.array([joint.is_valid(), *is_number]).all()
     physical, importance = trace(to_physical, point), trace(joint.importance, point, point)
     return StandardModel(layout, valid, physical, limit_state, importance)

@@ -9,21 +9,9 @@ from jax import Array
 
 from rbdo_jax.aliases import Design, Inputs, Numbers, Numeric
 from rbdo_jax.checks import ModelError, as_real, require_x64
-from rbdo_jax.model.failure_modes import (
-    ModeName,
-    NamedSystem,
-    SystemSpec,
-    mode_index,
-    read_modes,
-    read_system,
-)
-from rbdo_jax.model.user_function import (
-    Callback,
-    as_given,
-    explained,
-    positional_parameters,
-    takes_design,
-)
+from rbdo_jax.model import failure_modes
+from rbdo_jax.model.failure_modes import ModeName, NamedSystem, SystemSpec, read_modes, read_system
+from rbdo_jax.model.user_function import Callback, as_given, explained, positional_parameters, takes_design
 from rbdo_jax.probability.dependence.joint import Joint, read_inputs
 from rbdo_kernels.autodiff.sealed_derivatives import pick
 from rbdo_kernels.backend.dispatch import is_ordinary_code
@@ -121,9 +109,8 @@ class Model(Struct):
 
     def _mode_at(self, index: int) -> "Model":
         """As ``mode``, by position. The position is a leaf, so all modes share their compiled code."""
-        return self._replace(
-            _limit_state=Callback(_ModeAt(self._limit_state, np.array(index))), system="series"
-        )
+        one_mode = _ModeAt(self._limit_state, np.array(index))
+        return self._replace(_limit_state=Callback(one_mode), system="series")
 
     def __repr__(self) -> str:
         correlation = "" if self._correlation is None else f", correlation={self.correlation!r}"
@@ -171,7 +158,7 @@ class _OneMode(Struct):
 
     def __call__(self, x: Inputs, design: Design = None) -> dict[ModeName, Array]:
         names, values = read_modes(evaluate(self.whole.function, x, design))
-        index = mode_index(self.name, names)
+        index = failure_modes.mode_index(self.name, names)
         return {names[index]: values[index]}
 
 
@@ -197,9 +184,7 @@ def _check_signature(limit_state: object) -> None:
 
 
 def _hold_inputs(inputs: object) -> dict[str, object]:
-    return {
-        name: Callback(value) if callable(value) else value for name, value in read_inputs(inputs).items()
-    }
+    return {name: Callback(own) if callable(own) else own for name, own in read_inputs(inputs).items()}
 
 
 def hold_correlation(correlation: object) -> object:

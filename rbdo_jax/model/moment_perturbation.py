@@ -33,10 +33,8 @@ class _NudgedInputs(Struct):
     nudges: dict[str, Nudge]
 
     def __call__(self, design: Design) -> dict[str, object]:
-        return {
-            name: self.nudges[name].applied_to(name, value)
-            for name, value in self.model._inputs_at(design).items()
-        }
+        inputs = self.model._inputs_at(design)
+        return {name: self.nudges[name].applied_to(name, value) for name, value in inputs.items()}
 
 
 def perturbed(model: Model, nudges: dict[str, Nudge]) -> Model:

@@ -13,6 +13,7 @@ from rbdo_jax.checks import ModelError, unknown_name
 from rbdo_kernels.tracing.fingerprint import Identical
 from rbdo_kernels.tracing.pytree import Struct, static
 
+_Leaf = jax.Array | np.ndarray | np.floating
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 # The first entry that matches applies; the last one is the base class of others.
@@ -37,20 +38,15 @@ _TRACING_ADVICE = {
 class Callback(Struct):
     """A user's function. If it is itself a pytree, such as a neural network, its arrays are leaves."""
 
-    arrays: list[jax.Array | np.ndarray | np.floating]
+    arrays: list[_Leaf]
     structure: jax.tree_util.PyTreeDef = static()
     others: tuple[Identical | None, ...] = static()
 
     def __init__(self, function: Callable[..., object]) -> None:
         leaves, structure = jax.tree.flatten(function)
-        moving = [isinstance(leaf, jax.Array | np.ndarray | np.floating) for leaf in leaves]
-        self._set(
-            arrays=[leaf for leaf, moves in zip(leaves, moving, strict=True) if moves],
-            structure=structure,
-            others=tuple(
-                None if moves else Identical(leaf) for leaf, moves in zip(leaves, moving, strict=True)
-            ),
-        )
+        arrays = [leaf for leaf in leaves if isinstance(leaf, _Leaf)]
+        others = tuple(None if isinstance(leaf, _Leaf) else Identical(leaf) for leaf in leaves)
+        self._set(arrays=arrays, structure=structure, others=others)
 
     @property
     def function(self) -> Callable[..., Any]:

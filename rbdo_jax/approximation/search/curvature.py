@@ -1,4 +1,7 @@
-"""The curvature of a search's objective along the surface that constrains it, without any matrix."""
+"""The second-order check: ``I + λ ∇²g`` must have no negative eigenvalue in the tangent plane.
+
+Conjugate gradients test that from Hessian-vector products, so no matrix is formed.
+"""
 
 from typing import NamedTuple
 
@@ -10,12 +13,9 @@ from rbdo_kernels.arrays.vectors import dot, norm, scattered_directions
 from rbdo_kernels.autodiff.derivatives import Scalar, gradient, hessian_operator
 from rbdo_kernels.solvers.conjugate_gradient import Operator, conjugate_gradient
 
-# A ring of equally good points has zero curvature, which rounding may turn slightly negative.
-_FLAT = 1e-6
-# A direction of descent is missed only if the test vector is this close to perpendicular to it.
-_MISS = 1e-6
-# A step between exact gradients that is too short to be likely to cross a kink.
-_DIFFERENCE = 1e-6
+_FLAT = 1e-6  # a ring of equally good points has zero curvature, which rounding may turn slightly negative
+_MISS = 1e-6  # a direction of descent is missed only if the test vector is this close to perpendicular to it
+_DIFFERENCE = 1e-6  # a step between exact gradients, too short to be likely to cross a kink
 
 
 def along_axis(axis: Array) -> Operator:

@@ -1,44 +1,38 @@
-"""The joint design point of a cut set: the nearest point at which all of its modes fail.
+"""The joint design point of a cut set (Hohenbichler and Rackwitz, 1983): ``min |u|`` with every ``gᵢ <= 0``.
 
-The search is SQP with a bounded step, as in the default solver, but with an inequality for each mode.
+The search has the step bound and the merit test of ``bounded_sqp``, but an inequality for each failure mode.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.approximation.search import loop
 from rbdo_jax.approximation.search.curvature import second_order_check, tangent_operator
-from rbdo_jax.approximation.search.loop import (
-    FIRST_RADIUS,
-    RUNNING,
-    Found,
-    Point,
-    bent,
-    is_negligible,
-    stop_code,
-)
+from rbdo_jax.approximation.search.loop import FIRST_RADIUS, RUNNING, Found, Point
 from rbdo_jax.approximation.search.options import Limits
 from rbdo_jax.approximation.search.solvers.bounded_sqp import Merit, next_radius
 from rbdo_jax.evaluation.standard_space import Mode, StandardModel
 from rbdo_jax.results.status import Code
 from rbdo_kernels.arrays.vectors import norm, scattered_directions
-from rbdo_kernels.autodiff.derivatives import (
-    Push,
-    Scalar,
-    gradient,
-    hessian_operator,
-    with_derivative,
-    with_jacobian,
-)
+from rbdo_kernels.autodiff import derivatives
+from rbdo_kernels.autodiff.derivatives import Push, Scalar, gradient, hessian_operator
 from rbdo_kernels.solvers import bfgs
 from rbdo_kernels.solvers.conjugate_gradient import Operator, solve_definite
 from rbdo_kernels.solvers.nonnegative_qp import minimise_nonnegative, solve_on
 from rbdo_kernels.tracing.pytree import Struct, select
 
-_MAX_ATTEMPTS = 8
-_STEPS_PER_ATTEMPT = 200
+_MAX_ATTEMPTS = 8  # more restarts find more, but cost more calls when there is no joint point
+_STEPS_PER_ATTEMPT = 200  # so that one run which wanders does not use up max_iter
+
+
+def padded(cuts: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    """The members of each cut set as a row of one matrix."""
+    width = max(map(len, cuts))
+    return np.array([cut + cut[:1] * (width - len(cut)) for cut in cuts])
 
 
 class CutSet(Struct):
@@ -61,10 +55,7 @@ class CutSet(Struct):
     def linearise(self, u: Array) -> Point:
         """The modes at ``u``, as a stack of points."""
 
-        def twice(at: Array) -> tuple[Array, Array]:
-            return (self.smooth_values(at),) * 2
-
-        jacobian, values = with_jacobian(twice, u)
+        jacobian, values = derivatives.with_jacobian(lambda at: (self.smooth_values(at),) * 2, u)
         return jax.vmap(Point.at, in_axes=(None, 0, 0))(u, values, jacobian)
 
     def unknown(self, u: Array) -> Point:
@@ -118,11 +109,11 @@ def descend(cut: CutSet, start: Array, tol: Array, max_calls: Array) -> _State:
         off_surface = jnp.where(multipliers > 0, jnp.abs(base.distance), base.distance).max()
         residual = (unbalanced + jnp.maximum(off_surface, 0)) / jnp.maximum(1, norm(u))
         residual = jnp.where(base.usable.all(), residual, jnp.inf)
-        stuck = is_negligible(length, u) | ~base.usable.all()
+        stuck = loop.is_negligible(length, u) | ~base.usable.all()
         is_finite = jnp.isfinite(point.value + point.gradient_norm).all()
         obstacle = jnp.where(is_finite, Code.STALLED, Code.NAN_LIMIT_STATE)
-        code = stop_code(residual, tol, stuck, obstacle, state.calls + 1 < max_calls)
-        proposal = bent(u + direction * (length / norm(direction)), length)
+        code = loop.stop_code(residual, tol, stuck, obstacle, state.calls + 1 < max_calls)
+        proposal = loop.bent(u + direction * (length / norm(direction)), length)
         return _State(base, inverse_hessian, multipliers, radius, proposal, code, state.calls + 1)
 
     unknown, radius = cut.unknown(start), jnp.array(FIRST_RADIUS, float)
@@ -141,23 +132,20 @@ def _search(cut: CutSet, start: Array, limits: Limits) -> tuple[Found, Array]:
 
     def attempt(state: tuple[Found, Array, Array, Array]) -> tuple[Found, Array, Array, Array]:
         found, _, start, attempts = state
-        run = descend(
-            cut, start, limits.tol, jnp.minimum(limits.max_iter - found.n_calls, _STEPS_PER_ATTEMPT)
-        )
+        steps = jnp.minimum(limits.max_iter - found.n_calls, _STEPS_PER_ATTEMPT)
+        run = descend(cut, start, limits.tol, steps)
         u, active, stationary = run.base.u[0], run.multipliers > 0, run.code == Code.CONVERGED
         lagrangian = cut.weighted(run.multipliers / run.base.gradient_norm)
-        curvature = second_order_check(
-            lagrangian, u, along_normals(run.base.normal, active), 1.0, 1.0, stationary
-        )
+        along = along_normals(run.base.normal, active)
+        curvature = second_order_check(lagrangian, u, along, 1.0, 1.0, stationary)
         saddle = stationary & ~curvature.is_minimum
         calls = found.n_calls + run.calls + curvature.products
         exhausted = (calls >= limits.max_iter) | (attempts + 1 >= _MAX_ATTEMPTS)
         apart = (run.code == Code.STALLED) & (run.base.distance.max() > 0)
         failure = jnp.where(saddle, Code.NOT_A_MINIMUM, jnp.where(apart, Code.NO_DESIGN_POINT, run.code))
         code = jnp.where(curvature.is_minimum, Code.CONVERGED, jnp.where(exhausted, failure, RUNNING))
-        start = jnp.where(
-            saddle, u + 0.5 * norm(u) * curvature.escape, (1 + attempts / 2) * restarts[attempts]
-        )
+        off_saddle = u + 0.5 * norm(u) * curvature.escape
+        start = jnp.where(saddle, off_saddle, (1 + attempts / 2) * restarts[attempts])
         return Found(run.base, code.astype(int), calls, calls), active, start, attempts + 1
 
     zero = jnp.array(0)
@@ -173,20 +161,17 @@ def joint_design_point(cut: CutSet, start: Array, limits: Limits) -> tuple[Array
 
 
 def differentiable_point(u: Array, cut: CutSet, active: Array) -> Array:
-    """A joint design point that was found out of autodiff's sight."""
+    """Attach derivatives to a joint design point that was found without them."""
 
-    def rule(u: Array, push: Push, cut: Any, active: Array) -> Array:
+    def rule(u: Array, push: Push, cut: CutSet, active: Array) -> Array:
         # Differentiate g = 0 for the active modes, and u + Σ λ ∇g = 0.
         point = cut.linearise(u)
         gram, along = point.normal @ point.normal.T, along_normals(point.normal, active)
         weights = solve_on(active, gram, -point.normal @ u) / point.gradient_norm
-        values_dot, force_dot = push(
-            lambda cut, _: (cut.smooth_values(u), gradient(cut.weighted(weights), u))
-        )
+        lagrangian = cut.weighted(weights)
+        values_dot, force_dot = push(lambda c, _: (c.smooth_values(u), gradient(c.weighted(weights), u)))
         across = solve_on(active, gram, -values_dot / point.gradient_norm) @ point.normal
-        turn = hessian_operator(cut.weighted(weights), u)(across) + force_dot
-        return across - solve_definite(
-            tangent_operator(cut.weighted(weights), u, along, 1.0, 1.0), turn - along(turn)
-        )
+        turn = hessian_operator(lagrangian, u)(across) + force_dot
+        return across - solve_definite(tangent_operator(lagrangian, u, along, 1.0, 1.0), turn - along(turn))
 
-    return with_derivative(u, rule, cut, active)
+    return derivatives.with_derivative(u, rule, cut, active)

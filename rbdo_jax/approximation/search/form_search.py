@@ -1,4 +1,7 @@
-"""The driver of FORM: run a solver, check what it found, and start it again if that does not hold."""
+"""The driver of FORM: run a solver, check what it found, and restart it if the check fails.
+
+A design point has ``g = 0`` and ``u`` parallel to ``∇g``, is no saddle, and has no nearer failure beside it.
+"""
 
 from typing import NamedTuple
 
@@ -10,18 +13,17 @@ from jax import Array, lax
 from rbdo_jax.approximation.search.curvature import along_axis, second_order_check
 from rbdo_jax.approximation.search.loop import RUNNING, Found, Point, Solver, iterate
 from rbdo_jax.approximation.search.solvers import bounded_sqp
-from rbdo_jax.approximation.search.solvers.hlrf_anderson import sprint
+from rbdo_jax.approximation.search.solvers.hlrf_anderson import opening
 from rbdo_jax.results.status import Code
 from rbdo_kernels.arrays.vectors import norm, reject, scattered_directions, spread_directions
 from rbdo_kernels.autodiff.derivatives import Scalar
 from rbdo_kernels.tracing.pytree import first_match, select
 
-_RESTART_RADII = np.array([1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 4.0, 5.0, 6.0, 7.0, 8.0, 8.0])
-_PROBES = 6
-_BISECTIONS = 6
-# Probes stand this far, relative to β, from the surface and from the sphere that touches it.
-MARGIN = 1e-4
-_BEYOND_ANY_PROBABILITY = 40.0
+_RESTART_RADII = np.array([1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 4.0, 5.0, 6.0, 7.0, 8.0, 8.0])  # the usual β
+_PROBES = 6  # directions tried for a nearer failure; each adds a call to every analysis
+_BISECTIONS = 6  # these bring a restart to within 1/64 of its radius from the surface
+MARGIN = 1e-4  # probes stand this far, relative to β, from the surface and from the sphere that touches it
+_BEYOND_ANY_PROBABILITY = 40.0  # Φ(-40) is 0 in float64
 
 
 class _Witness(NamedTuple):
@@ -42,7 +44,7 @@ class _Search(NamedTuple):
 
 
 def value_at_origin(g: Scalar, dimension: int) -> Array:
-    """``g`` a hair from the origin, where it may be 0/0."""
+    """``g`` just beside the origin, because at the origin itself it may be 0/0."""
     return g(jnp.asarray(1e-13 * scattered_directions(1, dimension)[0]))
 
 
@@ -116,7 +118,7 @@ def _main_cause(so_far: Array, code: Array, point: Point) -> Array:
     """The first failure explains the most, unless it was only a flat start or a saddle on the way."""
     ran_off = (code == Code.MAX_ITER) & (norm(point.u) > _BEYOND_ANY_PROBABILITY)
     faded = (code == Code.FLAT) & point.usable
-    # At a kink the slope stays, so the surface looks near; at the bottom of a trough it does not.
+    # At a kink the gradient stays large, so the surface looks near; at the bottom of a trough it does not.
     bottomed = (code == Code.STALLED) & (jnp.abs(point.distance) > 10 * _BEYOND_ANY_PROBABILITY)
     minor = (so_far == Code.FLAT) | ((so_far == Code.NOT_A_MINIMUM) & (code != Code.FLAT))
     return first_match([~minor, ran_off | faded | bottomed], [so_far, Code.NO_DESIGN_POINT], code).astype(int)
@@ -131,52 +133,47 @@ def polished(g: Scalar, start: Array, tol: Array, max_calls: Array) -> Found:
 def find_design_point(
     g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, look_around: bool
 ) -> tuple[Found, Array]:
-    """A local minimum of the distance to ``g = 0``, than which no point seen on the way is nearer.
+    """A local minimum of the distance to ``g = 0``. No point seen across the surface is nearer.
 
     With ``look_around``, a few points just inside the sphere through the answer are tried as well.
     The second result is the least radius at which a point across the surface was seen.
     """
     surface = _Surface(g, value_at_origin(g, start.size))
-    restarts = jnp.asarray(
-        scattered_directions(len(_RESTART_RADII) + 2, start.size)[2:] * _RESTART_RADII[:, None]
-    )
+    directions = scattered_directions(len(_RESTART_RADII) + 2, start.size)[2:]
+    restarts = jnp.asarray(directions * _RESTART_RADII[:, None])
 
     def attempt(search: _Search) -> _Search:
         bisections = jnp.where(search.from_witness, _BISECTIONS, 0)
         begin = search.start._replace(u=surface.bisect(search.start.u, bisections))
-        run, witness = iterate(
-            surface, solver, begin, tol, max_iter - search.steps, surface.observe, search.witness
-        )
+        left = max_iter - search.steps
+        run, witness = iterate(surface, solver, begin, tol, left, surface.observe, search.witness)
         point, stationary = run.point, run.code == Code.CONVERGED
-        curvature = second_order_check(
-            g, point.u, along_axis(point.normal), 1.0, point.beta / point.gradient_norm, stationary
-        )
+        multiplier = point.beta / point.gradient_norm
+        curvature = second_order_check(g, point.u, along_axis(point.normal), 1.0, multiplier, stationary)
         saddle = stationary & ~curvature.is_minimum
         beyond, witness, probes = surface.probe(point, stationary, witness, look_around)
         code = jnp.where(stationary, surface.verdict(point, saddle, beyond, witness), run.code)
 
         cause, steps = _main_cause(search.cause, code, point), search.steps + run.n_calls
         crossed = (cause == Code.NO_DESIGN_POINT) & (witness.radius < _BEYOND_ANY_PROBABILITY)
-        failure = first_match(
-            [jnp.isnan(surface.origin), crossed], [Code.NAN_LIMIT_STATE, Code.STALLED], cause
-        )
-        exhausted = (steps >= max_iter) | (search.attempts >= len(restarts)) | jnp.isnan(surface.origin)
+        undefined = jnp.isnan(surface.origin)
+        failure = first_match([undefined, crossed], [Code.NAN_LIMIT_STATE, Code.STALLED], cause)
+        exhausted = (steps >= max_iter) | (search.attempts >= len(restarts)) | undefined
         code = first_match([code == Code.CONVERGED, exhausted], [code, failure], RUNNING).astype(int)
         derivatives = run.n_calls + curvature.products
         calls = search.found.n_calls + derivatives + bisections + probes
         found = Found(point, code, calls, search.found.n_grads + derivatives)
 
-        # Next: off the saddle; else from the witness, but not twice running from one; else anywhere.
+        # Restart beside a saddle; else from the witness, unless that was just tried; else somewhere new.
         fresh = ~search.from_witness | is_nearer(witness.radius, search.witness.radius)
         from_witness = ~saddle & jnp.isfinite(witness.radius) & fresh
-        elsewhere = jnp.where(
-            from_witness, witness.u, restarts[jnp.minimum(search.attempts, len(restarts) - 1)]
-        )
+        untried = restarts[jnp.minimum(search.attempts, len(restarts) - 1)]
+        elsewhere = jnp.where(from_witness, witness.u, untried)
         start = jnp.where(saddle, point.u + 0.5 * jnp.abs(point.beta) * curvature.escape, elsewhere)
         return _Search(found, witness, Point.unknown(start), from_witness, steps, search.attempts + 1, cause)
 
     zero = jnp.array(0)
-    begin, steps = sprint(g, start, tol, max_iter) if solver is bounded_sqp else (Point.unknown(start), zero)
+    begin, steps = opening(g, start, tol, max_iter) if solver is bounded_sqp else (Point.unknown(start), zero)
     begun = _Search(
         found=Found(begin, jnp.array(RUNNING), steps + 1, steps),
         witness=_Witness(start, jnp.array(jnp.inf)),

@@ -1,4 +1,4 @@
-"""The driver of inverse FORM: search the sphere from every start that may lead lower.
+"""The driver of inverse FORM: search the sphere for the MPTP from every start that may lead to a lower g.
 
 It works on unit vectors ``a``, with ``u = beta * a``, and minimises ``sign(beta) * g``.
 """
@@ -16,8 +16,8 @@ from rbdo_kernels.arrays.vectors import dot, norm, reject, scattered_directions,
 from rbdo_kernels.autodiff.derivatives import Scalar
 from rbdo_kernels.tracing.pytree import select
 
-_MAX_ATTEMPTS = 8
-MAX_PROBES = 32
+_MAX_ATTEMPTS = 8  # local searches; more would find more minima, at more calls
+MAX_PROBES = 32  # points of the sphere at which g is sampled first, at one call each
 # A probe is searched from if it lies within this share of the way from the best value to the median,
 _PROMISING = 0.35
 # unless a search has already ended within this cosine of it.
@@ -37,7 +37,7 @@ class _Sphere(NamedTuple):
         return Point.of(self.value, a)
 
     def unit(self, point: Point) -> Array:
-        """The slope that counts as 1. The floor is for a trough of g that meets the sphere."""
+        """The gradient norm that counts as 1. The floor is for a trough of g that meets the sphere."""
         return jnp.maximum(point.gradient_norm, 1e-4 * self.scale)
 
     def residual(self, point: Point) -> Array:
@@ -64,10 +64,10 @@ def find_mptp(
     max_iter: Array,
     most_probes: int = MAX_PROBES,
 ) -> Found:
-    """The best local minimum on the sphere. The point's ``u`` is a unit vector and its value is g's.
+    """The MPTP. The point's ``u`` is a unit vector, and its value is the performance measure.
 
-    With ``explore`` it probes the whole sphere for other minima, and a zero ``start`` stands for the way
-    down the slope at the origin.
+    With ``explore`` it probes the whole sphere for other minima, and a zero ``start`` stands for the
+    direction of steepest descent at the origin.
     """
     dimension, at_origin, zero = start.size, beta == 0, jnp.array(0)
     beta = jnp.where(at_origin, 1e-30, beta)
@@ -85,10 +85,10 @@ def find_mptp(
     def trust() -> tuple[Array, ...]:
         return start, jnp.zeros(()), jnp.full(len(probes), jnp.inf), zero, zero
 
-    begin = (
-        (survey if explore else trust)() if isinstance(explore, bool) else lax.cond(explore, survey, trust)
-    )
-    start, scale, heights, calls, grads = begin
+    if isinstance(explore, bool):
+        start, scale, heights, calls, grads = survey() if explore else trust()
+    else:
+        start, scale, heights, calls, grads = lax.cond(explore, survey, trust)
     start = jnp.where(norm(start) > 0, start, fallbacks[-1])
     sphere = _Sphere(g, beta, scale)
     median = jnp.sort(heights)[(jnp.isfinite(heights).sum() - 1) // 2]
@@ -97,27 +97,16 @@ def find_mptp(
         return jnp.fmin(lowest, point.value)
 
     def attempt(search: _Search) -> _Search:
-        run, lowest_seen = iterate(
-            sphere,
-            solver,
-            Point.unknown(search.start),
-            tol,
-            max_iter - search.steps,
-            observe,
-            search.lowest_seen,
-        )
+        first, left = Point.unknown(search.start), max_iter - search.steps
+        run, lowest_seen = iterate(sphere, solver, first, tol, left, observe, search.lowest_seen)
         point, stationary, unit = run.point, run.code == Code.CONVERGED, sphere.unit(run.point)
         pull = -dot(point.normal, point.u) * point.gradient_norm / unit
         curvature = second_order_check(
             sphere.value, point.u, along_axis(point.u), pull, 1 / unit, stationary, g
         )
         saddle = stationary & ~curvature.is_minimum
-        have_one = search.found.point.usable
-        best = select(
-            curvature.is_minimum & ~(have_one & (search.found.point.value <= point.value)),
-            point,
-            search.found.point,
-        )
+        so_far = search.found.point
+        best = select(curvature.is_minimum & ~(so_far.usable & (so_far.value <= point.value)), point, so_far)
         slack = 1e-7 * sphere.unit(best) + 1e-13 * jnp.abs(best.value)
         stands = best.usable & (best.value <= lowest_seen + slack)
 
@@ -125,9 +114,8 @@ def find_mptp(
         unvisited = search.unvisited & ~covered & (dot(probes, search.start) < 1 - 1e-9)
         waiting = jnp.where(unvisited, heights, jnp.inf)
         promising = waiting.min() < best.value + _PROMISING * jnp.maximum(median - best.value, 0) - slack
-        elsewhere = jnp.where(
-            jnp.isfinite(waiting.min()), probes[jnp.argmin(waiting)], fallbacks[search.attempts]
-        )
+        next_probe = probes[jnp.argmin(waiting)]
+        elsewhere = jnp.where(jnp.isfinite(waiting.min()), next_probe, fallbacks[search.attempts])
 
         steps = search.steps + run.n_calls
         exhausted = (steps >= max_iter) | (search.attempts + 1 >= _MAX_ATTEMPTS)
@@ -140,10 +128,8 @@ def find_mptp(
         start = jnp.where(saddle, point.u + 0.3 * curvature.escape, elsewhere)
         return _Search(found, lowest_seen, start, unvisited, steps, search.attempts + 1, cause.astype(int))
 
-    begun = Found(Point.unknown(start), jnp.array(RUNNING), calls, grads)
-    search = _Search(
-        begun, heights.min(), start, jnp.isfinite(heights), zero, zero, zero + Code.NOT_A_MINIMUM
-    )
+    begun, cause = Found(Point.unknown(start), jnp.array(RUNNING), calls, grads), zero + Code.NOT_A_MINIMUM
+    search = _Search(begun, heights.min(), start, jnp.isfinite(heights), zero, zero, cause)
     end = lax.while_loop(lambda s: s.found.code == RUNNING, attempt, search)
     # A sphere of radius 0 is one point, so there the direction does not matter.
     trivial = at_origin & jnp.isfinite(end.lowest_seen)

@@ -1,7 +1,7 @@
 """The loop that runs a solver. It owns the calls, the step limit, NaN, and the test of convergence."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,14 +11,15 @@ from rbdo_kernels.arrays.vectors import dot, norm, scattered_directions
 from rbdo_kernels.autodiff.derivatives import Scalar, value_and_gradient
 from rbdo_kernels.tracing.pytree import select
 
+Seen = TypeVar("Seen")
 # Every step is bent by this fraction. A symmetric problem would otherwise keep the search exactly on
 # a ridge, such as the tie of a min, where no derivative reveals that both sides lead lower.
 _JITTER = 1e-9
-_SMALLEST_STEP = 1e-12
-# Steps in a row that meet an unusable point or barely move.
-_MAX_IDLE = 40
+_SMALLEST_STEP = 1e-12  # relative to 1 + |u|; a shorter step is mostly rounding
+_MAX_IDLE = 40  # steps in a row that meet NaN or barely move; 40 halvings shrink a step by 1e-12
 # About the largest β of a real structure. A longer first step could jump over the failure region.
 FIRST_RADIUS = 4.0
+RUNNING = -1  # in place of a status code, while a search goes on
 
 
 class Point(NamedTuple):
@@ -59,7 +60,7 @@ class Point(NamedTuple):
 
     @property
     def foot(self) -> Array:
-        """The point of that plane which is nearest to the origin."""
+        """The design point of that plane, which is where HL-RF steps to."""
         return -self.beta * self.normal
 
     @property
@@ -71,10 +72,10 @@ class Point(NamedTuple):
 class Solver(Protocol):
     """A state and a step. A solver never calls the limit state: each step asks for one point."""
 
-    def start(self, u: Array) -> Any:
+    def start(self, u: Array) -> object:
         """The state before the first point."""
 
-    def step(self, state: Any, point: Point) -> tuple[Any, Array]:
+    def step(self, state: Any, point: Point) -> tuple[object, Array]:
         """Take in a usable point and propose the next ``u``.
 
         The point is the last proposal, or lies on the way to it if the proposal was not usable.
@@ -98,20 +99,17 @@ class Found(NamedTuple):
     code: Array
     n_calls: Array
     n_grads: Array
-    branching: Any = None  # what a search learnt of the mode's branches, if it has any
+    branching: Any = None  # a Branching, from the layer above, if the mode has branches
 
 
 class _Loop(NamedTuple):
-    state: Any
+    state: object
     proposal: Array
     last: Point
     idle: Array
     met_nan: Array
     code: Array
     calls: Array
-
-
-RUNNING = -1
 
 
 def bent(proposal: Array, length: Array) -> Array:
@@ -139,12 +137,12 @@ def iterate(
     begin: Point,
     tol: Array,
     max_calls: Array,
-    observe: Callable[[Any, Point], Any],
-    seen: Any,
-) -> tuple[Found, Any]:
+    observe: Callable[[Seen, Point], Seen],
+    seen: Seen,
+) -> tuple[Found, Seen]:
     """Step from ``begin`` until the goal is met, folding every point into ``seen`` with ``observe``."""
 
-    def step(carry: tuple[_Loop, Any]) -> tuple[_Loop, Any]:
+    def step(carry: tuple[_Loop, Seen]) -> tuple[_Loop, Seen]:
         loop, seen = carry
         point = goal.evaluate(loop.proposal)
         first = loop.calls == 0

@@ -11,20 +11,15 @@ surface is near and nobody has looked. It ends after a run of starts that find n
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rbdo_jax.approximation.search.form_search import (
-    MARGIN,
-    find_design_point,
-    is_across,
-    is_nearer,
-    value_at_origin,
-)
+from rbdo_jax.approximation.search import form_search
+from rbdo_jax.approximation.search.form_search import MARGIN, is_across, is_nearer, value_at_origin
 from rbdo_jax.approximation.search.loop import Found, Point, Solver
 from rbdo_jax.results.status import Code
 from rbdo_kernels.arrays.vectors import dot, norm, spread_directions
@@ -32,11 +27,10 @@ from rbdo_kernels.autodiff.derivatives import Scalar
 from rbdo_kernels.special.normal import log_ndtr
 from rbdo_kernels.tracing.pytree import select
 
-_STEPS_PER_START = 150
-_RADIUS_WITHOUT_A_POINT = 6.0
-SAME_POINT = 1e-3
-# A point matters if its first-order probability is at least this share of the nearest one's.
-_MATTERS = 1e-6
+_STEPS_PER_START = 150  # after the first search, so that a bad start wastes few calls
+_RADIUS_WITHOUT_A_POINT = 6.0  # where to survey if the first search failed; Φ(-6) is 1e-9
+SAME_POINT = 1e-3  # relative to β; far above the error of a converged point
+_MATTERS = 1e-6  # a point matters if its first-order Pf is at least this share of the nearest one's
 
 
 class Points(NamedTuple):
@@ -78,20 +72,20 @@ def survey_calls(dimension: int) -> int:
 
 
 def smooth_points(
-    g: Scalar, solver: Solver, starts: Array, count: Any, tol: Array, max_iter: Array, capacity: int
+    g: Scalar, solver: Solver, starts: Array, count: Array | int, tol: Array, max_iter: Array, capacity: int
 ) -> tuple[Points, Array]:
     """Up to ``capacity`` local minima of the distance, and the least radius at which failure was seen."""
 
     def search(start: Array, first: Array) -> tuple[Found, Array]:
         limit = jnp.where(first, max_iter, jnp.minimum(max_iter, _STEPS_PER_START))
-        return find_design_point(g, solver, start, tol, limit, look_around=False)
+        return form_search.find_design_point(g, solver, start, tol, limit, look_around=False)
 
     origin = value_at_origin(g, starts.shape[1])
     return tunnel_through(g, origin, search, starts, count, capacity, SAME_POINT, jnp.inf)
 
 
 def confirmed(g: Scalar, points: Points, nearest_across: Array) -> Points:
-    """They have converged unless a nearer failure is known, or lies just inside the nearest."""
+    """The points, marked as not converged if a failure is known or found nearer than the first."""
     found, dimension = points.found, points.found.point.u.shape[1]
     rays, origin = jnp.asarray(_rays(dimension)), value_at_origin(g, dimension)
     nearest = jnp.where(found.code == Code.CONVERGED, norm(found.point.u[0]), 0.0)
@@ -102,7 +96,7 @@ def confirmed(g: Scalar, points: Points, nearest_across: Array) -> Points:
 
 
 def how_many_matter(radii: Array) -> Array:
-    """Of points in the order of their distances."""
+    """How many points have a probability that matters, given their distances in ascending order."""
     return jnp.sum(log_ndtr(-radii) >= log_ndtr(-radii[0]) + np.log(_MATTERS), where=jnp.isfinite(radii))
 
 
@@ -111,7 +105,7 @@ def tunnel_through(
     origin: Array,
     search: Callable[[Array, Array], tuple[Found, Array]],
     starts: Array,
-    count: Any,
+    count: Array | int,
     capacity: int,
     same_point: float,
     max_calls: Array | float,
@@ -143,16 +137,12 @@ def tunnel_through(
         found, nearest_across = search(tunnel.next_start, first)
         u, converged = found.point.u, found.code == Code.CONVERGED
         radius = norm(u)
-        known = jnp.isfinite(tunnel.radii) & (
-            norm(tunnel.points.u - u) <= same_point * jnp.maximum(radius, 1)
-        )
+        coincides = norm(tunnel.points.u - u) <= same_point * jnp.maximum(radius, 1)
+        known = jnp.isfinite(tunnel.radii) & coincides
         new = converged & ~known.any() & (radius < (1 - MARGIN) * tunnel.radii[-1])
         radii = tunnel.radii.at[-1].set(jnp.where(new, radius, tunnel.radii[-1]))
-        points = select(
-            new,
-            jax.tree.map(lambda all_, one: all_.at[-1].set(one), tunnel.points, found.point),
-            tunnel.points,
-        )
+        added = jax.tree.map(lambda stack, one: stack.at[-1].set(one), tunnel.points, found.point)
+        points = select(new, added, tunnel.points)
         order = jnp.argsort(radii)
         gaps = jnp.fmin(tunnel.pole_gaps, 2 - 2 * dot(rays, tunnel.next_start / norm(tunnel.next_start)))
         tunnel = tunnel._replace(

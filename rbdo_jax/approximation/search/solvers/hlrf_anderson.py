@@ -13,8 +13,8 @@ from rbdo_jax.approximation.search.loop import FIRST_RADIUS, Point, bent
 from rbdo_kernels.arrays.vectors import dot
 from rbdo_kernels.autodiff.derivatives import Scalar, value_and_gradient
 
-_MAX_STEPS = 16
-_CONTRACTION = 0.9
+_MAX_STEPS = 16  # a search that needs more is better left to SQP
+_CONTRACTION = 0.9  # each residual must be below this share of the last, or the steps may be cycling
 
 
 class _State(NamedTuple):
@@ -29,7 +29,7 @@ class _State(NamedTuple):
     calls: Array
 
 
-def sprint(g: Scalar, start: Array, tol: Array, max_calls: Array) -> tuple[Point, Array]:
+def opening(g: Scalar, start: Array, tol: Array, max_calls: Array) -> tuple[Point, Array]:
     """The best point and the calls made. If the last step went wrong, only the point's ``u`` is known."""
 
     def step(old: _State) -> _State:
@@ -39,9 +39,8 @@ def sprint(g: Scalar, start: Array, tol: Array, max_calls: Array) -> tuple[Point
         squared = dot(residual, residual)
         change = residual - old.residual
         # The first step, all the way from the origin, says little about the curvature at the end.
-        weight = jnp.where(old.calls < 2, 0.0, dot(change, residual)) / jnp.maximum(
-            dot(change, change), 1e-300
-        )
+        overlap = jnp.where(old.calls < 2, 0.0, dot(change, residual))
+        weight = overlap / jnp.maximum(dot(change, change), 1e-300)
         move = residual - weight * (u - old.u + change)
         length = jnp.sqrt(dot(move, move))
         proposal = bent(u + move * jnp.minimum(1, FIRST_RADIUS / length), jnp.minimum(length, FIRST_RADIUS))

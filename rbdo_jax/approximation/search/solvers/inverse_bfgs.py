@@ -15,13 +15,13 @@ from rbdo_kernels.arrays.vectors import dot, norm, reject
 from rbdo_kernels.solvers import bfgs
 from rbdo_kernels.tracing.pytree import select
 
-_MAX_STEP = 1.0
+_MAX_STEP = 1.0  # along the tangent of the unit sphere, which is a turn of 45°
 
 
 class State(NamedTuple):
     base: Point
     inverse_hessian: bfgs.InverseHessian
-    first_slope: Array
+    first_norm: Array
     radius: Array
 
 
@@ -36,11 +36,11 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     rounding = 1e-14 * (jnp.abs(old.value) + old.gradient_norm)
     better = ~first & (point.value - old.value <= 1e-4 * jnp.minimum(predicted, 0) + rounding)
     base = select(first | better, point, old)
-    first_slope = jnp.where(first, point.gradient_norm, state.first_slope)
+    first_norm = jnp.where(first, point.gradient_norm, state.first_norm)
     radius = jnp.minimum(next_radius(state.radius, norm(moved), first, better), _MAX_STEP)
 
-    # Curvature is measured against the local slope, unless that vanishes, as it does at a trough of g.
-    unit = jnp.maximum(base.gradient_norm, 0.1 * first_slope)
+    # Curvature is measured against the local gradient norm, unless that vanishes, as at a trough of g.
+    unit = jnp.maximum(base.gradient_norm, 0.1 * first_norm)
 
     def gradient(at: Point) -> Array:
         return at.gradient_norm / unit * reject(at.normal, at.u)
@@ -49,4 +49,4 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     inverse_hessian = state.inverse_hessian.updated(reject(moved, point.u), change, better)
     direction = -reject(inverse_hessian.times(gradient(base)), base.u)
     proposal = base.u + direction * jnp.minimum(1, radius / norm(direction))
-    return State(base, inverse_hessian, first_slope, radius), proposal
+    return State(base, inverse_hessian, first_norm, radius), proposal

@@ -14,8 +14,8 @@ from rbdo_jax.approximation.search.loop import Point
 from rbdo_kernels.arrays.vectors import dot, reject
 from rbdo_kernels.tracing.pytree import select
 
-_WEIGHT = 10.0
-_MAX_HALVINGS = 12
+_WEIGHT = 10.0  # c; a larger one keeps the search closer to the surface, with shorter steps
+_MAX_HALVINGS = 12  # the step is then 1/4096 of the whole, and more would only waste calls
 
 
 class State(NamedTuple):

@@ -1,7 +1,7 @@
 """What the penalty and augmented Lagrangian solvers share: a series of unconstrained minimisations.
 
 Each minimises ``|u|² / 2 + λ G + r G² / 2`` by a quasi-Newton method with backtracking, where ``G`` is g
-over its slope at the start. The papers write ``|u|`` for the first term; its square has the same
+over its gradient norm at the start. The papers write ``|u|`` for the first term; its square has the same
 constrained minimum and no kink at the origin. The stiff part of the Hessian, ``r ∇G ∇Gᵀ``, is known
 exactly, so BFGS has to learn only the rest.
 """
@@ -17,10 +17,9 @@ from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.solvers import bfgs
 from rbdo_kernels.tracing.pytree import select
 
-_FIRST_PENALTY = 10.0
-_MAX_PENALTY = 1e30
-# A minimisation ends when its next step is this small beside the distance to the surface.
-_SETTLED = 0.1
+_FIRST_PENALTY = 10.0  # for a linear g, the first minimum is then 10/11 of the way to the surface
+_MAX_PENALTY = 1e30  # this keeps r from overflowing in a search that cannot converge
+_SETTLED = 0.1  # a minimisation ends when its next step is this small beside the distance to the surface
 
 
 class Weights(NamedTuple):
@@ -53,9 +52,8 @@ def step(state: State, point: Point, update: Callable[[Weights, Array], Weights]
     better = ~first & (rise <= 1e-14 * (1 + dot(old.u, old.u)))
     base = select(first | better, point, old)
 
-    change = moved - dot(point.u, point.normal) * (
-        point.normal - old.gradient_norm / point.gradient_norm * old.normal
-    )
+    turn = point.normal - old.gradient_norm / point.gradient_norm * old.normal
+    change = moved - dot(point.u, point.normal) * turn
     inverse_hessian = state.inverse_hessian.updated(moved, change, better)
     value, gradient = base.value / unit, base.gradient_norm / unit * base.normal
     to_origin, to_surface = inverse_hessian.times(base.u), inverse_hessian.times(gradient)

@@ -13,7 +13,7 @@ from jax import Array
 from rbdo_jax.approximation.search.loop import Point
 from rbdo_kernels.tracing.pytree import select
 
-_PATIENCE = 2
+_PATIENCE = 2  # the "twice running" above
 
 
 class State(NamedTuple):

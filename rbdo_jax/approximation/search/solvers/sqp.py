@@ -17,7 +17,7 @@ from rbdo_kernels.tracing.pytree import select
 
 
 class State(NamedTuple):
-    """The multiplier and the merit's weight are in units of the slope at ``base``."""
+    """The multiplier and the merit's weight are in units of the gradient norm at ``base``."""
 
     base: Point
     inverse_hessian: bfgs.InverseHessian
@@ -34,10 +34,8 @@ def step(state: State, point: Point) -> tuple[State, Array]:
     old, first = state.base, ~state.base.usable
     moved = point.u - old.u
     fraction = norm(moved) / norm(state.direction)
-    rise = (
-        dot(old.u + moved / 2, moved)
-        + state.weight * (jnp.abs(point.value) - jnp.abs(old.value)) / old.gradient_norm
-    )
+    violation = jnp.abs(point.value) - jnp.abs(old.value)
+    rise = dot(old.u + moved / 2, moved) + state.weight * violation / old.gradient_norm
     predicted = dot(old.u, moved) - fraction * state.weight * jnp.abs(old.distance)
     better = ~first & (rise <= 0.1 * predicted + 1e-14 * (1 + dot(old.u, old.u)))
 
