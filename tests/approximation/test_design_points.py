@@ -46,10 +46,11 @@ def test_tunneling_leaves_a_farther_point_that_holds_a_local_search():
     assert rb.form(MODEL, 0, u0=[3, 1], search="tunneling").beta == approx(2.9057, abs=1e-4)
 
 
-def test_no_point_or_a_nearer_corner_is_reported():
+def test_no_point_is_reported_and_a_nearer_corner_is_found():
     assert rb.design_points(MODEL, len(CASES), throw=False).status == "no_design_point"
-    with pytest.raises(rb.ConvergenceError, match="not to be the best"):
-        rb.design_points(MODEL, len(CASES) + 1)
+    points = rb.design_points(MODEL, len(CASES) + 1)
+    np.testing.assert_allclose(points.u, [[-2, -2], [5, 0]], atol=1e-6)
+    assert points.on_kink.tolist() == [True, False]
 
 
 def test_a_ring_has_more_points_than_fit():
