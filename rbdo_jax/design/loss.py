@@ -1,12 +1,14 @@
 """A design problem as a loss for a gradient optimiser, for problems with very many variables."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import NamedDesign, Numbers, Real
 from rbdo_jax.checks import ModelError, positive, scalar
 from rbdo_jax.design.constraints.active_branches import (
     critical_branches,
@@ -21,10 +23,10 @@ from rbdo_kernels.arrays.vectors import dot
 from rbdo_kernels.autodiff.derivatives import gradient, with_jacobian
 from rbdo_kernels.tracing.pytree import Struct, first_match
 
-_ANGLE = 1e-4
+_ANGLE = 1e-4  # the tolerance of each MPTP; the error in g is its square
 # A start on a bound moves inside by this share, since the map never reaches a bound.
 _INSIDE = 1e-3
-_GROWTH, _LARGEST_PENALTY = 2.0, 1e4
+_GROWTH, _LARGEST_PENALTY = 2.0, 1e4  # a larger penalty is more exact, but harder to minimise
 
 
 class LossState(NamedTuple):
@@ -39,7 +41,7 @@ class LossState(NamedTuple):
     penalty: Array
     units: Array
     tracks: Track
-    held: Any = None  # for a model with branches: that of each slot, and whether the slot is in use
+    held: tuple[Array, Array] | None = None  # each slot's branch, if there are any, and whether it is in use
 
 
 class DesignLoss(Struct):
@@ -49,7 +51,7 @@ class DesignLoss(Struct):
     """
 
     _traced: TracedProblem
-    _penalty: Any
+    _penalty: Real
 
     def _vector(self, params: Array) -> Array:
         lower, upper, size, kinds = self._ends()
@@ -64,7 +66,7 @@ class DesignLoss(Struct):
         lower, upper = jnp.where(below, space.lower, 0.0), jnp.where(above, space.upper, 0.0)
         return lower, upper, space.scale(space.start), [below & above, below & ~above, above & ~below]
 
-    def design(self, params: Array) -> dict[str, Array]:
+    def design(self, params: Array) -> NamedDesign:
         """The design that the parameters stand for. It is always within the bounds."""
         return self._traced.space.design(self._vector(params))
 
@@ -72,35 +74,31 @@ class DesignLoss(Struct):
         traced, params, tracks = lax.stop_gradient((self._traced, params, state.tracks))
         at = traced.at(lax.stop_gradient(self._vector(params)))
 
-        def one(mode: Array, branch: Any, track: Track) -> tuple[Mptp, Track]:
-            return follow(
-                held(at.model.mode(mode), branch), at.targets[mode], track, jnp.array(_ANGLE), False
-            )
+        def one(mode: Array, branch: Array | None, track: Track) -> tuple[Mptp, Track]:
+            g = held(at.model.mode(mode), branch)
+            return follow(g, at.targets[mode], track, jnp.array(_ANGLE), False)
 
         return lax.map(lambda slot: one(*slot), (*self._slots(state), tracks))
 
-    def _slots(self, state: LossState) -> tuple[Array, Any]:
-        """The mode and the branch of each."""
+    def _slots(self, state: LossState) -> tuple[Array, Array | None]:
+        """The mode and the branch of each slot."""
         modes = jnp.arange(len(state.tracks.proposal)) % len(self._traced.layout.modes)
-        return modes, state.held and state.held[0]
+        return modes, state.held[0] if state.held else None
 
     def _values(self, params: Array, state: LossState, directions: Array) -> Array:
-        """The objective and then the constraints. A lowest point is stationary, so it can be held fixed."""
+        """The objective and then the constraints. An MPTP is stationary, so it can be held fixed."""
         traced, vector, (modes, branches) = self._traced, self._vector(params), self._slots(state)
-        lows = lax.map(lambda one: traced.on_sphere(vector, *one), (modes, directions, branches))
-        lows = jnp.where(state.held[1], lows, 1.0) if state.held else lows
+        measures = lax.map(lambda one: traced.on_sphere(vector, *one), (modes, directions, branches))
+        measures = jnp.where(state.held[1], measures, 1.0) if state.held else measures
         at = traced.at(vector)
-        return jnp.concatenate([at.objective[None], at.constraints, lows]) * jnp.where(
-            at.model.valid, 1, jnp.nan
-        )
+        return jnp.append(at.functions, measures) * jnp.where(at.model.valid, 1, jnp.nan)
 
     @jax.jit
     def __call__(self, params: Array, state: LossState) -> Array:
         values = self._values(params, state, self._mptps(params, state)[0].direction) / state.units
         updated = jnp.maximum(state.multipliers - state.penalty * values[1:], 0)
-        return values[0] + (dot(updated, updated) - dot(state.multipliers, state.multipliers)) / (
-            2 * state.penalty
-        )
+        growth = dot(updated, updated) - dot(state.multipliers, state.multipliers)
+        return values[0] + growth / (2 * state.penalty)
 
     @jax.jit
     def init(self) -> tuple[Array, LossState]:
@@ -113,7 +111,7 @@ class DesignLoss(Struct):
         layout = self._traced.layout
         tracks = jax.vmap(Track.towards)(jnp.zeros((len(layout.modes), layout.dimension)))
         zero = jnp.zeros(())
-        state = LossState(zero, zero, self._penalty, jnp.zeros(1), tracks)
+        state = LossState(zero, zero, jnp.asarray(self._penalty), jnp.zeros(1), tracks)
         if self._traced.has_branches:
             state = _following(
                 state, TrackedMptps.of_branches(critical_branches(self._traced, self._vector(params))[0])
@@ -121,30 +119,25 @@ class DesignLoss(Struct):
         state, margins = self._measured(params, state)
         return params, state._replace(multipliers=jnp.zeros_like(margins))
 
-    def _renewed(self, params: Array, state: LossState) -> LossState:
-        """With the branches that are now most at risk in the slots that bear nothing."""
-        (branches, live), proposals = state.held, state.tracks.proposal
-        critical, own = (
-            critical_branches(self._traced, self._vector(params))[0],
-            state.multipliers[-len(live) :],
-        )
-        followed, new = TrackedMptps(state.tracks, proposals, live, branches).renewed(
-            own, critical, critical.direction[:, 0], jnp.zeros(len(critical.margin), bool)
-        )
+    def _renewed(self, params: Array, state: LossState, branches: Array, live: Array) -> LossState:
+        """The state, with the branches that are now critical in the inactive slots."""
+        critical, _ = critical_branches(self._traced, self._vector(params))
+        own, short = state.multipliers[-len(live) :], jnp.zeros(len(critical.margin), bool)
+        tracked = TrackedMptps(state.tracks, state.tracks.proposal, live, branches)
+        tracked, new = tracked.renewed(own, critical, critical.direction[:, 0], short)
         multipliers = state.multipliers.at[-len(live) :].set(jnp.where(new, 0.0, own))
-        return self._measured(params, _following(state, followed))[0]._replace(multipliers=multipliers)
+        return self._measured(params, _following(state, tracked))[0]._replace(multipliers=multipliers)
 
     def _measured(self, params: Array, state: LossState) -> tuple[LossState, Array]:
         """The state with fresh points, units and violation; and the constraints in those units."""
-        lowest, tracks = self._mptps(params, state)
-        jacobian, values = with_jacobian(lambda at: (self._values(at, state, lowest.direction),) * 2, params)
+        mptps, tracks = self._mptps(params, state)
+        jacobian, values = with_jacobian(lambda at: (self._values(at, state, mptps.direction),) * 2, params)
         # A function's unit is its change when all variables move together by one sensible step.
-        steps = self._traced.space.scale(self._vector(params)) / gradient(
-            lambda at: self._vector(at).sum(), params
-        )
+        stretch = gradient(lambda at: self._vector(at).sum(), params)
+        steps = self._traced.space.scale(self._vector(params)) / stretch
         units = jnp.abs(jacobian * jnp.where(jnp.isfinite(steps), steps, 0.0)).sum(axis=1)
         units = jnp.where(units > 0, units, 1.0)
-        # Near an inner optimum the objective's slope says nothing of its size.
+        # Near an inner optimum the objective's gradient says nothing of its size.
         units = units.at[0].max(state.units[0] / 2)
         margins = values[1:] / units[1:]
         return state._replace(violation=jnp.maximum(-margins.min(), 0), units=units, tracks=tracks), margins
@@ -158,29 +151,37 @@ class DesignLoss(Struct):
         slow = (new.violation > 0.5 * state.violation) & (new.violation > 1e-4)
         penalty = jnp.where(slow, jnp.minimum(_GROWTH * state.penalty, _LARGEST_PENALTY), state.penalty)
         new = new._replace(multipliers=multipliers * ratios[1:] / ratios[0], penalty=penalty)
-        return self._renewed(params, new) if new.held else new
+        return self._renewed(params, new, *new.held) if new.held else new
 
 
-def _following(state: LossState, followed: TrackedMptps) -> LossState:
-    return state._replace(tracks=followed.tracks, held=(followed.held, followed.live))
+def _following(state: LossState, tracked: TrackedMptps) -> LossState:
+    assert tracked.held is not None
+    return state._replace(tracks=tracked.tracks, held=(tracked.held, tracked.live))
 
 
 @entry_point
 def design_loss(
-    problem: DesignProblem, start: Mapping[str, Any] | None = None, *, penalty: float = 10.0
+    problem: DesignProblem, start: Mapping[str, Numbers] | None = None, *, penalty: ArrayLike = 10.0
 ) -> DesignLoss:
     """The augmented Lagrangian of a problem (Rockafellar, 1973), for any optax optimiser.
 
-    With the cost ``f``, and ``c`` for the constraints and for each mode's least g on its target sphere, it is
+    With the objective ``f``, and ``c`` for the constraints and for each mode's performance measure, it is
     ``f + Σ (max(λ - ρ c, 0)² - λ²) / 2ρ``, each function in a unit of its own. A step costs a few calls for
-    each mode, however many design variables there are. It follows one lowest point of each mode, or of each
-    branch that was at risk at the last update, and makes no final check, so
-    check the design with ``form`` or ``verify``.
+    each mode, however many design variables there are. It tracks one MPTP of each mode, or of each branch
+    that was critical at the last update. It makes no final check, so use ``form`` or ``verify`` afterwards.
 
     Args:
         problem: A problem with first-order targets for its modes.
         start: As for ``optimize``.
         penalty: The first ``ρ``. It doubles at an update that has not halved the violation.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["r"] - x["load"])
+        >>> loss = rb.design_loss(rb.DesignProblem(model, lambda d: d["r"], {"r": (0, 50)}, beta=3))
+        >>> params, state = loss.init()
+        >>> float(loss.design(params)["r"])
+        25.0
     """
     traced = read_problem(problem, start, "design_loss")
     if problem.system_beta is not None:

@@ -1,17 +1,19 @@
-"""The most reliable design."""
+"""The most reliable design: ``max β(d)`` within bounds, subject to ``c(d) ≥ 0``."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax import Array
 
+from rbdo_jax.aliases import NamedDesign, Numbers
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.checks import ModelError, count
-from rbdo_jax.design.constraints.analysis_index import AnalysisIndices, Event, read_analysis
+from rbdo_jax.design.constraints.analysis_index import Analysis, AnalysisIndices, Event, read_analysis
 from rbdo_jax.design.constraints.evaluator import Evaluator
 from rbdo_jax.design.methods import multistart
-from rbdo_jax.design.problem.problem import DesignProblem
+from rbdo_jax.design.problem.problem import Bounds, DesignFunction, DesignProblem
 from rbdo_jax.design.problem.traced_problem import read_problem
 from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.model.model import Model
@@ -29,7 +31,7 @@ class MaximizeResult(Result):
 
     Attributes:
         design: The most reliable design by name.
-        beta: Its index; NaN unless converged.
+        beta: Its reliability index; NaN unless converged.
         pf: ``Φ(-beta)``.
         constraints: The values of the constraints there, as one flat array.
         active_constraints: Whether each of those is at 0.
@@ -39,11 +41,11 @@ class MaximizeResult(Result):
     _title = "Most reliable design"
     _summary = ("beta", "pf", "design")
 
-    design: dict[str, Any]
-    beta: Any
-    pf: Any
-    constraints: Any
-    active_constraints: Any
+    design: NamedDesign
+    beta: np.float64
+    pf: np.float64
+    constraints: Array
+    active_constraints: Array
     history: dict[str, Any]
 
     def _failure_details(self) -> str:
@@ -51,36 +53,37 @@ class MaximizeResult(Result):
         return f" (it reached the design {reached} and constraints {show(self.constraints)})"
 
 
-def _no_cost(design: Any) -> float:
-    return 0.0
-
-
 @entry_point
 def maximize_reliability(
     model: Model,
-    bounds: Mapping[str, tuple[Any, Any]],
-    start: Mapping[str, Any] | None = None,
+    bounds: Bounds,
+    start: Mapping[str, Numbers] | None = None,
     *,
-    constraints: Callable[[Any], Any] | None = None,
-    analysis: Callable[..., Any] | None = None,
+    constraints: DesignFunction | None = None,
+    analysis: Analysis | None = None,
     max_iter: int = 500,
     throw: bool = True,
 ) -> MaximizeResult:
     """The design with the greatest reliability index, of one mode or a system (Kogiso, 2009, problem 18).
 
-    The optimum is local. It runs on the host, so call it from ordinary code.
+    The optimum is local. It runs on the host, so call it in eager code.
 
     Args:
         model: The model.
         bounds: As for ``DesignProblem``, and so is ``constraints``, which typically limits the cost.
         analysis: What gives the index: ``form`` by default, or ``system_form`` for several modes. The other
             arguments are those of ``optimize``.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["r"] - x["load"])
+        >>> best = rb.maximize_reliability(model, {"r": (0, 20)}, constraints=lambda d: 12 - d["r"])
+        >>> round(float(best.beta), 4)
+        4.0
     """
     if not is_ordinary_code():
-        raise ModelError(
-            "maximize_reliability runs on the host, so it cannot be used under jit, vmap or grad."
-        )
-    problem = DesignProblem(model, _no_cost, bounds, system_beta=0, constraints=constraints)
+        raise ModelError("maximize_reliability runs on the host, so it cannot run under jit, vmap or grad.")
+    problem = DesignProblem(model, lambda _: 0.0, bounds, system_beta=0, constraints=constraints)
     evaluator = Evaluator(read_problem(problem, start, "maximize_reliability"))
     analysis = read_analysis(analysis) or (form if len(evaluator.layout.modes) == 1 else system_form)
     steps, space = int(count(max_iter, "max_iter")), evaluator.space

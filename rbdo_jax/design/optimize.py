@@ -1,15 +1,23 @@
 """The entry point of design optimisation, and the choice of its method."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
+from jax import Array
 
+from rbdo_jax.aliases import KeyLike, NamedDesign, Numbers, Real
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.sorm import sorm
 from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.checks import ModelError, choose, count
-from rbdo_jax.design.constraints.analysis_index import AnalysisIndices, events_of, read_analysis
+from rbdo_jax.design.constraints.analysis_index import (
+    Analysis,
+    AnalysisIndices,
+    Event,
+    events_of,
+    read_analysis,
+)
 from rbdo_jax.design.constraints.evaluator import Constraints, Evaluator
 from rbdo_jax.design.constraints.pma_constraints import constraint_count, require_few_constraints
 from rbdo_jax.design.methods import multistart, outer_loop, single_loop
@@ -30,8 +38,9 @@ from rbdo_jax.surrogates.gp_updating import read_budget
 from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.tracing.pytree import is_traced
 
-# What each method asks of the modes when it runs on the host.
-_METHODS = {
+DesignMethod = Literal["auto", "pma", "ria", "slsv", "sora", "sfa", "sampling", "surrogate"]
+# The constraints that each method puts on the modes when it runs on the host.
+_METHODS: dict[str, type[PerformanceMeasure] | None] = {
     "auto": PerformanceMeasure,
     "pma": PerformanceMeasure,
     "ria": ReliabilityIndex,
@@ -41,23 +50,23 @@ _METHODS = {
     "sampling": None,
     "surrogate": None,
 }
-# Rows of the compiled loop's dense quadratic program beyond which the host is quicker.
+# With more constraints than this in the compiled loop's dense quadratic program, the host is quicker.
 _PREFERRED_CONSTRAINTS = 150
 
 
 @entry_point
 def optimize(
     problem: DesignProblem,
-    start: Mapping[str, Any] | None = None,
+    start: Mapping[str, Numbers] | None = None,
     *,
-    method: str = "auto",
-    analysis: Callable[..., Any] | None = None,
-    key: Any = None,
+    method: DesignMethod = "auto",
+    analysis: Analysis | None = None,
+    key: KeyLike | None = None,
     max_iter: int = 500,
     max_calls: int | None = None,
     throw: bool = True,
 ) -> OptimizeResult:
-    """The cheapest design that meets its target indices.
+    """The cheapest design that meets its target reliability indices.
 
     It needs neither scaling nor a feasible start. The optimum is local. It has passed a test of the
     optimality conditions, and a separate analysis of each constraint. First-order indices can be well above
@@ -74,10 +83,10 @@ def optimize(
             ``"surrogate"``, for those with few calls of a costly limit state.
         analysis: What gives the indices in place of FORM: ``sorm``, or any differentiable analysis, with
             ``functools.partial`` for its options. For ``system_beta`` the default is ``system_form``.
-        key: An int or a JAX key, for the last two; 0 by default.
+        key: An int or a JAX key, for ``"sampling"`` and ``"surrogate"``; 0 by default.
         max_iter: The most outer iterations from one start.
-        max_calls: The most calls for ``"surrogate"``; 300 by default.
-        throw: Whether a failed optimisation raises ``ConvergenceError`` in ordinary code.
+        max_calls: The most limit-state calls for ``"surrogate"``; 300 by default.
+        throw: Whether a failed optimisation raises ``ConvergenceError`` in eager code.
 
     Examples:
         >>> import rbdo_jax as rb
@@ -124,12 +133,12 @@ def _require_compiled(traced: TracedProblem, method: str, first_order: bool) -> 
     if not first_order:
         raise ModelError(
             f"{where} takes only first-order targets for the modes. With system_beta or analysis, call it "
-            "from ordinary code with the default method."
+            "from eager code with the default method."
         )
     require_few_constraints(traced, where, " Use rb.design_loss with an optax optimiser.")
 
 
-def _auto(problem: DesignProblem, traced: TracedProblem, max_iter: Any) -> OptimizeResult:
+def _auto(problem: DesignProblem, traced: TracedProblem, max_iter: Real) -> OptimizeResult:
     quick = (
         single_loop.solve(traced, max_iter, slsv=False)
         if constraint_count(traced) <= _PREFERRED_CONSTRAINTS
@@ -143,7 +152,9 @@ def _auto(problem: DesignProblem, traced: TracedProblem, max_iter: Any) -> Optim
     return _on_host(problem, evaluator, "pma", None, max_iter)
 
 
-def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis: Any, max_iter: Any) -> Any:
+def _on_host(
+    problem: DesignProblem, evaluator: Evaluator, method: str, analysis: Analysis | None, max_iter: Real
+) -> OptimizeResult:
     each_mode, modes = problem.beta is not None, len(evaluator.layout.modes)
     for_modes = None if analysis is system_form else analysis
     if each_mode and for_modes is not None and method not in ("auto", "ria"):
@@ -154,41 +165,35 @@ def _on_host(problem: DesignProblem, evaluator: Evaluator, method: str, analysis
         fixed.append(AnalysisIndices(evaluator, events_of(problem.model, modes, True, False), for_modes))
     if problem.system_beta is not None:
         # SORM has no form for several modes, so beside targets of their own it applies to those alone.
-        for_system = (
-            None if each_mode and modes > 1 and getattr(analysis, "func", analysis) is sorm else analysis
-        )
-        default = system_form if modes > 1 or evaluator.has_branches else form
-        fixed.append(
-            AnalysisIndices(evaluator, events_of(problem.model, modes, False, True), for_system or default)
-        )
-    branches: Any = _METHODS[method] if each_mode and for_modes is None else None
-    outcome = multistart.from_any_start(
-        evaluator, lambda: [branches(evaluator), *fixed] if branches else fixed, int(max_iter)
-    )
+        if analysis is None or (each_mode and modes > 1 and getattr(analysis, "func", analysis) is sorm):
+            analysis = system_form if modes > 1 or evaluator.has_branches else form
+        fixed.append(AnalysisIndices(evaluator, [Event(problem.model, -1)], analysis))
+    own, steps = _METHODS[method] if each_mode and for_modes is None else None, int(max_iter)
+    outcome = multistart.from_any_start(evaluator, lambda: [own(evaluator), *fixed] if own else fixed, steps)
     if each_mode and outcome.code in (Code.SORM_INACCURATE, Code.SORM_UNDEFINED):
         # SORM may be out of its range at every start, and yet hold near the first-order optimum.
-        rough = multistart.from_any_start(evaluator, lambda: [PerformanceMeasure(evaluator)], int(max_iter))
-        outcome = outer_loop.solve(evaluator, fixed, rough.iterates[-1], int(max_iter), cautious=True)
+        rough = multistart.from_any_start(evaluator, lambda: [PerformanceMeasure(evaluator)], steps)
+        outcome = outer_loop.solve(evaluator, fixed, rough.iterates[-1], steps, cautious=True)
     return multistart.checked(evaluator, outcome, multistart.achieved(evaluator, outcome))
 
 
 def _first_order_version(problem: DesignProblem, layout: Layout) -> DesignProblem | None:
-    """No mode of a series system can be below the system's target."""
+    """The problem with targets for its modes, if it can have them. A series system's holds for each mode."""
     if layout.discrete or (problem.beta is None and layout.system != "series"):
         return None
-    return (
-        problem._replace(_beta=problem._system_beta, _system_beta=None) if problem.beta is None else problem
-    )
+    if problem.beta is None:
+        return problem._replace(_beta=problem._system_beta, _system_beta=None)
+    return problem
 
 
 def _by_surrogate(
-    problem: DesignProblem, traced: TracedProblem, key: Any, max_iter: Any, max_calls: int
+    problem: DesignProblem, traced: TracedProblem, key: Array, max_iter: Real, max_calls: int
 ) -> OptimizeResult:
-    def roughly(stand_in: DesignProblem, start: dict[str, Any]) -> OptimizeResult:
+    def roughly(stand_in: DesignProblem, start: NamedDesign) -> OptimizeResult:
         easier = read_problem(_first_order_version(stand_in, traced.layout), start, "optimize")
         return single_loop.solve(easier, max_iter, slsv=False)
 
-    def exactly(stand_in: DesignProblem, start: dict[str, Any]) -> OptimizeResult:
+    def exactly(stand_in: DesignProblem, start: NamedDesign) -> OptimizeResult:
         return _by_sampling(stand_in, read_problem(stand_in, start, "optimize"), key, max_iter)
 
     has_rough = (
@@ -197,7 +202,7 @@ def _by_surrogate(
     return by_surrogate(problem, traced, key, max_calls, roughly if has_rough else None, exactly)
 
 
-def _by_sampling(problem: DesignProblem, traced: TracedProblem, key: Any, max_iter: Any) -> OptimizeResult:
+def _by_sampling(problem: DesignProblem, traced: TracedProblem, key: Array, max_iter: Real) -> OptimizeResult:
     progress.show("designs", 0)
     evaluator, layout, start = Evaluator(traced), traced.layout, traced.space.start
     multistart.check_start(evaluator)

@@ -1,7 +1,7 @@
-"""Which branches of each mode an optimiser holds to the target.
+"""The choice of the branches of each mode that an optimiser constrains.
 
-A mode has a few slots, each with one raised branch or with the mode itself. At an optimum no more of them
-bind than there are design variables, so the others are given to the branches that are most at risk.
+A mode has a few slots, each with one branch or with the mode itself. At an optimum no more of them are active
+than there are design variables, so the others go to the critical branches: those that are nearest to failing.
 """
 
 from typing import NamedTuple
@@ -14,12 +14,12 @@ from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import Branches, table_of
 
 WHOLE_MODE = -1
-SHORTFALL, _ROUNDING = 1e-5, 1e-8  # in units of β
-_MOST_SLOTS, _SPARE_SLOTS = 256, 3
+SHORTFALL, _ROUNDING = 1e-5, 1e-8  # in β: how far a mode, and a branch in no slot, may fall short
+_MOST_SLOTS, _SPARE_SLOTS = 256, 3  # each slot costs calls, and a row of the dense quadratic program
 
 
 class CriticalBranches(NamedTuple):
-    """The branches of one mode that are most at risk. A margin is in β, and infinite for an empty place."""
+    """The branches of a mode that are nearest to failing. A margin is in β, and infinite if unused."""
 
     branch: Array
     direction: Array
@@ -27,7 +27,7 @@ class CriticalBranches(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """Those of one mode."""
+    """The slots of one mode: the branch and the MPTP's direction of each, and whether it is in use."""
 
     branch: Array
     direction: Array
@@ -42,7 +42,7 @@ def slots_per_mode(traced: TracedProblem) -> int:
 
 
 def critical_among(seen: Survey, target: Array, count: int) -> CriticalBranches:
-    """From a survey of the target's sphere. With a negative target, no branch stands for itself."""
+    """The ``count`` most critical in a survey of the target's sphere. A negative target has none."""
     margin = jnp.where(seen.real & (target > 0), seen.distance - target, jnp.inf)
     order = jnp.argsort(margin)[jnp.minimum(jnp.arange(count), len(margin) - 1)]
     margin = jnp.where(jnp.arange(count) < len(margin), margin[order], jnp.inf)
@@ -61,13 +61,10 @@ def critical_branches(traced: TracedProblem, vector: Array) -> tuple[CriticalBra
 
 
 def first_slots(critical: CriticalBranches) -> Slots:
-    """A mode with no critical is followed as a whole."""
+    """A slot for each critical branch. A mode with none is tracked as a whole."""
     live = jnp.isfinite(critical.margin)
-    branch, direction = (
-        jnp.where(live, critical.branch, WHOLE_MODE),
-        jnp.where(live[:, None], critical.direction, 0),
-    )
-    return Slots(branch, direction, live.at[0].set(True))
+    direction = jnp.where(live[:, None], critical.direction, 0)
+    return Slots(jnp.where(live, critical.branch, WHOLE_MODE), direction, live.at[0].set(True))
 
 
 def _is_held(critical: CriticalBranches, slots: Slots, among: Array) -> Array:
@@ -80,21 +77,21 @@ def is_overlooked(slots: Slots, critical: CriticalBranches) -> Array:
 
 
 def refilled(
-    slots: Slots, multipliers: Array, critical: CriticalBranches, lowest: Array, short: Array
+    slots: Slots, multipliers: Array, critical: CriticalBranches, mptp: Array, short: Array
 ) -> tuple[Slots, Array]:
-    """The slots, and which are new. If the mode is ``short`` for no rival's sake, ``lowest`` gets one too."""
+    """The slots, with critical branches in place of the inactive ones; and which slots are new.
+
+    If the mode is ``short`` of its target and no branch explains that, its ``mptp`` gets a slot too.
+    """
     kept = slots.live & (multipliers > 0)
     wanted = jnp.isfinite(critical.margin) & ~_is_held(critical, slots, kept)
     wanted = jnp.append(short & ~is_overlooked(slots, critical), wanted)
-    branch, direction = jnp.append(WHOLE_MODE, critical.branch), jnp.vstack([lowest, critical.direction])
+    branch, direction = jnp.append(WHOLE_MODE, critical.branch), jnp.vstack([mptp, critical.direction])
     rank = jnp.argsort(jnp.argsort(jnp.where(slots.live, multipliers, -1.0)))
     source = jnp.argsort(~wanted, stable=True)[rank]
     urgent = wanted[0] | is_overlooked(slots, critical)
     new = wanted[source] & (~kept | (urgent & (rank == 0)))
     # A branch that moves to another slot leaves its old one.
     moved = (slots.branch >= 0) & jnp.any((slots.branch[:, None] == branch[source]) & new, axis=1)
-    return Slots(
-        jnp.where(new, branch[source], slots.branch),
-        jnp.where(new[:, None], direction[source], slots.direction),
-        new | (slots.live & ~moved),
-    ), new
+    direction = jnp.where(new[:, None], direction[source], slots.direction)
+    return Slots(jnp.where(new, branch[source], slots.branch), direction, new | (slots.live & ~moved)), new

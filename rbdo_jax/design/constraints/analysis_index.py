@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import NamedDesign
 from rbdo_jax.approximation.form import form
 from rbdo_jax.checks import ModelError
 from rbdo_jax.design.constraints.evaluator import OUT_OF_REACH, Constraints, Evaluator, Measure
@@ -15,11 +16,14 @@ from rbdo_jax.evaluation.standard_space import bind
 from rbdo_jax.model.failure_modes import system_margin
 from rbdo_jax.model.model import Model
 from rbdo_jax.model.user_function import Callback
+from rbdo_jax.results.result import Result
 from rbdo_jax.results.status import Code
 from rbdo_kernels.autodiff.derivatives import with_jacobian
 from rbdo_kernels.backend.control_flow import fetch
 from rbdo_kernels.backend.dispatch import staged_jit
 from rbdo_kernels.tracing.program import Program, loops_over_samples, shapes_of, trace_for_host
+
+Analysis = Callable[..., Result]  # ``analysis(model, design)``, whose result has a ``beta``
 
 
 class Event(NamedTuple):
@@ -31,13 +35,12 @@ class Event(NamedTuple):
 
 def events_of(model: Model, modes: int, each_mode: bool, system: bool) -> list[Event]:
     """The events that have targets."""
-    return [Event(model._mode_at(i) if modes > 1 else model, i) for i in range(modes * each_mode)] + [
-        Event(model, -1)
-    ] * system
+    own = [Event(model._mode_at(i) if modes > 1 else model, i) for i in range(modes)] if each_mode else []
+    return [*own, Event(model, -1)] if system else own
 
 
 class IndexConstraints(Constraints):
-    """Each event's index, less its target."""
+    """``β - target ≥ 0`` for each failure event."""
 
     # The multivariate normal integral is good to about 1e-4 in β, and Ditlevsen's bound has kinks.
     noise = 300.0
@@ -59,51 +62,50 @@ class IndexConstraints(Constraints):
         return measures
 
 
-def read_analysis(analysis: Any) -> Any:
+def read_analysis(analysis: Analysis | None) -> Analysis | None:
     """The analysis, or ``None`` for plain FORM."""
     if analysis is not None and not callable(analysis):
         raise ModelError(f"analysis must be a function such as rb.sorm, but is {analysis!r}.")
     return None if analysis is form else analysis
 
 
-def _analysed(model: Model, design: Any, analysis: Callback) -> tuple[Any, ...]:
-    def index(design: Any) -> tuple[Array, Any]:
+def _index_and_gradient(
+    model: Model, design: NamedDesign, analysis: Callback
+) -> tuple[Array | NamedDesign, ...]:
+    def index(design: NamedDesign) -> tuple[Array, tuple[Array, Result]]:
         result = analysis.function(model, design)
         if not (hasattr(result, "status") and hasattr(result, "beta")) or jnp.ndim(result.beta):
             raise ModelError("analysis must return a result with one beta, as rb.sorm and rb.system_form do.")
-        return result.beta, result
+        return result.beta, (result.beta, result)
 
-    gradient, result = with_jacobian(index, design)
+    gradient, (beta, result) = with_jacobian(index, design)
     standard = bind(model, design).open()
     centre = system_margin(standard.layout.system, standard.modes(jnp.zeros(standard.layout.dimension)))
-    return result.beta, gradient, result.status.code, result.n_calls, result.n_grads, centre
+    return beta, gradient, result.status.code, result.n_calls, result.n_grads, centre
 
 
 @staged_jit
-def _run(program: Program, leaves: list[Any]) -> Any:
+def _run(program: Program, leaves: list[Array]) -> tuple[Any, ...]:
     return program(leaves)
 
 
 class AnalysisIndices(IndexConstraints):
     """The indices come from ``analysis(model, design).beta``."""
 
-    def __init__(self, evaluator: Evaluator, events: list[Event], analysis: Callable[..., Any]) -> None:
+    def __init__(self, evaluator: Evaluator, events: list[Event], analysis: Analysis) -> None:
         super().__init__(evaluator, events)
         self.analysis, design = Callback(analysis), evaluator.space.design(evaluator.space.start)
-        self.programs = [
-            trace_for_host(_analysed, *shapes_of((model, design, self.analysis))) for model, _ in events
-        ]
+        shapes = [shapes_of((model, design, self.analysis)) for model, _ in events]
+        self.programs = [trace_for_host(_index_and_gradient, *own) for own in shapes]
 
     def index(self, vector: np.ndarray, number: int) -> Measure:
         evaluator, (model, place) = self.evaluator, self.events[number]
-        program = self.programs[number]
         leaves = jax.tree.leaves((model, evaluator.space.design(vector), self.analysis))
-        beta, slopes, code, n_calls, n_grads, centre = fetch(
-            _run.run(not loops_over_samples(program), program, leaves)
-        )
+        answer = _run.run(not loops_over_samples(self.programs[number]), self.programs[number], leaves)
+        beta, gradients, code, n_calls, n_grads, centre = fetch(answer)
         evaluator.count(n_calls, n_grads)
         # In a system, one mode without a design point says nothing of the others.
         if code == Code.NO_DESIGN_POINT and (place >= 0 or len(evaluator.layout.modes) == 1):
             beta, code = np.sign(centre) * np.inf, Code.CONVERGED
-        gradient = 0 * vector if np.isinf(beta) else evaluator.space.flatten(slopes)
+        gradient = 0 * vector if np.isinf(beta) else evaluator.space.flatten(gradients)
         return Measure(float(beta), gradient, evaluator.origin, Code(int(code)))

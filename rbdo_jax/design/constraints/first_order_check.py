@@ -13,6 +13,7 @@ from rbdo_jax.approximation.branches.searches import design_point_over_branches,
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL
 from rbdo_jax.approximation.search.solvers import bounded_sqp, inverse_bfgs
 from rbdo_jax.design.constraints.active_branches import CriticalBranches, critical_among
+from rbdo_jax.design.problem.problem import AtDesign
 from rbdo_jax.evaluation.branches import branches_of
 from rbdo_jax.results.status import Code
 from rbdo_kernels.arrays.vectors import dot, norm
@@ -57,11 +58,9 @@ def nearest_design_point(g: Scalar, known: DesignPoint, thorough: bool) -> tuple
         found = design_point_over_branches(g, bounded_sqp, turn * known.u, tol, limit, look_around)
         point, converged, branching = found.point, found.code == Code.CONVERGED, found.branching
         # One branch's gradient says nothing of how a corner moves.
-        gradient_norm = jnp.where(
-            branching.corner.is_kink if branching else False, jnp.nan, point.gradient_norm
-        )
+        size = jnp.where(branching.corner.is_kink if branching else False, jnp.nan, point.gradient_norm)
         nearer = converged & ~(jnp.abs(point.beta) > jnp.abs(best.beta) - 1e-6)
-        best = select(nearer, DesignPoint(point.beta, point.foot, gradient_norm), best)
+        best = select(nearer, DesignPoint(point.beta, point.foot, size), best)
         same = (jnp.abs(dot(point.normal, known.u)) > 0.9 * radius) & (dot(point.u, known.u) >= 0)
         enough = (converged & (same | (branching is not None))) | ~jnp.isnan(known.beta)
         turn += jnp.where((enough & (not thorough)) | (radius == 0), 2, 1)
@@ -81,12 +80,16 @@ def check_mode(g: Scalar, target: Array, direction: Array, branches: int = 0) ->
     margin = mptp.value * radius / mptp.gradient_norm
     # A sphere that touches the limit-state surface gives a design point for free.
     touches = (found.code == Code.CONVERGED) & (abs(margin) < BETA_TOLERANCE) & (dot(mptp.normal, mptp.u) < 0)
-    beta = jnp.where(touches, target + margin, jnp.nan)
-    point, cost = nearest_design_point(
-        g, DesignPoint(beta, target * mptp.u, mptp.gradient_norm / radius), False
-    )
+    known = jnp.where(touches, target + margin, jnp.nan), target * mptp.u, mptp.gradient_norm / radius
+    point, cost = nearest_design_point(g, DesignPoint(*known), thorough=False)
     point = point._replace(beta=point.beta * jnp.where(jnp.isinf(point.beta), jnp.sign(mptp.value), 1.0))
     seen = found.branching and found.branching.seen
     critical = critical_among(seen, target, branches) if seen and branches else None
     cost += jnp.stack([found.n_calls, found.n_grads])
     return ModeCheck(found.code, margin, mptp.u, point, cost, critical)
+
+
+def check_modes(at: AtDesign, directions: Array, branches: int = 0) -> ModeCheck:
+    """``check_mode`` for all modes of a problem, each from its own direction."""
+    modes = jnp.arange(len(directions))
+    return lax.map(lambda i: check_mode(at.model.mode(i), at.targets[i], directions[i], branches), modes)

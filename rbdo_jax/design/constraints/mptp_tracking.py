@@ -1,4 +1,7 @@
-"""Following a mode's lowest point on its target sphere while the design changes."""
+"""Tracking a mode's MPTP, the point of least g on the sphere ``|u| = β``, while the design changes.
+
+Each search goes on from the last one's direction and curvature, by the quasi-Newton steps of inverse FORM.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +14,7 @@ from rbdo_kernels.arrays.vectors import dot, norm, reject, scattered_directions
 from rbdo_kernels.autodiff.derivatives import Scalar
 from rbdo_kernels.tracing.pytree import select
 
-_MAX_CALLS = 30
+_MAX_CALLS = 30  # at one design; an unfinished search goes on at the next
 
 
 class Track(NamedTuple):
@@ -26,13 +29,12 @@ class Track(NamedTuple):
 
 
 class Mptp(NamedTuple):
-    """``u = beta * direction``. The value that further steps would reach is about ``value - fall``."""
+    """``u = beta * direction``. Further steps would reach a g of about ``value - fall``."""
 
     direction: Array
     value: Array
     fall: Array
-    slope: Array  # of g in the direction, which is |beta| times its slope in u
-    angle: Array
+    angle: Array  # between the gradient and the radius
     calls: Array
 
 
@@ -68,7 +70,6 @@ def follow(g: Scalar, beta: Array, track: Track, tol: Array, single_step: bool) 
     start = Track(track.proposal, solver), jnp.array(False), jnp.zeros((), int)
     track, _, calls = lax.while_loop(lambda state: ~state[1] & (state[2] < _MAX_CALLS), step, start)
     base = track.solver.base
-    fall = jnp.sign(beta) * jnp.maximum(
-        base.gradient_norm * dot(reject(base.normal, base.u), base.u - track.proposal) / 2, 0
-    )
-    return Mptp(base.u, jnp.sign(beta) * base.value, fall, base.gradient_norm, angle(base), calls), track
+    gain = base.gradient_norm * dot(reject(base.normal, base.u), base.u - track.proposal) / 2
+    fall = jnp.sign(beta) * jnp.maximum(gain, 0)
+    return Mptp(base.u, jnp.sign(beta) * base.value, fall, angle(base), calls), track

@@ -1,6 +1,9 @@
-"""A design problem as the compiled SQP loop sees it: one row for each lowest point that is followed."""
+"""PMA constraints for the compiled SQP solver: ``g(β α) ≥ 0`` for each tracked MPTP ``β α``.
 
-from typing import Any, NamedTuple
+An MPTP is stationary on its sphere, so the gradient in the design is taken with ``α`` held fixed.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +22,18 @@ from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import held
 from rbdo_kernels.autodiff.derivatives import gradient
 from rbdo_kernels.solvers import sqp
-from rbdo_kernels.tracing.pytree import select
+from rbdo_kernels.tracing.pytree import T, select
 
-_MOST_CONSTRAINTS = 1000
+_MOST_CONSTRAINTS = 1000  # the quadratic program is dense, so its cost grows as the cube of this
 
 
 class TrackedMptps(NamedTuple):
-    """The lowest points that are followed. Slot ``i`` belongs to mode ``i`` modulo their number."""
+    """The MPTPs that are tracked. Slot ``i`` belongs to mode ``i`` modulo their number."""
 
     tracks: Track
     directions: Array
     live: Array
-    held: Any = None  # each slot's branch, if the model has any
+    held: Array | None = None  # each slot's branch, if the model has any
 
     @classmethod
     def along(cls, directions: Array, live: Array) -> "TrackedMptps":
@@ -38,30 +41,33 @@ class TrackedMptps(NamedTuple):
 
     @classmethod
     def of_branches(cls, critical: CriticalBranches) -> "TrackedMptps":
-        """From those of each mode."""
-        slots = _in_one_row(jax.vmap(first_slots)(critical))
+        """The first slots, from the critical branches of each mode."""
+        slots = _by_slot(jax.vmap(first_slots)(critical))
         return cls.along(slots.direction, slots.live)._replace(held=slots.branch)
 
+    def _slots(self, modes: int) -> Slots:
+        assert self.held is not None
+        return _by_mode(Slots(self.held, self.directions, self.live), modes)
+
     def overlooks(self, critical: CriticalBranches) -> Array:
-        """For each mode, whether a branch that it does not hold falls short."""
-        slots = _by_mode(Slots(self.held, self.directions, self.live), len(critical.margin))
-        return jax.vmap(is_overlooked)(slots, critical)
+        """For each mode, whether a branch that is not tracked falls short of the target."""
+        return jax.vmap(is_overlooked)(self._slots(len(critical.margin)), critical)
 
     def renewed(
-        self, multipliers: Array, critical: CriticalBranches, lowest: Array, short: Array
+        self, multipliers: Array, critical: CriticalBranches, mptps: Array, short: Array
     ) -> tuple["TrackedMptps", Array]:
         """``refilled`` for all modes."""
-        slots, multipliers = _by_mode((Slots(self.held, self.directions, self.live), multipliers), len(short))
-        slots, new = _in_one_row(jax.vmap(refilled)(slots, multipliers, critical, lowest, short))
+        slots, multipliers = self._slots(len(short)), _by_mode(multipliers, len(short))
+        slots, new = _by_slot(jax.vmap(refilled)(slots, multipliers, critical, mptps, short))
         tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(slots.direction), self.tracks)
         return TrackedMptps(tracks, slots.direction, slots.live, slots.branch), new
 
 
-def _by_mode(rows: Any, modes: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, modes, *leaf.shape[1:]).swapaxes(0, 1), rows)
+def _by_mode(by_slot: T, modes: int) -> T:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, modes, *leaf.shape[1:]).swapaxes(0, 1), by_slot)
 
 
-def _in_one_row(by_mode: Any) -> Any:
+def _by_slot(by_mode: T) -> T:
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), by_mode)
 
 
@@ -80,26 +86,25 @@ def require_few_constraints(traced: TracedProblem, who: str, remedy: str = "") -
         )
 
 
-def evaluate(traced: TracedProblem, slsv: bool, x: Array, branches: TrackedMptps, accuracy: Array) -> Any:
-    """The objective and all constraints; the MPTPs after their searches; and the calls."""
+def evaluate(
+    traced: TracedProblem, slsv: bool, x: Array, mptps: TrackedMptps, accuracy: Array
+) -> tuple[sqp.Values, TrackedMptps, Array]:
+    """The objective and all constraints at ``x``; the MPTPs after their searches; and the calls."""
     jacobian, at = traced.jacobian(lambda at: at.functions, x)
-    values = at.functions
 
-    def followed(mode: Array, track: Track, branch: Any) -> Any:
-        low, track = follow(held(at.model.mode(mode), branch), at.targets[mode], track, accuracy, slsv)
-        slopes = gradient(lambda x: traced.on_sphere(x, mode, low.direction, branch), x)  # at the last call
-        value = jnp.where(at.model.valid, low.value - (0 if slsv else low.fall), jnp.nan)
-        return sqp.Values(value, slopes, jnp.abs(low.fall), low.angle), track, low.direction, low.calls
+    def tracked(mode: Array, track: Track, branch: Array | None) -> tuple[sqp.Values, Track, Array, Array]:
+        mptp, track = follow(held(at.model.mode(mode), branch), at.targets[mode], track, accuracy, slsv)
+        # This is at the point of the last call, so it counts as no further one.
+        in_design = gradient(lambda x: traced.on_sphere(x, mode, mptp.direction, branch), x)
+        value = jnp.where(at.model.valid, mptp.value - (0 if slsv else mptp.fall), jnp.nan)
+        return sqp.Values(value, in_design, jnp.abs(mptp.fall), mptp.angle), track, mptp.direction, mptp.calls
 
-    def idle(mode: Array, track: Track, branch: Any) -> Any:
+    def idle(mode: Array, track: Track, branch: Array | None) -> tuple[sqp.Values, Track, Array, Array]:
         zero = jnp.zeros(())
         return sqp.Values(zero + 1, jnp.zeros_like(x), zero, zero), track, track.proposal, jnp.zeros((), int)
 
-    modes = jnp.arange(len(branches.live)) % len(at.targets)
-    rows, tracks, directions, calls = lax.map(
-        lambda one: lax.cond(one[0], followed, idle, *one[1:]),
-        (branches.live, modes, branches.tracks, branches.held),
-    )
-    exact = sqp.Values(values, jacobian, jnp.zeros_like(values), jnp.zeros_like(values))
-    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), exact, rows)
-    return both, branches._replace(tracks=tracks, directions=directions), calls.sum()
+    slots = mptps.live, jnp.arange(len(mptps.live)) % len(at.targets), mptps.tracks, mptps.held
+    found, tracks, directions, calls = lax.map(lambda one: lax.cond(one[0], tracked, idle, *one[1:]), slots)
+    exact = sqp.Values(at.functions, jacobian, jnp.zeros(len(jacobian)), jnp.zeros(len(jacobian)))
+    both = jax.tree.map(lambda *own: jnp.concatenate(own), exact, found)
+    return both, mptps._replace(tracks=tracks, directions=directions), calls.sum()

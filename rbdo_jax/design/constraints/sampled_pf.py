@@ -1,4 +1,4 @@
-"""Constraints on true failure probabilities.
+"""Constraints on true failure probabilities: ``-Φ⁻¹(Pf) ≥ target``, with Pf from sampling.
 
 With its lines held fixed, line sampling gives a smooth function of the design and that function's exact
 gradient, which is what SLSQP needs. After each run the lines are aimed afresh, until the design stays put.
@@ -11,9 +11,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import NamedDesign
 from rbdo_jax.design.constraints.analysis_index import Event, IndexConstraints
 from rbdo_jax.design.constraints.evaluator import Evaluator, Measure
 from rbdo_jax.evaluation.standard_space import Bound
+from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.results.status import Code
 from rbdo_jax.sampling.automatic.analyze import AnalyzeResult, analyze
 from rbdo_jax.sampling.engine import loop
@@ -27,37 +29,41 @@ from rbdo_kernels.backend.control_flow import fetch, special
 from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.random.philox import substream
 
-# The standard error of β that is aimed at, for an event within this much of its target.
+# The standard error of β that is aimed at within _NEAR of the target. Halving it takes four times the calls.
 BETA_ERROR, _NEAR = 0.002, 0.5
 # Standard errors by which an index may fall short of its target before it is said to miss it.
 SIGNIFICANT = 3.0
-_ROUGH_COV, _MOST_CALLS = 0.1, 3e6
-_STAYED = 0.03
-_DIFFERENCE = 1e-3
+_ROUGH_COV, _MOST_CALLS = 0.1, 3e6  # enough to tell whether an event is near; and one estimate's budget
+_STAYED = 0.03  # the relative move of the design beyond which the lines are aimed afresh
+_DIFFERENCE = 1e-3  # the relative step of finite differences
 
 
 @functools.partial(interpreted, static_argnames=("moving",))
-def _in_design(slopes: list[Array], bound: Bound, *, moving: tuple[bool, ...]) -> Any:
-    return gradient(
-        lambda design: linearised(slopes, bound._replace(design=design), moving=moving), bound.design
-    )
+def _in_design(parts: list[Array], bound: Bound, *, moving: tuple[bool, ...]) -> Any:
+    return gradient(lambda d: linearised(parts, bound._replace(design=d), moving=moving), bound.design)
 
 
 def cov_for(beta: float, error: float) -> float:
-    """The cov of Pf that gives β that standard error."""
+    """The coefficient of variation of Pf that gives β that standard error."""
     return float(error * np.exp(-(beta**2) / 2 - special().log_ndtr(-beta)) / np.sqrt(2 * np.pi))
 
 
-def true_index(
-    event: Event, design: Any, key: Any, target_cov: Any
-) -> tuple[float, float, Code, AnalyzeResult]:
-    """The index of an event by ``analyze``, its standard error, and whether there is one."""
-    result = analyze(event.model, design, key=key, target_cov=target_cov, throw=False)
+class TrueIndex(NamedTuple):
+    """An event's reliability index by ``analyze``. It is infinite if no failure was found."""
+
+    beta: float
+    error: float
+    code: Code
+    analysis: AnalyzeResult
+
+
+def true_index(event: Event, design: NamedDesign, key: Array, cov: float) -> TrueIndex:
+    result = analyze(event.model, design, key=key, target_cov=cov, throw=False)
     if result.status == "no_failure_found":
-        return np.inf, 0.0, Code.CONVERGED, result
+        return TrueIndex(np.inf, 0.0, Code.CONVERGED, result)
     beta = float(result.beta)
     error = float(result.cov) / cov_for(beta, 1.0) if np.isfinite(beta) else 0.0
-    return beta, error, Code(int(result.status.code)), result
+    return TrueIndex(beta, error, Code(int(result.status.code)), result)
 
 
 class _Lines(NamedTuple):
@@ -67,9 +73,9 @@ class _Lines(NamedTuple):
 
 
 class SampledIndices(IndexConstraints):
-    """``offsets`` corrects each index for what an independent check has found."""
+    """Indices by line sampling. ``offsets`` corrects each for what an independent check has found."""
 
-    def __init__(self, evaluator: Evaluator, events: list[Event], key: Any, start: np.ndarray) -> None:
+    def __init__(self, evaluator: Evaluator, events: list[Event], key: Array, start: np.ndarray) -> None:
         super().__init__(evaluator, events)
         self.key, self.offsets, self.aimed_at = key, np.zeros(len(events)), start
         self.lines = [self._aim(start, number) for number in range(len(events))]
@@ -94,37 +100,35 @@ class SampledIndices(IndexConstraints):
         self.evaluator.count(fine.n_calls, 0)
         return _Lines(sampler, fine.n_samples, True)
 
-    def _beta(self, vector: np.ndarray, number: int) -> tuple[float, Code, Bound, Any]:
+    def _beta(self, vector: np.ndarray, number: int) -> tuple[float, Code, Bound, Margin, loop.Estimate]:
         request, (sampler, n, _) = self._request(vector, number), self.lines[number]
         margin, _, obstacle = begin(request, ranked=True)
         valid = obstacle == Code.CONVERGED
         estimate, _ = loop.run(sampler, margin, loop.Plan(n, np.inf, np.inf if valid else 0.0))
         self.evaluator.count(estimate.n_calls + margin.setup_calls, 0)
         code = Code.NAN_SAMPLES if estimate.code == Code.NAN_SAMPLES else Code.CONVERGED
-        return (
-            float(-special().ndtri(estimate.pf)),
-            code if valid else Code.INVALID_MODEL,
-            request.bound,
-            (margin, estimate),
-        )
+        beta = float(-special().ndtri(estimate.pf))
+        return beta, code if valid else Code.INVALID_MODEL, request.bound, margin, estimate
 
     def index(self, vector: np.ndarray, number: int) -> Measure:
         space, (sampler, n, _) = self.evaluator.space, self.lines[number]
-        beta, code, bound, (margin, estimate) = self._beta(vector, number)
-        slope = np.zeros_like(vector)
+        beta, code, bound, margin, estimate = self._beta(vector, number)
+        in_design = np.zeros_like(vector)
         if np.isfinite(beta) and code == Code.CONVERGED:
             own = len(jax.tree.leaves(bound.design))
             moving = bound.moves((False,) * len(jax.tree.leaves(bound.model)) + (True,) * own)
-            slopes, _, jumps = log_slopes(sampler, margin._replace(moving=moving), np.int64(n), estimate.pf)
+            parts, _, jumps = log_slopes(sampler, margin._replace(moving=moving), np.int64(n), estimate.pf)
             self.evaluator.count(estimate.n_calls + n, n)
             if jumps:
-                slope = self._differences(vector, number, beta)
+                in_design = self._differences(vector, number, beta)
             else:
-                slope = space.flatten(fetch(_in_design(slopes, bound, moving=moving))) / -cov_for(beta, 1.0)
-        return Measure(beta + self.offsets[number], slope, self.evaluator.origin, code)
+                in_design = space.flatten(fetch(_in_design(parts, bound, moving=moving))) / -cov_for(
+                    beta, 1.0
+                )
+        return Measure(beta + self.offsets[number], in_design, self.evaluator.origin, code)
 
     def _differences(self, vector: np.ndarray, number: int, beta: float) -> np.ndarray:
-        """Autodiff cannot see a jump move, but the roots on fixed lines do."""
+        """Finite differences, since autodiff cannot see a jump of g move, but the roots on fixed lines do."""
         space = self.evaluator.space
         steps = _DIFFERENCE * space.scale(vector)
         steps = np.where(vector + steps > space.upper, -steps, steps)

@@ -1,10 +1,11 @@
-"""Running a method on the host: its starts, and the final check of whatever it returns."""
+"""Running a method on the host: its starts, and the final check of the design that it returns."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax import Array
 
+from rbdo_jax.aliases import Numeric
 from rbdo_jax.checks import ModelError
 from rbdo_jax.design.constraints.analysis_index import Event, IndexConstraints
 from rbdo_jax.design.constraints.evaluator import Constraints, Evaluator
@@ -23,7 +24,8 @@ from rbdo_jax.design.methods.result import OptimizeResult, report
 from rbdo_jax.results.status import Code
 from rbdo_kernels.random.philox import substream
 
-_CORRECTIONS = 2
+_CORRECTIONS = 2  # each costs another optimisation, and another check by sampling
+# After these, another start would not help.
 _FINAL = Code.CONVERGED, Code.MAX_ITER, Code.INVALID_MODEL, Code.OSCILLATING
 
 
@@ -56,12 +58,12 @@ def achieved(evaluator: Evaluator, outcome: Outcome) -> np.ndarray:
     """The index of each mode and then of the system, from analyses that start afresh."""
     vector, count = outcome.iterates[-1], len(evaluator.layout.modes)
     indices, points = np.full(count + 1, np.nan), dict.fromkeys(range(count), evaluator.origin)
-    for requirement in outcome.requirements:
-        if isinstance(requirement, PerformanceMeasure):
-            points = {mode: requirement.governing(mode) for mode in points}
-        elif isinstance(requirement, IndexConstraints):
-            for number, (_, place) in enumerate(requirement.events):
-                indices[place] = requirement.index(vector, number).value
+    for own in outcome.constraints:
+        if isinstance(own, PerformanceMeasure):
+            points = {mode: own.governing(mode) for mode in points}
+        elif isinstance(own, IndexConstraints):
+            for number, (_, place) in enumerate(own.events):
+                indices[place] = own.index(vector, number).value
                 points.pop(place, None)
     for mode, point in points.items() if not evaluator.layout.discrete else ():
         indices[mode] = evaluator.checked_index(vector, mode, point)
@@ -69,7 +71,7 @@ def achieved(evaluator: Evaluator, outcome: Outcome) -> np.ndarray:
 
 
 def checked(
-    evaluator: Evaluator, outcome: Outcome, indices: np.ndarray, tolerance: Any = BETA_TOLERANCE
+    evaluator: Evaluator, outcome: Outcome, indices: np.ndarray, tolerance: Numeric = BETA_TOLERANCE
 ) -> OptimizeResult:
     """The result, which has converged only if every index meets its target."""
     space, vector, code = evaluator.space, outcome.iterates[-1], outcome.code
@@ -78,9 +80,8 @@ def checked(
     if code == Code.CONVERGED and np.any(indices < np.append(at.targets, at.system_target) - tolerance):
         code = Code.TARGET_MISSED
     path = np.array([[*x, evaluator.deterministic(x)[0].objective] for x in outcome.iterates])
-    counts = map(np.int64, (code, evaluator.n_calls, evaluator.n_grads))
-    slopes = jacobian[1:] * space.scale(vector)
-    return report(space, at, *counts, vector, indices[:-1], indices[-1], slopes, path, tolerance)  # type: ignore[call-arg]
+    counts = np.array([code, evaluator.n_calls, evaluator.n_grads], np.int64)
+    return report(space, at, counts, vector, indices, jacobian[1:] * space.scale(vector), path, tolerance)
 
 
 def by_sampling(
@@ -88,14 +89,14 @@ def by_sampling(
     events: list[Event],
     reported: list[Event],
     start: np.ndarray,
-    key: Any,
-    max_iter: int,
+    key: Array,
+    steps: int,
 ) -> OptimizeResult:
     """Optimise on line sampling, check by ``analyze``, and correct for any difference between the two."""
     sampled, iterates = SampledIndices(evaluator, events, substream(key, 0), start), [start]
     places = [event.place for event in events]
     for attempt in range(_CORRECTIONS + 1):
-        outcome = outer_loop.solve(evaluator, [sampled], iterates[-1], max_iter, cautious=True)
+        outcome = outer_loop.solve(evaluator, [sampled], iterates[-1], steps, cautious=True)
         iterates, code = iterates + outcome.iterates[1:], outcome.code
         vector, targets = iterates[-1], evaluator.targets(iterates[-1])[0]
         believed = np.full(len(targets), np.nan)
@@ -105,10 +106,10 @@ def by_sampling(
             near = believed[event.place] < targets[event.place] + 0.2 and np.isfinite(believed[event.place])
             cov = cov_for(targets[event.place], 1.5 * BETA_ERROR) if near else 0.1
             own_key = substream(substream(key, attempt + 1), event.place + 1)
-            *found, status, result = true_index(event, evaluator.space.design(vector), own_key, cov)
-            indices[event.place], errors[event.place] = found
-            evaluator.count(result.n_calls, result.n_grads)
-            code = status if code == Code.CONVERGED and event.place in places else code
+            true = true_index(event, evaluator.space.design(vector), own_key, cov)
+            indices[event.place], errors[event.place] = true.beta, true.error
+            evaluator.count(true.analysis.n_calls, true.analysis.n_grads)
+            code = true.code if code == Code.CONVERGED and event.place in places else code
         tolerance = SIGNIFICANT * np.hypot(np.nan_to_num(errors), BETA_ERROR)
         matters = np.minimum(indices, believed) < targets + tolerance
         wrong = matters & (abs(indices - believed) > tolerance) & np.isfinite(indices - believed)

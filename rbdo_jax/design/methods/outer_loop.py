@@ -10,9 +10,9 @@ from rbdo_jax.design.methods.slsqp import FEASIBLE, Linearisation, descend, esca
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime import progress
 
-_MAX_ROUNDS = 40
-_CAUTIOUS_FACTOR = 5.0
-_UNMOVED = 1e-6
+_MAX_ROUNDS = 40  # runs of SLSQP; each cycle of a decoupled method takes one
+_CAUTIOUS_FACTOR = 5.0  # the most by which one cautious run may multiply or divide a variable
+_UNMOVED = 1e-6  # a relative change of the design
 
 
 class Outcome(NamedTuple):
@@ -21,14 +21,14 @@ class Outcome(NamedTuple):
     code: Code
     iterates: list[np.ndarray]
     violation: float
-    requirements: Sequence[Constraints]
+    constraints: Sequence[Constraints]
 
 
 class _NonlinearProgram:
-    """The objective and all constraints. With ``maximise``, the last found is the objective instead."""
+    """The objective and all constraints. With ``maximise``, the last constraint is the objective instead."""
 
-    def __init__(self, evaluator: Evaluator, requirements: Sequence[Constraints], maximise: bool) -> None:
-        self.evaluator, self.requirements, self.maximise = evaluator, requirements, maximise
+    def __init__(self, evaluator: Evaluator, constraints: Sequence[Constraints], maximise: bool) -> None:
+        self.evaluator, self.constraints, self.maximise = evaluator, constraints, maximise
         self.failure, self._tried = Code.OPTIMIZER_FAILED, 0
         self._last: tuple[np.ndarray, Linearisation] | None = None
 
@@ -36,7 +36,7 @@ class _NonlinearProgram:
         if self._last and np.array_equal(self._last[0], vector):
             return self._last[1]
         parts, jacobian = self.evaluator.deterministic(vector)
-        measures = [found for requirement in self.requirements for found in requirement.measures(vector)]
+        measures = [found for own in self.constraints for found in own.measures(vector)]
         values = np.array([parts.objective, *parts.constraints, *(found.value for found in measures)])
         jacobian = np.vstack([jacobian, *(found.gradient for found in measures)])
         if self.maximise:
@@ -49,7 +49,7 @@ class _NonlinearProgram:
         return self._last[1]
 
     def review(self, vector: np.ndarray) -> bool:
-        unsatisfied = [requirement for requirement in self.requirements if not requirement.review(vector)]
+        unsatisfied = [own for own in self.constraints if not own.review(vector)]
         if unsatisfied:
             self.failure, self._last = unsatisfied[0].trouble, None
         return not unsatisfied
@@ -57,50 +57,49 @@ class _NonlinearProgram:
 
 def solve(
     evaluator: Evaluator,
-    requirements: Sequence[Constraints],
+    constraints: Sequence[Constraints],
     start: np.ndarray,
     max_iter: int,
     cautious: bool,
     maximise: bool = False,
 ) -> Outcome:
     """Optimise from one start, scaling afresh for each run of SLSQP. ``cautious`` limits each run's move."""
-    space, whole = evaluator.space, _NonlinearProgram(evaluator, requirements, maximise)
-    noise, factor = max(r.noise for r in requirements), _CAUTIOUS_FACTOR if cautious else np.inf
+    space, program = evaluator.space, _NonlinearProgram(evaluator, constraints, maximise)
+    noise, factor = max(r.noise for r in constraints), _CAUTIOUS_FACTOR if cautious else np.inf
     iterates, violation, idle = [start], np.inf, 0
-
-    for requirement in requirements:
-        requirement.begin(start)
+    for own in constraints:
+        own.begin(start)
 
     def ended(code: Code) -> Outcome:
-        return Outcome(code, iterates, violation, requirements)
+        return Outcome(code, iterates, violation, constraints)
 
     for _ in range(_MAX_ROUNDS):
         before = iterates[-1]
-        if not whole.linearise(before).finite:
-            return ended(whole.failure)
+        if not program.linearise(before).finite:
+            return ended(program.failure)
         budget = max_iter + 1 - len(iterates)
-        steps, claimed = descend(whole.linearise, space, before, space.scale(before), budget, factor, noise)
+        steps, claimed = descend(program.linearise, space, before, space.scale(before), budget, factor, noise)
         vector, scale = steps[-1], space.scale(steps[-1])
-        if not whole.linearise(vector).finite:
-            return ended(whole.failure)
+        if not program.linearise(vector).finite:
+            return ended(program.failure)
         iterates += steps
-        truthful, at = whole.review(vector), whole.linearise(vector)
+        accurate, at = program.review(vector), program.linearise(vector)
         violation = max(0.0, -at.margins(scale).min())
         feasible = violation <= noise * FEASIBLE
-        # A freshly scaled run that cannot move confirms an optimum at which the forces vanish.
+        # A freshly scaled run that cannot move confirms an optimum at which all gradients vanish.
         unmoved = np.abs((vector - before) / scale).max() <= noise * _UNMOVED
-        if truthful and feasible:
+        if accurate and feasible:
             if is_stationary(at, space, vector, noise):
                 return ended(Code.CONVERGED)
-            if unmoved and (onwards := escape(whole.linearise, space, vector, max_iter, noise)):
+            if unmoved and (onwards := escape(program.linearise, space, vector, max_iter, noise)):
                 iterates, unmoved = iterates + onwards, False
             if unmoved and (claimed or noise > 1):
                 return ended(Code.CONVERGED)
         if len(iterates) > max_iter:
             return ended(Code.MAX_ITER)
         idle = idle + 1 if unmoved else 0
-        if idle >= (1 if truthful else 3):
+        if idle >= (1 if accurate else 3):
             break
-    if not truthful and whole.failure == Code.OSCILLATING and not idle:
+    if not accurate and program.failure == Code.OSCILLATING and not idle:
         return ended(Code.OSCILLATING)
-    return ended(Code.INFEASIBLE if not feasible else Code.OPTIMIZER_FAILED if truthful else whole.failure)
+    return ended(Code.INFEASIBLE if not feasible else Code.OPTIMIZER_FAILED if accurate else program.failure)

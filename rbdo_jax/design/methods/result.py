@@ -4,18 +4,19 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
+from rbdo_jax.aliases import NamedDesign, Numeric
 from rbdo_jax.design.problem.problem import AtDesign
-from rbdo_jax.design.problem.variables import DesignSpace
+from rbdo_jax.design.problem.variables import DesignSpace, V
 from rbdo_jax.model.failure_modes import ModeName
 from rbdo_jax.results.formatting import show
 from rbdo_jax.results.result import Result
 from rbdo_jax.results.status import Code, Status
 from rbdo_kernels.backend.control_flow import arrays
 
-# A constraint binds within this relative change of the design.
-_BINDING = 1e-4
+# A constraint is active within this relative change of the design.
+_ACTIVE = 1e-4
 
 
 class OptimizeResult(Result):
@@ -24,7 +25,7 @@ class OptimizeResult(Result):
     Attributes:
         design: The optimal design by name.
         objective: Its objective; NaN unless converged.
-        beta: The index that each mode achieves there, by the analysis that the method works with. It is
+        beta: The reliability index of each mode there, by the analysis that the method works with. It is
             infinite for a mode that cannot fail, and NaN if that analysis failed.
         target: Each mode's target there; ``-inf`` if it has none.
         active: Whether each mode is at its target.
@@ -32,7 +33,7 @@ class OptimizeResult(Result):
         system_active: Whether that is at its target.
         constraints: The values of the deterministic constraints, as one flat array.
         active_constraints: Whether each of those is at 0.
-        at_fault: The names of all that the design does not meet.
+        at_fault: The names of the targets and constraints that the design does not meet.
         history: ``"design"`` (a dict of arrays) and ``"objective"``, with one row for each iterate. Under
             ``jit``, ``vmap`` and ``grad`` it has a fixed length, and is filled up with NaN.
     """
@@ -41,29 +42,29 @@ class OptimizeResult(Result):
     _derived = ("at_fault",)
     _not_in_rows = ("history", "at_fault")
 
-    design: dict[str, Any]
-    objective: Any
-    beta: dict[ModeName, Any]
-    target: dict[ModeName, Any]
-    active: dict[ModeName, Any]
-    system_beta: Any
-    system_active: Any
-    constraints: Any
-    active_constraints: Any
+    design: NamedDesign
+    objective: Array
+    beta: dict[ModeName, Array]
+    target: dict[ModeName, Array]
+    active: dict[ModeName, Array]
+    system_beta: Array
+    system_active: Array
+    constraints: Array
+    active_constraints: Array
     history: dict[str, Any]
-    _unmet: Any  # the modes, the system, the constraints
+    _unmet: Array  # the modes, the system, the constraints
 
     @property
     def _summary(self) -> tuple[str, ...]:  # type: ignore[override]
         system = () if np.isnan(self.system_beta).all() else ("system_beta",)
         return "objective", "design", "beta", *system
 
-    def _names(self, marked: Any) -> list[str]:
+    def _names(self, marked: Array | list[Array]) -> list[str]:
         names = requirement_names(self.beta, self.constraints.shape[-1], system=True)
         return [name for name, mark in zip(names, np.asarray(marked), strict=True) if mark]
 
     @property
-    def at_fault(self) -> list[Any]:
+    def at_fault(self) -> list[Any]:  # a list of names, or for a batch a list of such lists
         return [entry.at_fault for entry in self] if np.ndim(self.objective) else self._names(self._unmet)
 
     def _table(self) -> list[str]:
@@ -90,33 +91,26 @@ def _some(names: list[str]) -> str:
 
 
 def report(
-    space: DesignSpace,
-    at: AtDesign,
-    code: Any,
-    n_calls: Any,
-    n_grads: Any,
-    vector: Any,
-    indices: Any,
-    system_beta: Any,
-    slopes: Any,
-    path: Any,
-    tolerance: Any = BETA_TOLERANCE,
+    space: DesignSpace, at: AtDesign, counts: V, x: V, indices: V, jacobian: V, path: V, tolerance: Numeric
 ) -> OptimizeResult:
-    """The result. ``slopes`` are the constraints' scaled gradients, and ``path`` has the objective last."""
-    xp, names = arrays(), at.model.layout.modes
-    excess = xp.append(indices, system_beta) - xp.append(at.targets, at.system_target)
-    slack = _BINDING * xp.sqrt((slopes**2).sum(axis=1))
+    """The result at ``x``. ``counts`` has the status code, the calls, and the derivatives among them.
+
+    ``indices`` ends with the system's, ``jacobian`` is scaled, and a row of ``path`` ends with its objective.
+    """
+    xp, names, (code, n_calls, n_grads) = arrays(), at.model.layout.modes, counts
+    excess = indices - xp.append(at.targets, at.system_target)
+    slack = _ACTIVE * xp.sqrt((jacobian**2).sum(axis=1))
     active = abs(excess) <= tolerance
     return OptimizeResult(
         Status(code),
         n_calls,
         n_grads,
-        design=space.design(vector),
+        design=space.design(x),
         objective=xp.where(code == Code.CONVERGED, at.objective, np.nan)[()],
-        beta=dict(zip(names, indices, strict=True)),
+        beta=dict(zip(names, indices[:-1], strict=True)),
         target=dict(zip(names, at.targets, strict=True)),
         active=dict(zip(names, active[:-1], strict=True)),
-        system_beta=xp.asarray(system_beta, float)[()],
+        system_beta=xp.asarray(indices[-1], float)[()],
         system_active=active[-1],
         constraints=at.constraints,
         active_constraints=abs(at.constraints) <= slack,

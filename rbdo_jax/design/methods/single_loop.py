@@ -4,23 +4,24 @@ SLSV (Chen, Hasselman and Neill, 1997) evaluates each mode once for each design,
 is the direction of the gradient in standard normal space at the design before. The default method takes the
 same outer steps, but moves ``α`` by quasi-Newton steps, and adds inner ones until ``α`` is as accurate as
 the design is. So it costs little more where SLSV works, and copes with strong curvature. If its final check
-finds a lower point on a sphere, it follows that one as well and goes on.
+finds another violated MPTP, it tracks that one as well and goes on.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import Real
 from rbdo_jax.design.constraints.active_branches import (
     SHORTFALL,
     critical_branches,
     slots_per_mode,
 )
-from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE, DesignPoint, ModeCheck, check_mode
+from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE, DesignPoint, ModeCheck, check_modes
 from rbdo_jax.design.constraints.mptp_tracking import Track
 from rbdo_jax.design.constraints.pma_constraints import TrackedMptps, evaluate
 from rbdo_jax.design.methods.optimum_derivative import Optimum, differentiable
@@ -31,8 +32,8 @@ from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.solvers import sqp
 from rbdo_kernels.tracing.pytree import first_match, select
 
-MAX_STEPS = 100
-_MAX_ROUNDS, _ROUNDS_WITH_BRANCHES = 4, 12
+MAX_STEPS = 100  # the history has a fixed length under jit
+_MAX_ROUNDS, _ROUNDS_WITH_BRANCHES = 4, 12  # runs of SQP; the check after each may bring new MPTPs
 
 
 class _Round(NamedTuple):
@@ -45,60 +46,50 @@ class _Round(NamedTuple):
 def _solve(traced: TracedProblem, max_iter: Array, slsv: bool) -> _Round:
     space, skeleton = traced.space, traced.skeleton
     count, dimension = skeleton.targets.size, skeleton.model.layout.dimension
-    is_branched = traced.has_branches
-    each, rounds = (1 if slsv else 2), _MAX_ROUNDS
-    each, rounds = (slots_per_mode(traced), _ROUNDS_WITH_BRANCHES) if is_branched else (each, rounds)
+    is_branched, each, rounds = traced.has_branches, (1 if slsv else 2), _MAX_ROUNDS
+    if is_branched:
+        each, rounds = slots_per_mode(traced), _ROUNDS_WITH_BRANCHES
     slots, box = count * each, sqp.Box(space.lower, space.upper, space.scale, space.reach)
 
     def one_round(state: _Round) -> _Round:
         run = sqp.minimise(functools.partial(evaluate, traced, slsv), box, state.run, max_iter, slsv)
         run = run._replace(trial=jnp.where(run.outcome == sqp.SOLVED, run.trial, run.x))
-        at, branches = traced.at(run.trial), run.memory
-        heights = jnp.where(branches.live, run.at.values[-slots:], jnp.inf).reshape(-1, count)
-        lowest = branches.directions.reshape(-1, count, dimension)[heights.argmin(axis=0), jnp.arange(count)]
-        checks = lax.map(
-            lambda mode: check_mode(at.model.mode(mode), at.targets[mode], lowest[mode], each),
-            jnp.arange(count),
-        )
-        short, multipliers = (
-            (checks.code == Code.CONVERGED) & (checks.margin < -SHORTFALL),
-            run.multipliers[-slots:],
-        )
-        if is_branched:
-            news = jnp.any(short | branches.overlooks(checks.critical))
-            renewed, _ = branches.renewed(multipliers, checks.critical, checks.direction, short)
+        at, mptps = traced.at(run.trial), run.memory
+        values = jnp.where(mptps.live, run.at.values[-slots:], jnp.inf).reshape(-1, count)
+        governing = mptps.directions.reshape(-1, count, dimension)[values.argmin(axis=0), jnp.arange(count)]
+        checks = check_modes(at, governing, each)
+        short = (checks.code == Code.CONVERGED) & (checks.margin < -SHORTFALL)
+        multipliers, news = run.multipliers[-slots:], short.any() & (not slsv)
+        if checks.critical is None:
+            renewed = _with_new_points(mptps, multipliers, checks.direction, short)
         else:
-            news, renewed = (
-                short.any() & (not slsv),
-                _with_new_points(branches, multipliers, checks.direction, short),
-            )
+            news = jnp.any(short | mptps.overlooks(checks.critical))
+            renewed, _ = mptps.renewed(multipliers, checks.critical, checks.direction, short)
         again = news & (run.outcome == sqp.SOLVED) & (state.number + 1 < rounds)
-        run = run._replace(memory=select(again, renewed, branches))
+        run = run._replace(memory=select(again, renewed, mptps))
         checks = checks._replace(cost=checks.cost + state.checks.cost, critical=None)
         return _Round(run, checks, state.number + 1, again)
 
     directions, zeros, none = jnp.zeros((slots, dimension)), jnp.zeros(count), jnp.zeros((), int)
-    branches, cost = TrackedMptps.along(directions, jnp.arange(slots) < count), jnp.zeros((count, 2), int)
+    mptps, cost = TrackedMptps.along(directions, jnp.arange(slots) < count), jnp.zeros((count, 2), int)
     if is_branched:
         critical, cost = critical_branches(traced, space.start)
-        branches = TrackedMptps.of_branches(critical)
-    run = sqp.begin(
-        space.start, 1 + skeleton.constraints.size + slots, branches, MAX_STEPS + rounds + 1, none
-    )
+        mptps = TrackedMptps.of_branches(critical)
+    run = sqp.begin(space.start, 1 + skeleton.constraints.size + slots, mptps, MAX_STEPS + rounds + 1, none)
     points = directions[:count]
     unchecked = ModeCheck(zeros.astype(int), zeros, points, DesignPoint(zeros, points, zeros), cost)
     return lax.while_loop(lambda state: state.again, one_round, _Round(run, unchecked, none, jnp.array(True)))
 
 
-def _with_new_points(branches: TrackedMptps, multipliers: Array, lowest: Array, short: Array) -> TrackedMptps:
-    """A newly found point takes the place of whichever of its mode's two slots bears less."""
+def _with_new_points(mptps: TrackedMptps, multipliers: Array, found: Array, short: Array) -> TrackedMptps:
+    """A newly found MPTP takes whichever of its mode's two slots has the smaller multiplier."""
     count, each = len(short), len(multipliers) // len(short)
-    multipliers = jnp.where(branches.live, multipliers, -1.0).reshape(-1, count)
+    multipliers = jnp.where(mptps.live, multipliers, -1.0).reshape(-1, count)
     new = (jnp.arange(multipliers.size) // count == jnp.tile(multipliers.argmin(axis=0), each)) & jnp.tile(
         short, each
     )
-    tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(jnp.tile(lowest, (each, 1))), branches.tracks)
-    return branches._replace(tracks=tracks, live=branches.live | new)
+    tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(jnp.tile(found, (each, 1))), mptps.tracks)
+    return mptps._replace(tracks=tracks, live=mptps.live | new)
 
 
 def _verdict(run: sqp.Run, checks: ModeCheck, targets: Array, valid: Array, own_limit: Array) -> Array:
@@ -121,25 +112,23 @@ def _verdict(run: sqp.Run, checks: ModeCheck, targets: Array, valid: Array, own_
 def _optimize(traced: TracedProblem, max_iter: Array, *, slsv: bool) -> tuple[OptimizeResult, Array]:
     fixed = lax.stop_gradient(traced)
     run, checks, _, _ = _solve(fixed, jnp.minimum(max_iter, MAX_STEPS), slsv)
-    x, space = run.trial, fixed.space
+    x, space, mptps = run.trial, fixed.space, run.memory
     at = fixed.at(x)
     valid = (at.model.valid | (run.length > 0)) & space.is_valid & ~jnp.isnan(at.targets).any()
     code = _verdict(run, checks, at.targets, valid, max_iter > MAX_STEPS)
     path = run.path.at[jnp.maximum(run.length - 1, 0)].set(jnp.append(x, at.objective))
-    calls, grads = checks.cost.sum(axis=0) + run.cost
-    slopes = run.at.jacobian[1 : 1 + len(at.constraints)] * run.scale
-    result = report(space, at, code, calls, grads, x, checks.point.beta, jnp.nan, slopes, path)
-    followed = run.memory
-    spare = jnp.tile(checks.direction, (len(followed.live) // len(at.targets), 1))
-    directions = jnp.where(followed.live[:, None], followed.directions, spare)
-    optimum = Optimum(
-        x, directions, run.multipliers, checks.point.u, checks.point.gradient_norm, followed.held
-    )
+    indices = jnp.append(checks.point.beta, jnp.nan)
+    counts = jnp.append(code, checks.cost.sum(axis=0) + run.cost)
+    jacobian = run.at.jacobian[1 : 1 + len(at.constraints)] * run.scale
+    result = report(space, at, counts, x, indices, jacobian, path, BETA_TOLERANCE)
+    spare = jnp.tile(checks.direction, (len(mptps.live) // len(at.targets), 1))
+    directions = jnp.where(mptps.live[:, None], mptps.directions, spare)
+    optimum = Optimum(x, directions, run.multipliers, checks.point, mptps.held)
     return differentiable(result, traced, optimum), jnp.maximum(run.length, 1)
 
 
-def solve(traced: TracedProblem, max_iter: Any, slsv: bool) -> OptimizeResult:
-    """Optimise from the start of the traced's space."""
+def solve(traced: TracedProblem, max_iter: Real, slsv: bool) -> OptimizeResult:
+    """Optimise from the problem's start."""
     result, length = _optimize.step(traced, max_iter, slsv=slsv)
     if not is_ordinary_code():
         return result

@@ -1,4 +1,4 @@
-"""SciPy's SLSQP, scaled at its start, and a test of optimality that does not rely on its word."""
+"""SciPy's SLSQP, scaled at its start, and an independent test of the Karush–Kuhn–Tucker conditions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,12 +7,11 @@ import numpy as np
 
 from rbdo_jax.design.problem.variables import DesignSpace
 
-# Constraints are scaled to unit gradient, so these are relative changes of the design.
-FEASIBLE = 1e-7
-_ACTIVE = 1e-6
-_BALANCED = 1e-4
-_REPELLING = 1e3
-_WEAK = 0.1
+# Constraints are scaled to a gradient norm of 1, so these two are relative changes of the design.
+FEASIBLE, _ACTIVE = 1e-7, 1e-6
+_BALANCED = 1e-4  # the share of the Lagrangian's terms that may be left over at an optimum
+_REPELLING = 1e3  # far worse than any scaled function near its start
+_WEAK = 0.1  # a variable with less effect than this on every scaled function may be scaled too small
 
 
 class Linearisation(NamedTuple):
@@ -28,7 +27,7 @@ class Linearisation(NamedTuple):
     def units(self, scale: np.ndarray) -> np.ndarray:
         """How much each function changes over a step of size ``scale``."""
         units = np.linalg.norm(self.jacobian * scale, axis=1)
-        # Near a stationary point the slope alone would blow a function up.
+        # Near a stationary point the gradient norm alone would blow a function up.
         units = np.maximum(units, 1e-6 * np.abs(self.values))
         return np.where(units > 0, units, 1.0)
 
@@ -37,8 +36,11 @@ class Linearisation(NamedTuple):
         return (self.values / self.units(scale))[1:]
 
 
+Linearise = Callable[[np.ndarray], Linearisation]
+
+
 def descend(
-    linearise: Callable[[np.ndarray], Linearisation],
+    linearise: Linearise,
     space: DesignSpace,
     start: np.ndarray,
     scale: np.ndarray,
@@ -70,16 +72,13 @@ def descend(
         return Linearisation(values, np.zeros_like(first.jacobian))
 
     iterates: list[np.ndarray] = []
+    margins = {"fun": lambda step: scaled(step).values[1:], "jac": lambda step: scaled(step).jacobian[1:]}
     run = minimize(
         lambda step: scaled(step).values[0],
         np.zeros_like(start),
         jac=lambda step: scaled(step).jacobian[0],
         bounds=Bounds((lower - start) / scale, (upper - start) / scale),
-        constraints={
-            "type": "ineq",
-            "fun": lambda s: scaled(s).values[1:],
-            "jac": lambda s: scaled(s).jacobian[1:],
-        },
+        constraints={"type": "ineq", **margins},
         method="SLSQP",
         callback=lambda step: iterates.append(design(step)),
         options={"maxiter": max_iter, "ftol": 1e-10 * noise},
@@ -88,11 +87,7 @@ def descend(
 
 
 def escape(
-    linearise: Callable[[np.ndarray], Linearisation],
-    space: DesignSpace,
-    vector: np.ndarray,
-    max_iter: int,
-    noise: float,
+    linearise: Linearise, space: DesignSpace, vector: np.ndarray, max_iter: int, noise: float
 ) -> list[np.ndarray]:
     """The iterates to a better design, if a variable stood still only because it was tiny; else none.
 
@@ -111,16 +106,15 @@ def escape(
 
 
 def is_stationary(at: Linearisation, space: DesignSpace, vector: np.ndarray, noise: float) -> bool:
-    """Whether the active constraints and bounds balance the objective's pull on every variable."""
+    """Whether ``∇f = Σ λ ∇c`` in every variable, with ``λ ≥ 0`` for the active constraints and bounds."""
     from scipy.optimize import nnls
 
     scale = space.scale(vector)
-    rows = at.jacobian * scale / at.units(scale)[:, None]
+    gradients = at.jacobian * scale / at.units(scale)[:, None]
     axes = np.eye(len(vector))
     at_lower, at_upper = vector - space.lower <= _ACTIVE * scale, space.upper - vector <= _ACTIVE * scale
-    pushes = np.vstack(
-        [rows[1:][at.margins(scale) <= noise * _ACTIVE], axes[at_lower], -axes[at_upper], 0 * axes[:1]]
-    )
-    multipliers = nnls(pushes.T, rows[0], maxiter=30 * len(pushes))[0]
-    forces = np.abs(rows[0]) + multipliers @ np.abs(pushes)
-    return bool(np.all(np.abs(rows[0] - multipliers @ pushes) <= np.sqrt(noise) * _BALANCED * forces))
+    active = gradients[1:][at.margins(scale) <= noise * _ACTIVE]
+    normals = np.vstack([active, axes[at_lower], -axes[at_upper], 0 * axes[:1]])
+    multipliers = nnls(normals.T, gradients[0], maxiter=30 * len(normals))[0]
+    terms = np.abs(gradients[0]) + multipliers @ np.abs(normals)
+    return bool(np.all(np.abs(gradients[0] - multipliers @ normals) <= np.sqrt(noise) * _BALANCED * terms))

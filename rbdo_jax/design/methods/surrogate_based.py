@@ -1,17 +1,17 @@
-"""Optimisation on a surrogate, which learns g over designs and inputs (after Moustapha et al., 2016).
+"""Optimisation on a surrogate of g over designs and inputs (after Moustapha et al., 2016).
 
-The problem is solved on the surrogate, and runs are added where its reliability at that design, or at designs
-around it, is in doubt. First-order solutions lead the way, since they are quick. The last is by sampling.
+The problem is solved on the surrogate, and training points are added where its reliability at or near that
+design is uncertain. First-order solutions lead the way, since they are quick. The last one is by sampling.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Inputs, NamedDesign
 from rbdo_jax.checks import ModelError
 from rbdo_jax.design.constraints.evaluator import Evaluator
 from rbdo_jax.design.constraints.sampled_pf import cov_for
@@ -35,29 +35,29 @@ from rbdo_kernels.random.point_sets import latin_sample
 
 # The surrogate's standard error in β that is allowed, for an event within this much of its target.
 _BETA_ERROR, _NEAR = 0.007, 0.7
-# The designs around an optimum at which the surrogate must be sure too, or its slopes could be wrong.
+# The designs around an optimum at which the surrogate must be accurate too, or its gradients may be wrong.
 _NEIGHBOURS, _NEIGHBOURHOOD = 3, 0.04
-_SCOUTS = 2
+_SCOUTS = 2  # calls that are spent once on looking for an unknown failure region
 
-Solve = Callable[[DesignProblem, dict[str, Any]], OptimizeResult]
+Solve = Callable[[DesignProblem, NamedDesign], OptimizeResult]
 
 
 @interpreted
-def _inputs_at(traced: TracedProblem, vectors: Array, scores: Array) -> tuple[dict[str, Array], Array]:
-    def one(vector: Array, u: Array) -> tuple[dict[str, Array], Array]:
+def _inputs_at(traced: TracedProblem, vectors: Array, u: Array) -> tuple[Inputs, Array]:
+    def one(vector: Array, u: Array) -> tuple[Inputs, Array]:
         model = traced.at(vector).model
         return model.physical(u), model.valid
 
-    return jax.vmap(one)(vectors, scores)
+    return jax.vmap(one)(vectors, u)
 
 
 @interpreted
-def _values_at(traced: TracedProblem, vectors: Array, x: dict[str, Array]) -> Array:
+def _values_at(traced: TracedProblem, vectors: Array, x: Inputs) -> Array:
     return jax.vmap(lambda vector, x: jnp.asarray(traced.at(vector).model.modes_of_inputs(x)))(vectors, x)
 
 
 class _Enrichment:
-    def __init__(self, problem: DesignProblem, traced: TracedProblem, key: Any, max_calls: int) -> None:
+    def __init__(self, problem: DesignProblem, traced: TracedProblem, key: Array, max_calls: int) -> None:
         self.problem, self.traced, self.space, self.most = problem, traced, traced.space, max_calls
         self.evaluator, self.random = Evaluator(traced), np.random.default_rng(np.asarray(key))
         self.learner = Learner(self._columns(), modes_of(traced.layout), np.nan)
@@ -71,20 +71,14 @@ class _Enrichment:
         self.events: list[int | None] = [*modes, *[None] * (problem.system_beta is not None)]
 
     def _anywhere(self, count: int) -> np.ndarray:
-        space, reach = self.space, 2 * self.space.scale(self.space.start)
-        lower = np.where(np.isfinite(space.lower), space.lower, space.start - reach)
-        box = space._replace(
-            lower=lower, upper=np.where(np.isfinite(space.upper), space.upper, space.start + reach)
-        )
-        return from_cube(box, latin_sample(self.random, count, len(lower)))
+        return from_cube(self.space.made_finite(2), latin_sample(self.random, count, self.space.start.size))
 
     def _columns(self) -> Columns:
         """The random inputs, the others that follow the design, and the design if g takes it."""
         layout, design = self.traced.layout, self.space.design(self.space.start)
         x, _ = fetch(_inputs_at(self.traced, self._anywhere(10), np.zeros((10, layout.dimension))))
-        moving = [
-            name for name in layout.inputs if name not in layout.random and np.ptp(x[name], axis=0).any()
-        ]
+        fixed = (name for name in layout.inputs if name not in layout.random)
+        moving = [name for name in fixed if np.ptp(x[name], axis=0).any()]
         direct = self.space.shapes if takes_design(self.problem.model.limit_state, design) else ()
         return (
             *random_columns(layout),
@@ -92,13 +86,13 @@ class _Enrichment:
             *(Column(name, shape, of_design=True) for name, shape in direct),
         )
 
-    def run(self, vectors: np.ndarray, scores: np.ndarray) -> None:
-        """Run g at as many pairs of a design and scores as the budget allows, where the model is valid."""
-        x, valid = fetch(_inputs_at(self.traced, vectors, scores))
+    def run(self, vectors: np.ndarray, u: np.ndarray) -> None:
+        """Call g at as many pairs of a design and a ``u`` as the budget allows, where the model is valid."""
+        x, valid = fetch(_inputs_at(self.traced, vectors, u))
         rows = np.flatnonzero(valid)[: self.most - len(self.learner)]
         x, vectors = {name: column[rows] for name, column in x.items()}, vectors[rows]
         points = np.asarray(gathered(self.learner.columns, x, self.space.design(vectors)))
-        self.learner.add(scores[rows], points, np.asarray(_values_at(self.traced, vectors, x)), None)
+        self.learner.add(u[rows], points, np.asarray(_values_at(self.traced, vectors, x)), None)
 
     def open(self) -> None:
         count = max(10, min(2 * self.size + 2, self.size + 12))
@@ -106,34 +100,29 @@ class _Enrichment:
         self.run(vectors, opening_scores(self.random, count, self.traced.layout.dimension))
 
     def _surveys(self, vector: np.ndarray) -> list[tuple[Survey, float]]:
-        """Of each event that may be near its target, with that target."""
-        targets, found = self.evaluator.targets(vector)[0], []
+        """The surrogate's uncertainty in Pf, and the target, of each event that may be near its target."""
+        targets, design, found = self.evaluator.targets(vector)[0], self.space.design(vector), []
         for mode in self.events:
             target = targets[-1 if mode is None else mode]
             least, most = special().ndtr(-target + np.array([-_NEAR, _NEAR]))
-            survey = Survey(
-                self.learner, self.problem.model, self.space.design(vector), self.random, least, mode
-            )
+            survey = Survey(self.learner, self.problem.model, design, self.random, least, mode)
             found += [(survey, target)] * bool(survey.doubt.upper > least and survey.doubt.lower < most)
         return found
 
-    def settle_one_doubt(self, vector: np.ndarray) -> bool:
-        """Add runs for the first design with a doubt, of this and those around it. Whether there was one."""
-        moves = (
-            self.random.uniform(-1, 1, (_NEIGHBOURS, len(vector))) * _NEIGHBOURHOOD * self.space.scale(vector)
-        )
+    def enrich(self, vector: np.ndarray) -> bool:
+        """Add training points at the first uncertain design, of this and its neighbours, if there is one."""
+        moves = self.random.uniform(-1, 1, (_NEIGHBOURS, len(vector))) * _NEIGHBOURHOOD
+        moves *= self.space.scale(vector)
         for design in vector, *np.clip(vector + moves, self.space.lower, self.space.upper):
             surveys = self._surveys(design)
-            scores = [
-                s.most_telling(1) for s, target in surveys if s.doubt.cov > cov_for(target, _BETA_ERROR)
-            ]
-            if scores:
-                self.run(np.tile(design, (len(scores), 1)), np.vstack(scores))
+            u = [s.most_telling(1) for s, target in surveys if s.doubt.cov > cov_for(target, _BETA_ERROR)]
+            if u:
+                self.run(np.tile(design, (len(u), 1)), np.vstack(u))
                 return True
         return False
 
     def scout(self, vector: np.ndarray) -> None:
-        """Add runs where a failure region at this design could be unknown."""
+        """Add training points where a failure region at this design could be unknown."""
         survey = Survey(self.learner, self.problem.model, self.space.design(vector), self.random)
         self.run(np.tile(vector, (_SCOUTS, 1)), survey.least_known(_SCOUTS))
 
@@ -147,17 +136,17 @@ class _Enrichment:
 def by_surrogate(
     problem: DesignProblem,
     traced: TracedProblem,
-    key: Any,
+    key: Array,
     max_calls: int,
     roughly: Solve | None,
     exactly: Solve,
 ) -> OptimizeResult:
-    """Optimise with two methods for the surrogate, of which the first may be missing."""
-    learning, space = _Enrichment(problem, traced, key, max_calls), traced.space
-    evaluator, learner, iterates = learning.evaluator, learning.learner, [space.start]
+    """Optimise by the first-order method ``roughly``, if there is one, and then ``exactly``."""
+    enrichment, space = _Enrichment(problem, traced, key, max_calls), traced.space
+    evaluator, learner, iterates = enrichment.evaluator, enrichment.learner, [space.start]
     multistart.check_start(evaluator)
     if not evaluator.deterministic(space.start)[0].model.valid:
-        return _unfinished(learning, Code.INVALID_MODEL, iterates)
+        return _unfinished(enrichment, Code.INVALID_MODEL, iterates)
 
     def solved(solve: Solve) -> OptimizeResult:
         progress.show("calls", len(learner), note=lambda: show(space.design(iterates[-1])))
@@ -165,28 +154,28 @@ def by_surrogate(
         iterates.append(space.flatten(result.design))
         return result
 
-    learning.open()
-    while roughly and not learning.obstacle:
+    enrichment.open()
+    while roughly and not enrichment.obstacle:
         solved(roughly)
-        if not learning.settle_one_doubt(iterates[-1]):
+        if not enrichment.enrich(iterates[-1]):
             break
     has_scouted = False
-    while not learning.obstacle:
+    while not enrichment.obstacle:
         result, before = solved(exactly), len(learner)
-        while not learning.obstacle and learning.settle_one_doubt(iterates[-1]):
+        while not enrichment.obstacle and enrichment.enrich(iterates[-1]):
             pass
-        if not has_scouted and not learning.obstacle:
-            learning.scout(iterates[-1])
+        if not has_scouted and not enrichment.obstacle:
+            enrichment.scout(iterates[-1])
             has_scouted = True
         if len(learner) == before:
-            path = _unfinished(learning, Code.CONVERGED, iterates)
+            path = _unfinished(enrichment, Code.CONVERGED, iterates)
             return result._replace(n_calls=path.n_calls, n_grads=path.n_grads, history=path.history)
-    return _unfinished(learning, learning.obstacle, iterates)
+    return _unfinished(enrichment, enrichment.obstacle, iterates)
 
 
-def _unfinished(learning: _Enrichment, code: Code, iterates: list[np.ndarray]) -> OptimizeResult:
+def _unfinished(enrichment: _Enrichment, code: Code, iterates: list[np.ndarray]) -> OptimizeResult:
     """The result with no indices."""
-    evaluator = learning.evaluator
-    evaluator.count(len(learning.learner), 0)
+    evaluator = enrichment.evaluator
+    evaluator.count(len(enrichment.learner), 0)
     unknown = np.full(len(evaluator.layout.modes) + 1, np.nan)
     return multistart.checked(evaluator, Outcome(code, iterates, np.inf, []), unknown)

@@ -1,39 +1,31 @@
-"""The front so far. A design enters only if nothing in it is as good, and after a full check."""
+"""The front so far. A design enters only if it is not dominated, and after a full first-order check."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
-from rbdo_jax.design.multiobjective.scalarisation import Candidate, DesignCheck, Ray, check, reach
+from rbdo_jax.design.multiobjective.scalarisation import Candidate, DesignCheck, Ray, Task, check, reach
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime import progress
 from rbdo_kernels.arrays.dominance import non_dominated
 from rbdo_kernels.backend.control_flow import fetch
 from rbdo_kernels.backend.threads import in_background, threaded_map
+from rbdo_kernels.tracing.pytree import T
 
 # What a check forgives: in units of β for a mode, and as a relative change of the design for a constraint.
 _SHORTFALL, _SLACK = 1e-7, 1e-7
 # A search that ends further than this from its constraints is not worth a check.
 _HOPELESS = 1e-3
-_CORRECTIONS = 3
+_CORRECTIONS = 3  # further searches for a design that fails its check
 # A design that gains less than this for each unit that it loses elsewhere counts as dominated.
 _LEAST_TRADE = 1e-6
-_SAME_BRANCH = 0.99
-_HOLE = 0.05
-
-
-class Task(NamedTuple):
-    """The arguments of ``reach``."""
-
-    aim: Ray
-    start: np.ndarray
-    directions: np.ndarray
-    live: np.ndarray
+_SAME_MPTP = 0.99  # the cosine of 8°
+_HOLE = 0.05  # a lost design leaves a hole if it would gain this share of the front's extent
 
 
 class Member(NamedTuple):
@@ -46,27 +38,27 @@ class Member(NamedTuple):
     @property
     def unmet(self) -> np.ndarray:
         """Which modes, and then which constraints, it does not meet."""
-        modes, targets, constraints, slopes, valid = self.checked
+        modes, targets, constraints, gradient_norms, valid = self.checked
         holds = (modes.code == Code.CONVERGED) & ~(modes.margin < -_SHORTFALL) & valid
         holds &= ~(modes.point.beta < targets - BETA_TOLERANCE)
-        return ~np.append(holds, constraints >= -_SLACK * slopes)
+        return ~np.append(holds, constraints >= -_SLACK * gradient_norms)
 
 
 class Archive:
-    """It runs the searches and the checks, and counts their calls."""
+    """The non-dominated designs. It also runs the searches and the checks, and counts their calls."""
 
     def __init__(self, traced: TracedProblem) -> None:
         self.space, self.traced, shapes = traced.space, jax.device_put(traced), traced.skeleton
         self.mode_count, self.objective_count = shapes.targets.size, shapes.objective.size
         self.unknown_directions = np.zeros((2 * self.mode_count, traced.layout.dimension))
-        self.first_branches = np.arange(2 * self.mode_count) < self.mode_count
+        self.first_slots = np.arange(2 * self.mode_count) < self.mode_count
         self.members: list[Member] = []
         self.rejected: list[Member] = []
         self.nearest: Candidate | None = None
         # The objectives' scatter over the bounds, which stands in for the front's extent until it has one.
         self.scatter = np.ones(self.objective_count)
         self.cost = np.zeros(2, np.int64)
-        self._numbers, self._compiled = itertools.count(), set[Callable[..., Any]]()
+        self._numbers, self._compiled = itertools.count(), set[object]()
         example = self.traced, self.space.start, self.unknown_directions[: self.mode_count]
         self._await_check = in_background(check.compile_ahead, *example)
 
@@ -80,14 +72,13 @@ class Archive:
         extent = np.ptp(self.objectives, axis=0) if self.members else 0 * self.scatter
         return np.where(extent > 1e-9 * self.scatter, extent, self.scatter)
 
-    def aim_past(self, reference: np.ndarray) -> Ray:
-        """The aim that gains equally on each finite objective of ``reference``."""
+    def ray_past(self, reference: np.ndarray) -> Ray:
+        """The ray that gains equally on each finite objective of ``reference``."""
         return Ray(reference, np.ones(self.objective_count), self.units)
 
-    def _run(self, kernel: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
-        results = list(
-            threaded_map(lambda own: fetch(kernel(self.traced, *own)), arguments, kernel in self._compiled)
-        )
+    def _run(self, kernel: Callable[..., T], arguments: Sequence[Sequence[object]]) -> list[T]:
+        is_ready = kernel in self._compiled
+        results = [*threaded_map(lambda own: fetch(kernel(self.traced, *own)), arguments, is_ready)]
         self._compiled |= {kernel} if results else set()
         return results
 
@@ -109,7 +100,8 @@ class Archive:
         """Admit each point that gains at least ``apart`` on every member, correcting it if it must be."""
         for corrections in range(_CORRECTIONS + 1):
             defined = [p for p in points if np.isfinite(p.violation + p.objectives.sum())]
-            self.nearest = min(filter(None, [self.nearest, *defined]), key=_violation, default=None)
+            known = [self.nearest, *defined] if self.nearest else defined
+            self.nearest = min(known, key=lambda p: p.violation, default=None)
             tasks: list[Task] = []
             for failed in self._sift([p for p in defined if p.violation < _HOPELESS], apart):
                 if corrections < _CORRECTIONS and _is_mendable(failed):
@@ -150,19 +142,19 @@ class Archive:
             self.members = list(itertools.compress(self.members, keep))
 
     def _corrections(self, member: Member) -> list[Task]:
-        """The search again, following also the lower points that the check found."""
+        """The search again, now also tracking the MPTPs that the check found."""
         point, count = member.point, self.mode_count
         directions, live, misled = point.directions.copy(), point.live.copy(), False
         for mode in np.flatnonzero(member.unmet[:count]):
             own, found = np.array([mode, count + mode]), member.checked.modes.direction[mode]
-            same = live[own] & (directions[own] @ found > _SAME_BRANCH)
+            same = live[own] & (directions[own] @ found > _SAME_MPTP)
             slot = own[
                 np.argmax(same) if same.any() else np.argmin(np.where(live, point.multipliers, -1)[own])
             ]
             directions[slot], live[slot] = found, True
             misled |= not same.any()
-        tasks = [Task(self.aim_past(point.objectives), point.vector, directions, live)]
-        if misled and point.task:  # blind to a branch, it may have gone too far to find the way back
+        tasks = [Task(self.ray_past(point.objectives), point.vector, directions, live)]
+        if misled and point.task:  # blind to an MPTP, it may have gone too far to find the way back
             tasks.append(point.task._replace(directions=directions, live=live))
         return tasks
 
@@ -177,10 +169,6 @@ class Archive:
         return any(not (known <= values / units + _HOLE).all(axis=1).any() for values in promised)
 
 
-def _violation(point: Candidate) -> float:
-    return point.violation
-
-
 def _is_mendable(member: Member) -> bool:
     modes = member.checked.modes
     short = (modes.margin < -_SHORTFALL).any() or member.unmet[len(modes.code) :].any()
@@ -188,7 +176,7 @@ def _is_mendable(member: Member) -> bool:
 
 
 def _merged(point: Candidate) -> Candidate:
-    """The point without second branches that have met the first."""
+    """The point without second MPTPs that have met the first."""
     first, second = np.split(point.directions, 2)
-    apart = (first * second).sum(axis=1) < _SAME_BRANCH
+    apart = (first * second).sum(axis=1) < _SAME_MPTP
     return point._replace(live=point.live & np.append(np.ones_like(apart), apart))

@@ -1,22 +1,22 @@
-"""The default method: gradient searches from scattered starts, and then into the front's largest gaps."""
+"""The default method of ``pareto``: gradient searches from scattered starts, then into the largest gaps."""
 
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_jax.design.multiobjective.archive import Archive, Task
-from rbdo_jax.design.multiobjective.scalarisation import Candidate, Ray
+from rbdo_jax.design.multiobjective.archive import Archive
+from rbdo_jax.design.multiobjective.scalarisation import Candidate, Ray, Task
 from rbdo_jax.design.problem.variables import from_cube, to_cube
 from rbdo_kernels.arrays.dominance import open_zones
 
 # In units of the front's extent: what a search from afar must gain to count, and the thinnest gap.
-_NEWS, _THINNEST = 1e-3, 1e-5
+_LEAST_GAIN, _THINNEST = 1e-3, 1e-5
 # Designs further apart than this in the cube may lie in different basins.
 _FAR = 0.1
-_MOST_CHALLENGES = 6
+_MOST_CHALLENGES = 6  # rounds of mutated starts; more find more basins, at the cost of calls
 _COARSE_STEP = 12  # members that are added between challenges
-_SEARCHES_PER_POINT = 4
+_SEARCHES_PER_POINT = 4  # bounds the work on a front whose gaps cannot be filled
 
 
 class _Gap(NamedTuple):
@@ -37,18 +37,15 @@ class _Refinement:
         self.attempts: Counter[tuple[int, ...]] = Counter()
         self.extended: set[tuple[int, int]] = set()
 
-    def _task(self, aim: Ray, shares: np.ndarray, like: Candidate | None = None) -> Task:
+    def _task(self, ray: Ray, shares: np.ndarray, like: Candidate | None = None) -> Task:
         start = np.clip(from_cube(self.space, shares), self.space.lower, self.space.upper)
         if like is None:
-            return Task(aim, start, self.archive.unknown_directions, self.archive.first_branches)
-        return Task(aim, start, like.directions, like.live)
+            return Task(ray, start, self.archive.unknown_directions, self.archive.first_slots)
+        return Task(ray, start, like.directions, like.live)
 
-    def _end_aim(self, objective: int, values: np.ndarray) -> Ray:
+    def _end_ray(self, objective: int, values: np.ndarray) -> Ray:
         reference = np.where(np.arange(len(values)) == objective, values, np.inf)
-        return self.archive.aim_past(reference)
-
-    def _beat(self, point: Candidate) -> Ray:
-        return self.archive.aim_past(point.objectives)
+        return self.archive.ray_past(reference)
 
     def _shares(self, point: Candidate) -> np.ndarray:
         return to_cube(self.space, point.vector)
@@ -79,11 +76,9 @@ class _Refinement:
         """From each start, seek an end of the front or simply move towards the front."""
         count, tasks = self.archive.objective_count, []
         for index, (shares, values) in enumerate(zip(starts, objectives, strict=True)):
-            onwards = self.archive.aim_past(values)
-            tasks.append(
-                self._task(self._end_aim(index // 2 % count, values) if index % 2 else onwards, shares)
-            )
-        self.archive.offer(self.archive.search(tasks), _NEWS)
+            ray = self._end_ray(index // 2 % count, values) if index % 2 else self.archive.ray_past(values)
+            tasks.append(self._task(ray, shares))
+        self.archive.offer(self.archive.search(tasks), _LEAST_GAIN)
 
     def extend_ends(self) -> None:
         """Push the best design for each objective further, if that has not been tried."""
@@ -92,9 +87,8 @@ class _Refinement:
             number, point, _ = self.archive.members[index]
             if (objective, number) not in self.extended:
                 self.extended.add((objective, number))
-                tasks.append(
-                    self._task(self._end_aim(objective, point.objectives), self._shares(point), point)
-                )
+                ray = self._end_ray(objective, point.objectives)
+                tasks.append(self._task(ray, self._shares(point), point))
         self.archive.offer(self.archive.search(tasks), _THINNEST)
 
     def challenge(self, count: int) -> bool:
@@ -104,10 +98,10 @@ class _Refinement:
         for turn, index in enumerate(np.resize(self.random.permutation(len(before)), count)):
             objective, at_end = turn // 4 % len(ends), turn % 2 == 0
             point = before[ends[objective] if at_end else index].point
-            aim = self._end_aim(objective, point.objectives) if at_end else self._beat(point)
+            ray = self._end_ray(objective, point.objectives) if at_end else archive.ray_past(point.objectives)
             start = (self._beyond if turn % 4 == 0 else self._mutated)(self._shares(point))
-            tasks.append(self._task(aim, start, point))
-        archive.offer(archive.search(tasks), _NEWS)
+            tasks.append(self._task(ray, start, point))
+        archive.offer(archive.search(tasks), _LEAST_GAIN)
         known, latest = np.array([self._shares(m.point) for m in before]), max(m.number for m in before)
         new = [self._shares(member.point) for member in archive.members if member.number > latest]
         return any(abs(known - shares).max(axis=1).min() > _FAR for shares in new)
@@ -117,9 +111,8 @@ class _Refinement:
         zones = open_zones(objectives, objectives.max(axis=0) + 0.1 * units)
         floors = np.where(zones.owners[..., None] >= 0, zones.held, np.inf).min(axis=1)
         shares, gaps = to_cube(self.space, np.array([member.point.vector for member in members])), []
-        for owners, corner, sides in zip(
-            zones.owners, zones.corners, (zones.corners - floors) / units, strict=True
-        ):
+        all_sides = (zones.corners - floors) / units
+        for owners, corner, sides in zip(zones.owners, zones.corners, all_sides, strict=True):
             if sides.min() < _THINNEST:
                 continue
             real = owners[owners >= 0]
@@ -133,22 +126,22 @@ class _Refinement:
         return sorted(gaps, key=lambda gap: -gap.size)
 
     def _tasks_into(self, gap: _Gap) -> list[Task]:
-        aim = Ray(gap.corner, np.maximum(gap.sides / gap.sides.max(), 1e-3), self.archive.units)
+        ray = Ray(gap.corner, np.maximum(gap.sides / gap.sides.max(), 1e-3), self.archive.units)
         shares, first = np.array([self._shares(point) for point in gap.around]), gap.around[0]
         if self.attempts[gap.name]:
             mixed = self.random.dirichlet(np.ones(len(shares))) @ shares
-            return [self._task(aim, start, first) for start in (mixed, self._mutated(mixed))]
-        between = self._task(aim, shares.mean(axis=0), _blend(gap.around))
+            return [self._task(ray, start, first) for start in (mixed, self._mutated(mixed))]
+        between = self._task(ray, shares.mean(axis=0), _blend(gap.around))
         if gap.distance < _FAR:
             return [between]
-        return [between, *(self._task(aim, self._shares(point), point) for point in gap.around)]
+        return [between, *(self._task(ray, self._shares(point), point) for point in gap.around)]
 
     def _duels(self, gap: _Gap) -> list[Task]:
         """Across a jump, each side tries to beat the other, which may have been followed too far."""
         if gap.distance < _FAR or self.attempts[gap.name]:
             return []
         pairs = zip(gap.around, gap.around[1:] + gap.around[:1], strict=True)
-        return [self._task(self._beat(target), self._shares(rival), rival) for target, rival in pairs]
+        return [self._task(self.archive.ray_past(a.objectives), self._shares(b), b) for a, b in pairs]
 
     def fill(self, points: int) -> None:
         """Search the largest gaps until the front has that many members, or no gap is left."""
@@ -163,15 +156,14 @@ class _Refinement:
             groups = [self._tasks_into(gap) for gap in chosen]
             groups += [[task] for gap in chosen for task in self._duels(gap)]
             ends = iter(archive.search([task for group in groups for task in group]))
-            archive.offer(
-                [_best([next(ends) for _ in group], group[0].aim) for group in groups], _THINNEST / 10
-            )
+            best = [_best([next(ends) for _ in group], group[0].ray) for group in groups]
+            archive.offer(best, _THINNEST / 10)
             self.attempts.update(gap.name for gap in chosen)
             searches += len(chosen)
 
 
 def _separate(gaps: list[_Gap]) -> list[_Gap]:
-    """Those that share at most one member with any larger one."""
+    """The gaps that share at most one member with any larger one."""
     chosen, pairs = [], set[tuple[int, int]]()
     for gap in gaps:
         own = {(a, b) for a in gap.name for b in gap.name if 0 <= a < b}
@@ -185,14 +177,13 @@ def _blend(points: list[Candidate]) -> Candidate:
     """The first point, with the mean of those directions on which all agree."""
     mean = np.mean([point.directions for point in points], axis=0)
     length = np.linalg.norm(mean, axis=1, keepdims=True)
-    return points[0]._replace(
-        directions=np.where(length > 0.95, mean / np.maximum(length, 0.95), points[0].directions)
-    )
+    directions = np.where(length > 0.95, mean / np.maximum(length, 0.95), points[0].directions)
+    return points[0]._replace(directions=directions)
 
 
-def _best(ends: list[Candidate], aim: Ray) -> Candidate:
+def _best(ends: list[Candidate], ray: Ray) -> Candidate:
     def rank(point: Candidate) -> tuple[float, float]:
-        reached = ((point.objectives - aim.reference) / aim.units / aim.direction).max()
+        reached = ((point.objectives - ray.reference) / ray.units / ray.direction).max()
         return np.nan_to_num([max(point.violation, 1e-6), reached], nan=np.inf).tolist()
 
     return min(ends, key=rank)

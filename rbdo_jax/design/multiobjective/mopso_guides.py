@@ -3,8 +3,6 @@
 The objectives are first scaled to the front's own extent, so their signs and units do not matter.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,7 +21,7 @@ def sigma_values(objectives: Array) -> Array:
 
 
 def _distances(a: Array, b: Array) -> Array:
-    return sum((a[:, None, i] - b[:, i]) ** 2 for i in range(a.shape[1]))  # type: ignore[return-value]
+    return jnp.asarray(sum((a[:, None, i] - b[:, i]) ** 2 for i in range(a.shape[1])))
 
 
 def guides(objectives: Array, front: Array, live: Array) -> Array:
@@ -32,7 +30,7 @@ def guides(objectives: Array, front: Array, live: Array) -> Array:
     return jnp.argmin(jnp.where(live, _distances(own, theirs), jnp.inf), axis=1)
 
 
-def thinned(front: Array, live: Array, most: Any) -> Array:
+def thinned(front: Array, live: Array, most: int) -> Array:
     """Which members stay, so that no two lie within a range of sigma that leaves at most ``most``.
 
     Sigma hardly changes near the front's ends, so ranges are measured between the rays that it stands for.

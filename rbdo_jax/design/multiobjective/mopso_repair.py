@@ -17,9 +17,9 @@ from rbdo_jax.design.problem.variables import from_cube
 from rbdo_kernels.arrays.vectors import dot, norm
 from rbdo_kernels.tracing.pytree import first_match, select
 
-_MOST_MOVES, _BISECTIONS = 16, 12
-_LONGEST_MOVE = 0.5
-# A turn of α beyond which a design that looks safe is evaluated again, as one less its cosine.
+_MOST_MOVES, _BISECTIONS = 16, 12  # each costs a call of every mode; the last bracket is 1/4096 of a move
+_LONGEST_MOVE = 0.5  # in the unit cube
+# A turn of α beyond which a design that calls safe is evaluated again, as one less its cosine.
 _SETTLED, _MOST_REPEATS = 1e-4, 3
 
 
@@ -51,8 +51,8 @@ class Particle(NamedTuple):
         return jnp.where(self.defined, jnp.nan_to_num(norm(self.shortfalls), nan=1e300), jnp.inf)
 
 
-def look(traced: TracedProblem, shares: Array, directions: Array) -> Particle:
-    """One call for each mode."""
+def evaluate_particle(traced: TracedProblem, shares: Array, directions: Array) -> Particle:
+    """A particle at a point of the cube, from one limit-state call for each mode."""
     # The map from the cube acts on each variable alone, so one tangent gives all of its derivatives.
     vector, stretch = jax.jvp(lambda x: from_cube(traced.space, x), (shares,), (jnp.ones_like(shares),))
     jacobian, at = traced.jacobian(lambda at: at.constraints, vector)
@@ -92,7 +92,7 @@ class _Repair(NamedTuple):
     outside: Array  # the latest shares that were not
     heading: Array
     length: Array
-    looks: Array
+    calls: Array
     moves: Array
     bisections: Array
     proposal: Array
@@ -100,20 +100,19 @@ class _Repair(NamedTuple):
 
 
 def placed(traced: TracedProblem, shares: Array, before: Particle) -> tuple[Particle, Array]:
-    """The particle at ``shares``, or at the nearest boundary that its gradients lead to; and its looks."""
+    """The particle at ``shares``, or at the nearest boundary that its gradients lead to; and its calls."""
 
     def step(state: _Repair) -> _Repair:
-        old, new = state.last, look(traced, state.proposal, state.last.directions)
-        untried, bisecting = state.moves == 0, state.inside.feasible
-        again = untried & new.feasible & new.in_doubt & (state.looks < _MOST_REPEATS)
+        old, new = state.last, evaluate_particle(traced, state.proposal, state.last.directions)
+        untried, bisecting, calls = state.moves == 0, state.inside.feasible, state.calls + 1
+        again = untried & new.feasible & new.in_doubt & (state.calls < _MOST_REPEATS)
         inside = select(new.feasible & ~again, new, state.inside)
         outside = jnp.where(new.feasible, state.outside, new.shares)
 
         # Step 4: a heading is kept, with a longer move, while the same constraints are violated by less.
         violated = new.margins < 0
-        improved = ~untried & jnp.all(
-            (violated == (old.margins < 0)) & (~violated | (new.margins > old.margins))
-        )
+        better = (violated == (old.margins < 0)) & (~violated | (new.margins > old.margins))
+        improved = ~untried & better.all()
         heading = jnp.where(improved, state.heading, _heading(new))
         # A fresh move goes twice as far as the planes ask, so that it cannot zigzag for long in a wedge.
         length = jnp.where(improved, 2 * state.length, 2 * _distance_along(new, heading) + 1e-6)
@@ -124,11 +123,9 @@ def placed(traced: TracedProblem, shares: Array, before: Particle) -> tuple[Part
         lost = ~inside.feasible & ~again & ((moves > _MOST_MOVES) | ~new.defined | (norm(heading) == 0))
         done = lost | (inside.feasible & (untried | (bisections >= _BISECTIONS)))
         proposal = first_match([again, inside.feasible], [new.shares, (inside.shares + outside) / 2], onwards)
-        return _Repair(
-            new, inside, outside, heading, length, state.looks + 1, moves, bisections, proposal, done
-        )
+        return _Repair(new, inside, outside, heading, length, calls, moves, bisections, proposal, done)
 
     none, unknown = jnp.zeros((), int), before._replace(margins=before.margins * jnp.nan)
     start = _Repair(unknown, unknown, shares, 0 * shares, jnp.zeros(()), none, none, none, shares, none > 0)
     end = lax.while_loop(lambda state: ~state.done, step, start)
-    return select(end.inside.feasible, end.inside, end.last), end.looks
+    return select(end.inside.feasible, end.inside, end.last), end.calls

@@ -1,9 +1,10 @@
 """The entry point of multi-objective design."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
+from rbdo_jax.aliases import KeyLike
 from rbdo_jax.checks import ModelError, choose, count, require
 from rbdo_jax.design.constraints.pma_constraints import require_few_constraints
 from rbdo_jax.design.methods.result import requirement_names
@@ -24,29 +25,27 @@ from rbdo_kernels.arrays.clusters import least_crowded, linked_groups
 from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.random.point_sets import latin_sample
 
-_GENERATIONS = 300
-_MOST_POINTS = 2000
-_SHORTEST_JUMP = 0.1  # in the unit cube
+_MOST_POINTS = 2000  # designs are compared in pairs, so the work grows as the square of this
+_SHORTEST_JUMP = 0.1  # designs further apart than this in the unit cube lie on different branches
 
 
 @entry_point
 def pareto(
     problem: DesignProblem,
     *,
-    key: Any = 0,
-    method: str = "auto",
+    key: KeyLike = 0,
+    method: Literal["auto", "mopso"] = "auto",
     points: int = 160,
     population: int | None = None,
     generations: int | None = None,
     turbulence: bool = True,
     throw: bool = True,
 ) -> ParetoResult:
-    """The reliable designs at which no objective can fall unless another rises.
+    """The Pareto front: the reliable designs at which no objective can fall unless another rises.
 
     Every design that it returns is non-dominated among them, and has passed a full inverse FORM of each mode.
     The indices are first-order: check the design that you choose with ``verify``. Both methods are global
-    only by their many starts, so compare two keys if the problem has many local optima. Call it from ordinary
-    code.
+    only by their many starts, so compare two keys if there are many local optima. Call it in eager code.
 
     Args:
         problem: Its objective returns a tuple or dict of 2 to 6 values to minimise, and its bounds are
@@ -60,18 +59,23 @@ def pareto(
         turbulence: Whether ``"mopso"`` disturbs some particles at random. The paper's algorithm does not, and
             leaves parts of a front empty.
         throw: Whether a front that is not converged raises ``ConvergenceError``.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["r"] - x["load"])
+        >>> problem = rb.DesignProblem(model, lambda d: (d["r"], 1 / d["r"]), {"r": (1, 20)}, beta=3)
+        >>> rb.pareto(problem, points=2).designs["r"].round(3).tolist()
+        [10.0, 20.0]
     """
     if (generations is not None or not turbulence) and method != "mopso":
-        raise ModelError(
-            'generations and turbulence are for method="mopso". The effort of "auto" is set by points.'
-        )
+        raise ModelError('generations and turbulence are for method="mopso". For "auto", set points.')
     traced, words = _read(problem), np.asarray(read_key(key))
     size = traced.space.start.size
     default_population = choose("method", method, {"auto": min(28 + 2 * size, 100), "mopso": 50})
     archive, random = Archive(traced), np.random.default_rng(words)
     points = _size(points, "points", archive.objective_count)
     population = _size(default_population if population is None else population, "population", 4)
-    generations = int(count(_GENERATIONS if generations is None else generations, "generations"))
+    generations = int(count(300 if generations is None else generations, "generations"))
 
     starts = latin_sample(random, population, size)
     objectives = np.asarray(objectives_of(archive.traced, from_cube(traced.space, starts)))
@@ -86,14 +90,12 @@ def pareto(
     return deliver(result, "pareto", throw, lambda: diagnose(problem.model, result.design(0)))
 
 
-def _size(value: Any, name: str, least: int) -> int:
-    value = count(value, name)
-    return int(
-        require(value, least <= value <= _MOST_POINTS, f"{name} must be from {least} to {_MOST_POINTS:,}")
-    )
+def _size(value: object, name: str, least: int) -> int:
+    size, rule = count(value, name), f"{name} must be from {least} to {_MOST_POINTS:,}"
+    return int(require(size, least <= size <= _MOST_POINTS, rule))
 
 
-def _read(problem: Any) -> TracedProblem:
+def _read(problem: DesignProblem) -> TracedProblem:
     if not is_ordinary_code():
         raise ModelError("pareto runs on the host. Under jit, vmap or grad, use optimize for each trade-off.")
     for name, bounds in problem.bounds.items() if isinstance(problem, DesignProblem) else ():
@@ -129,8 +131,8 @@ def _nearest_miss(archive: Archive) -> tuple[Member, Code]:
         miss = max(archive.rejected, key=lambda m: np.nan_to_num(m.checked.modes.margin, nan=-np.inf).min())
         code = miss.checked.modes.code.max()
         return miss, Code(int(code)) if code else Code.TARGET_MISSED
-    branches = archive.unknown_directions, archive.first_branches
-    anywhere = Candidate(archive.space.start, archive.scatter, *branches, None, np.nan, 0)
+    slots = archive.unknown_directions, archive.first_slots
+    anywhere = Candidate(archive.space.start, archive.scatter, *slots, np.zeros(0), np.nan, 0)
     (miss,) = archive.examine([archive.nearest or anywhere])
     if archive.nearest:
         return miss, Code.INFEASIBLE if miss.unmet.any() else Code.OPTIMIZER_FAILED

@@ -1,10 +1,8 @@
 """What ``pareto`` returns, and the measures of a front."""
 
-from typing import Any
-
 import numpy as np
-from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import NamedDesign, Numbers
 from rbdo_jax.checks import ModelError, as_real, finite
 from rbdo_jax.model.failure_modes import ModeName
 from rbdo_jax.results.formatting import show
@@ -12,11 +10,11 @@ from rbdo_jax.results.result import Result
 from rbdo_kernels.arrays.dominance import dominated_volume
 from rbdo_kernels.tracing.pytree import static
 
-MOST_OBJECTIVES = 6
+MOST_OBJECTIVES = 6  # the cost of exact volumes and of finding gaps grows exponentially with this
 _JUMPS_SHOWN = 6
 
 
-def hypervolume(objectives: ArrayLike, reference: ArrayLike) -> float:
+def hypervolume(objectives: Numbers, reference: Numbers) -> float:
     """The exact volume that points dominate, up to a reference point. More is better.
 
     Args:
@@ -46,12 +44,12 @@ class ParetoResult(Result):
         designs: A dict of arrays by design variable.
         objectives: Points × objectives.
         objective_names: The keys of the objective's dict, or else their positions.
-        beta: The first-order index that each mode achieves: infinite if it cannot fail, NaN if FORM failed.
+        beta: Each mode's first-order reliability index: infinite if it cannot fail, NaN if FORM failed.
         target: Each mode's target.
         constraints: The values of the deterministic constraints.
         branch: A number that is the same for designs which lie close together. Where it changes, the best
             design jumps.
-        at_fault: The names of all that the nearest miss does not meet.
+        at_fault: The names of the targets and constraints that the nearest miss does not meet.
     """
 
     _title = "Pareto front"
@@ -59,24 +57,24 @@ class ParetoResult(Result):
     _derived = ("at_fault", "knee")
     _not_in_rows = ("objective_names", "at_fault", "knee")
 
-    designs: dict[str, Any]
-    objectives: Any
-    beta: dict[ModeName, Any]
-    target: dict[ModeName, Any]
-    constraints: Any
-    branch: Any
-    objective_names: tuple[Any, ...] = static()
+    designs: NamedDesign
+    objectives: np.ndarray
+    beta: dict[ModeName, np.ndarray]
+    target: dict[ModeName, np.ndarray]
+    constraints: np.ndarray
+    branch: np.ndarray
+    objective_names: tuple[ModeName, ...] = static()
     _at_fault: tuple[str, ...] = static()
 
     @property
     def at_fault(self) -> list[str]:
         return list(self._at_fault)
 
-    def design(self, index: int) -> dict[str, Any]:
+    def design(self, index: int | np.integer) -> NamedDesign:
         """One of the designs, as an analysis takes it."""
         return {name: column[index] for name, column in self.designs.items()}
 
-    def hypervolume(self, reference: ArrayLike) -> float:
+    def hypervolume(self, reference: Numbers) -> float:
         """The volume that the front dominates, up to a reference point."""
         return hypervolume(self.objectives, reference)
 
@@ -97,11 +95,11 @@ class ParetoResult(Result):
     def _row_shape(self) -> tuple[int, ...]:
         return (len(self.objectives),)
 
-    def _row_fields(self) -> dict[str, Any]:
+    def _row_fields(self) -> dict[str, object]:
         named = dict(zip(self.objective_names, self.objectives.T, strict=True))
         return super()._row_fields() | {"objectives": named}
 
-    def _point(self, index: Any) -> str:
+    def _point(self, index: int | np.integer) -> str:
         return show(dict(zip(self.objective_names, self.objectives[index], strict=True)))
 
     def _table(self) -> list[str]:

@@ -1,6 +1,6 @@
 """The compiled steps that find one point of a front, and that check it.
 
-An aim is a ray in objective space. The design moves to the least ``t`` for which its objectives are at most
+Along a ray in objective space, the design moves to the least ``t`` for which its objectives are at most
 ``reference + t * direction`` (Pascoletti and Serafini, 1984), which reaches non-convex parts of a front too.
 """
 
@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import Real
 from rbdo_jax.design.constraints.active_branches import critical_branches
-from rbdo_jax.design.constraints.first_order_check import ModeCheck, check_mode
+from rbdo_jax.design.constraints.first_order_check import ModeCheck, check_modes
 from rbdo_jax.design.constraints.pma_constraints import TrackedMptps, evaluate
 from rbdo_jax.design.problem.problem import AtDesign
 from rbdo_jax.design.problem.traced_problem import TracedProblem
@@ -21,7 +23,7 @@ from rbdo_kernels.backend.dispatch import interpreted, latency_jit
 from rbdo_kernels.solvers import sqp
 from rbdo_kernels.tracing.pytree import select
 
-_MAX_STEPS, _MAX_ROUNDS = 60, 8
+_MAX_STEPS, _MAX_ROUNDS = 60, 8  # SQP steps in one run; and runs, each with newly critical branches
 # A little of every objective is added to t, or a design could end where one of them can still fall for free.
 _AUGMENT = 1e-4
 # The modes are held this far inside, as a relative change of the design, so that rounding leaves them safe.
@@ -31,52 +33,61 @@ _INSIDE = 1e-8
 class Ray(NamedTuple):
     """``direction`` is in ``units`` of the objectives. An infinite ``reference`` frees its objective."""
 
-    reference: Any
-    direction: Any
-    units: Any
+    reference: np.ndarray
+    direction: np.ndarray
+    units: np.ndarray
 
 
 class _Scalarised(TracedProblem):
     """The problem with ``t`` as its last variable."""
 
-    aim: Ray
+    ray: Ray
 
     def excess(self, objectives: Array) -> Array:
-        return (objectives - self.aim.reference) / self.aim.units / self.aim.direction
+        return (objectives - self.ray.reference) / self.ray.units / self.ray.direction
 
     def at(self, vector: Array) -> AtDesign:
         at, t = TracedProblem.at(self, vector[:-1]), vector[-1]
-        room = jnp.where(jnp.isinf(self.aim.reference), 1.0, t - self.excess(at.objective))
+        room = jnp.where(jnp.isinf(self.ray.reference), 1.0, t - self.excess(at.objective))
         return at._replace(
-            objective=t + _AUGMENT * jnp.sum(at.objective / self.aim.units),
+            objective=t + _AUGMENT * jnp.sum(at.objective / self.ray.units),
             constraints=jnp.append(room, at.constraints),
         )
 
 
+class Task(NamedTuple):
+    """A search along a ray. Each mode has two slots for MPTPs, of which the second may not be ``live``."""
+
+    ray: Ray
+    start: np.ndarray
+    directions: np.ndarray
+    live: np.ndarray
+
+
 class Candidate(NamedTuple):
-    """Where a search ended. Each mode has two branches, of which the second may not be live."""
+    """Where a search ended. Its arrays are those of JAX in ``reach``, and of NumPy in the archive."""
 
     vector: Any
     objectives: Any
     directions: Any
     live: Any
-    multipliers: Any  # the branches' multipliers
+    multipliers: Real
     violation: Any  # as a relative change of the design; NaN if the problem is undefined there
-    n_calls: Any
-    task: Any = None  # the search that ended here; a swarm's designs have none
+    n_calls: Array | int
+    task: Task | None = None  # the search that ended here; a swarm's designs have none
 
 
 @latency_jit
-def reach(traced: TracedProblem, aim: Ray, start: Array, directions: Array, live: Array) -> Candidate:
-    """Move a design along an aim as far as the constraints allow."""
-    aimed, space = _Scalarised(traced.programs, traced.space, aim), traced.space
-    followed, cost, count = TrackedMptps.along(directions, live), jnp.zeros((), int), len(live) // 2
+def reach(traced: TracedProblem, ray: Ray, start: Array, directions: Array, live: Array) -> Candidate:
+    """Move a design along a ray as far as the constraints allow."""
+    scalarised, space = _Scalarised(traced.programs, traced.space, ray), traced.space
+    tracked, cost, count = TrackedMptps.along(directions, live), jnp.zeros((), int), len(live) // 2
     if is_branched := traced.has_branches:
         critical, calls = critical_branches(traced, start)
-        followed, cost = TrackedMptps.of_branches(critical), calls[:, 0].sum()
-        # A second point that a check found belongs to no branch.
-        followed, _ = followed.renewed(1.0 * followed.live, critical, directions[count:], live[count:])
-    slots = len(followed.live)
+        tracked, cost = TrackedMptps.of_branches(critical), calls[:, 0].sum()
+        # A second MPTP that a check found belongs to no branch.
+        tracked, _ = tracked.renewed(1.0 * tracked.live, critical, directions[count:], live[count:])
+    slots = len(tracked.live)
     box = sqp.Box(
         jnp.append(space.lower, -jnp.inf),
         jnp.append(space.upper, jnp.inf),
@@ -84,15 +95,15 @@ def reach(traced: TracedProblem, aim: Ray, start: Array, directions: Array, live
         jnp.append(space.reach, 1.0),
     )
 
-    def held_inside(x: Array, *state: Any) -> Any:
-        at, branches, calls = evaluate(aimed, False, x, *state)
+    def held_inside(x: Array, mptps: TrackedMptps, tol: Array) -> tuple[sqp.Values, TrackedMptps, Array]:
+        at, mptps, calls = evaluate(scalarised, False, x, mptps, tol)
         inside = _INSIDE * norm(at.jacobian[-slots:] * box.scale(x))
-        return at._replace(values=at.values.at[-slots:].add(-inside)), branches, calls
+        return at._replace(values=at.values.at[-slots:].add(-inside)), mptps, calls
 
-    first = jnp.append(start, aimed.excess(traced.at(start).objective).max())
-    others = 1 + len(aim.reference)
+    first = jnp.append(start, scalarised.excess(traced.at(start).objective).max())
+    others = 1 + len(ray.reference)
     functions = others + traced.skeleton.constraints.size + slots
-    run = sqp.begin(first, functions, followed, 1, cost)
+    run = sqp.begin(first, functions, tracked, 1, cost)
 
     def one_round(state: tuple[sqp.Run, Array, Array]) -> tuple[sqp.Run, Array, Array]:
         run = sqp.minimise(held_inside, box, state[0], (state[2] + 1) * _MAX_STEPS, False, _is_lost)
@@ -100,9 +111,8 @@ def reach(traced: TracedProblem, aim: Ray, start: Array, directions: Array, live
             return run, jnp.array(False), state[2] + 1
         critical, calls = critical_branches(traced, run.trial[:-1])
         again = (run.outcome == sqp.SOLVED) & run.memory.overlooks(critical).any() & (state[2] < _MAX_ROUNDS)
-        renewed, _ = run.memory.renewed(
-            run.multipliers[-slots:], critical, directions[count:], jnp.zeros(count, bool)
-        )
+        multipliers, short = run.multipliers[-slots:], jnp.zeros(count, bool)
+        renewed, _ = run.memory.renewed(multipliers, critical, directions[count:], short)
         run = run._replace(memory=select(again, renewed, run.memory), cost=run.cost + calls[:, 0].sum())
         return run, again, state[2] + 1
 
@@ -114,10 +124,10 @@ def reach(traced: TracedProblem, aim: Ray, start: Array, directions: Array, live
     violation = jnp.where(solved, 0.0, jnp.where(run.outcome == sqp.UNDEFINED, jnp.nan, violation))
     multipliers, ends = run.multipliers[-slots:], run.memory.directions
     if is_branched:
-        bearing = multipliers.reshape(-1, count).argmax(axis=0) * count + jnp.arange(count)
+        governing = multipliers.reshape(-1, count).argmax(axis=0) * count + jnp.arange(count)
         multipliers, ends = (
-            jnp.append(multipliers[bearing], jnp.zeros(count)),
-            directions.at[:count].set(ends[bearing]),
+            jnp.append(multipliers[governing], jnp.zeros(count)),
+            directions.at[:count].set(ends[governing]),
         )
     return Candidate(vector, traced.at(vector).objective, ends, live, multipliers, violation, run.cost)
 
@@ -137,20 +147,17 @@ class DesignCheck(NamedTuple):
     """A design's full check."""
 
     modes: ModeCheck
-    targets: Any
-    constraints: Any
-    slopes: Any  # of those, over a large but sensible change of the design
-    valid: Any
+    targets: Array
+    constraints: Array
+    gradient_norms: Array  # of those, over a large but sensible change of the design
+    valid: Array
 
 
 @latency_jit
 def check(traced: TracedProblem, vector: Array, directions: Array) -> DesignCheck:
     """Search each mode's whole sphere, starting from one direction for each, and find its index."""
     jacobian, at = traced.jacobian(lambda at: at.constraints, vector)
-    modes = lax.map(
-        lambda mode: check_mode(at.model.mode(mode), at.targets[mode], directions[mode]),
-        jnp.arange(len(directions)),
-    )
+    modes = check_modes(at, directions)
     scale = jnp.maximum(traced.space.scale(vector), _least_scale(traced))
     return DesignCheck(modes, at.targets, at.constraints, norm(jacobian * scale), at.model.valid)
 

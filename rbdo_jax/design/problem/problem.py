@@ -1,13 +1,14 @@
-"""The description of a design problem."""
+"""A design problem: ``min f(d)`` within bounds, subject to ``c(d) ≥ 0`` and ``β(d) ≥ target``."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import NamedDesign, Numbers, Real
 from rbdo_jax.checks import ModelError, as_real, finite, require, scalar
 from rbdo_jax.evaluation.compiled import call_on_design
 from rbdo_jax.evaluation.standard_space import StandardModel, require_model, standardize
@@ -17,7 +18,14 @@ from rbdo_jax.model.model import Model
 from rbdo_jax.model.user_function import Callback, as_given, explained
 from rbdo_jax.probability.marginals.distribution import same_shape
 from rbdo_kernels.tracing.program import Program, shapes_of, trace
-from rbdo_kernels.tracing.pytree import Struct, static
+from rbdo_kernels.tracing.pytree import Struct, T, static
+
+# The keys of a dict, and the two ends of a bound, often differ in type, and checkers cannot follow that.
+ByName: TypeAlias = "Numbers | Mapping[Any, Numbers]"
+Bounds: TypeAlias = Mapping[str, Sequence[Any] | np.ndarray | Array]
+DesignFunction: TypeAlias = Callable[[NamedDesign], ByName]
+_Targets: TypeAlias = Real | dict[ModeName, Real]
+_Held: TypeAlias = Callback | _Targets | None
 
 
 class DesignProblem(Struct):
@@ -28,29 +36,35 @@ class DesignProblem(Struct):
         objective: A JAX function of the design that returns one number. For ``pareto`` it returns a
             tuple or dict of them.
         bounds: ``(lower, upper)`` by name of design variable. They may be arrays, infinite, or equal.
-        beta: The target for each mode: a number, a dict by mode, or a function of the design that
-            returns either.
+        beta: The target index of each failure mode: a number, a dict by mode, or a function of the design
+            that returns either.
         system_beta: The target for the whole failure event: a number or a function of the design. Give this,
             ``beta``, or both.
         constraints: A JAX function of the design that returns numbers which must be at least 0.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x, d: d["r"] - x["load"])
+        >>> rb.DesignProblem(model, lambda d: d["r"], {"r": (0, 50)}, beta=3).objective({"r": 9})
+        9
     """
 
     model: Model
     _objective: Callback
-    bounds: dict[str, tuple[Any, Any]]
-    _beta: Any
-    _system_beta: Any
+    bounds: dict[str, tuple[Real, Real]]
+    _beta: _Held
+    _system_beta: _Held
     _constraints: Callback | None
 
     def __init__(
         self,
         model: Model,
-        objective: Callable[[Any], Any],
-        bounds: Mapping[str, tuple[Any, Any]],
+        objective: DesignFunction,
+        bounds: Bounds,
         *,
-        beta: Any = None,
-        system_beta: Any = None,
-        constraints: Callable[[Any], Any] | None = None,
+        beta: "ByName | DesignFunction | None" = None,
+        system_beta: "Numbers | DesignFunction | None" = None,
+        constraints: DesignFunction | None = None,
     ) -> None:
         require_model(model)
         if not callable(objective):
@@ -58,9 +72,7 @@ class DesignProblem(Struct):
         if constraints is not None and not callable(constraints):
             raise ModelError(f"constraints must be one function of the design, but is {constraints!r}.")
         if beta is None and system_beta is None:
-            raise ModelError(
-                "A design problem needs a target reliability index, such as beta=3 or system_beta=3."
-            )
+            raise ModelError("A design problem needs a target index, such as beta=3 or system_beta=3.")
         self._set(
             model=model,
             _objective=Callback(objective),
@@ -76,12 +88,12 @@ class DesignProblem(Struct):
         return self._objective.function
 
     @property
-    def beta(self) -> Any:
+    def beta(self) -> _Targets | DesignFunction | None:
         """The target, as it was given."""
         return as_given(self._beta)
 
     @property
-    def system_beta(self) -> Any:
+    def system_beta(self) -> Real | DesignFunction | None:
         """The system's target, as it was given."""
         return as_given(self._system_beta)
 
@@ -91,15 +103,13 @@ class DesignProblem(Struct):
         return as_given(self._constraints)
 
     def __repr__(self) -> str:
-        bounds = jax.tree.map(
-            lambda bound: bound.item() if isinstance(bound, np.generic) else bound, self.bounds
-        )
+        bounds = jax.tree.map(lambda end: end.item() if isinstance(end, np.generic) else end, self.bounds)
         system = "" if self._system_beta is None else f", system_beta={self.system_beta}"
         return f"DesignProblem({self.model!r}, {self.objective!r}, {bounds}, beta={self.beta}{system})"
 
 
 class _Names(Struct):
-    objectives: tuple[Any, ...] = static()
+    objectives: tuple[ModeName, ...] = static()
 
 
 class AtDesign(NamedTuple):
@@ -119,7 +129,7 @@ class AtDesign(NamedTuple):
 
 
 class Programs(Struct):
-    """A problem's functions as they are now. Each is a program of the design."""
+    """A problem's functions, each traced into a program of the design."""
 
     model: TracedModel
     objective: Program
@@ -128,21 +138,21 @@ class Programs(Struct):
     names: _Names
 
 
-def trace_programs(problem: DesignProblem, design: dict[str, Any]) -> Programs:
-    """Trace them for designs with the shapes of this one."""
-    model, names = trace_model(problem.model, design), list[Any]()
+def trace_programs(problem: DesignProblem, design: NamedDesign) -> Programs:
+    """Trace a problem's functions, as they are now, for designs with the shapes of this one."""
+    model, names = trace_model(problem.model, design), list[ModeName]()
 
-    def objective(held: Callback, design: dict[str, Any]) -> Array:
+    def objective(held: Callback, design: NamedDesign) -> Array:
         with explained("The objective", design):
             names[:], values = _read_objective(held.function(design))
         return values
 
-    def targets(held: tuple[Any, Any], design: dict[str, Any]) -> tuple[Array, Array]:
-        each = _target_at(as_given(held[0]), design, _read_targets, "The beta function")
-        system = _target_at(as_given(held[1]), design, _read_system_target, "The system_beta function")
+    def targets(held: tuple[_Held, _Held], design: NamedDesign) -> tuple[Array, _Targets]:
+        each = _target_at(held[0], design, _read_targets, "The beta function")
+        system = _target_at(held[1], design, _read_system_target, "The system_beta function")
         return _by_mode(each, model.layout.modes), system
 
-    def traced(function: Callable[..., Any], held: Any) -> Program:
+    def traced(function: Callable[[T, NamedDesign], object], held: T) -> Program:
         return trace(function, *shapes_of((held, design))).given(held)
 
     return Programs(
@@ -154,7 +164,7 @@ def trace_programs(problem: DesignProblem, design: dict[str, Any]) -> Programs:
     )
 
 
-def at_design(problem: Programs, design: dict[str, Any]) -> AtDesign:
+def at_design(problem: Programs, design: NamedDesign) -> AtDesign:
     """Call all of the problem's functions."""
     objective, constraints, (targets, system) = (
         call_on_design(program, design, may_be_costly=program is not problem.targets)
@@ -165,13 +175,11 @@ def at_design(problem: Programs, design: dict[str, Any]) -> AtDesign:
     )
 
 
-def _constraints(held: Callback | None, design: dict[str, Any]) -> Array:
+def _constraints(held: Callback | None, design: NamedDesign) -> Array:
     with explained("The constraints function", design):
         values = jax.tree.leaves(held.function(design)) if held else []
     if held and (not values or any(jnp.result_type(value).kind == "b" for value in values)):
-        raise ModelError(
-            "constraints must return margins that are at least 0 when they hold, as in 5 - d['w']."
-        )
+        raise ModelError("constraints must return margins that are at least 0 when met, as in 5 - d['w'].")
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(value) for value in values)])
 
 
@@ -182,7 +190,7 @@ def objective_count(problem: DesignProblem) -> int:
         return jax.eval_shape(lambda d: _read_objective(problem.objective(d))[1], design).size
 
 
-def _read_objective(output: Any) -> tuple[tuple[Any, ...], Array]:
+def _read_objective(output: object) -> tuple[tuple[ModeName, ...], Array]:
     """The names, and one number or a vector of them."""
     if isinstance(output, Mapping | tuple | list):
         named = output if isinstance(output, Mapping) else dict(enumerate(output))
@@ -197,24 +205,22 @@ def _read_objective(output: Any) -> tuple[tuple[Any, ...], Array]:
     return tuple(named), jnp.stack([value.reshape(()) for value in values]).squeeze()
 
 
-def _hold(target: Any, read: Callable[[Any], Any]) -> Any:
-    if target is None:
-        return None
-    return Callback(target) if callable(target) else read(target)
+def _hold(target: object, read: Callable[[object], _Targets]) -> _Held:
+    return None if target is None else Callback(target) if callable(target) else read(target)
 
 
-def _target_at(target: Any, design: dict[str, Any], read: Callable[[Any], Any], role: str) -> Any:
-    if target is None:
-        return np.float64(-np.inf)
+def _target_at(held: _Held, design: NamedDesign, read: Callable[[object], _Targets], role: str) -> _Targets:
+    if not isinstance(held, Callback):
+        return np.float64(-np.inf) if held is None else held
     with explained(role, design):
-        return read(target(design)) if callable(target) else target
+        return read(held.function(design))
 
 
-def _read_system_target(beta: Any) -> Any:
+def _read_system_target(beta: object) -> Real:
     return finite(scalar(beta, "system_beta"), "system_beta")
 
 
-def _read_bounds(bounds: Any) -> dict[str, tuple[Any, Any]]:
+def _read_bounds(bounds: object) -> dict[str, tuple[Real, Real]]:
     if not isinstance(bounds, Mapping) or not bounds:
         raise ModelError(f"bounds must be a dict such as {{'w': (1, 4)}}, but is {bounds!r}.")
     checked = {}
@@ -224,22 +230,18 @@ def _read_bounds(bounds: Any) -> dict[str, tuple[Any, Any]]:
         lower = as_real(-np.inf if pair[0] is None else pair[0], f"The lower bound of {name!r}")
         upper = as_real(np.inf if pair[1] is None else pair[1], f"The upper bound of {name!r}")
         same_shape(f"The bounds of {name!r}", lower=lower, upper=upper)
-        checked[name] = (
-            lower,
-            require(upper, upper >= lower, f"The upper bound of {name!r} must not be below the lower"),
-        )
+        rule = f"The upper bound of {name!r} must not be below the lower"
+        checked[name] = lower, require(upper, upper >= lower, rule)
     return checked
 
 
-def _read_targets(beta: Any) -> Any:
-    if isinstance(beta, Mapping):
-        return {
-            name: finite(scalar(value, f"beta[{name!r}]"), f"beta[{name!r}]") for name, value in beta.items()
-        }
-    return finite(beta, "beta")
+def _read_targets(beta: object) -> _Targets:
+    if not isinstance(beta, Mapping):
+        return finite(beta, "beta")
+    return {mode: finite(scalar(own, f"beta[{mode!r}]"), f"beta[{mode!r}]") for mode, own in beta.items()}
 
 
-def _by_mode(targets: Any, modes: tuple[ModeName, ...]) -> Array:
+def _by_mode(targets: _Targets, modes: tuple[ModeName, ...]) -> Array:
     if not isinstance(targets, Mapping):
         if targets.shape not in ((), (len(modes),)):
             raise ModelError(f"beta has shape {targets.shape}, but the model has {len(modes)} failure modes.")

@@ -1,7 +1,6 @@
 """A design problem as plain data, and as a function of one flat vector."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from rbdo_kernels.tracing.pytree import Struct, T
 
 
 class TracedProblem(Struct):
-    """It holds none of the user's Python objects: jit would compile again for every new function."""
+    """It holds none of the user's Python objects, or jit would compile again for every new function."""
 
     programs: Programs
     space: DesignSpace
@@ -31,19 +30,19 @@ class TracedProblem(Struct):
     @property
     def skeleton(self) -> AtDesign:
         """What ``at`` gives, with shapes in place of its numbers."""
-        return self._parts().output_shapes()
+        return self._program().output_shapes()
 
     @property
     def has_branches(self) -> bool:
         return table_of(self.skeleton.model) is not None
 
-    def _parts(self) -> Program:
+    def _program(self) -> Program:
         design = {name: jax.ShapeDtypeStruct(shape, np.float64) for name, shape in self.space.shapes}
         return trace_once(at_design, self.programs, design)
 
     def at(self, vector: Array) -> AtDesign:
         """Everything that depends on the design."""
-        return self._parts()(self.programs, self.space.design(vector))
+        return self._program()(self.programs, self.space.design(vector))
 
     def jacobian(self, pick: Callable[[AtDesign], T], vector: Array) -> tuple[T, AtDesign]:
         """The Jacobian of what ``pick`` takes from the problem at a design, and that problem."""
@@ -70,7 +69,7 @@ class TracedProblem(Struct):
         return value_and_gradient(lambda x: self.on_sphere(x[0], mode, alpha, branch, x[1]), start)
 
 
-def read_problem(problem: Any, start: Any, caller: str, one_objective: bool = True) -> TracedProblem:
+def read_problem(problem: object, start: object, caller: str, one_objective: bool = True) -> TracedProblem:
     """Check a problem and a start, and trace the problem's functions."""
     require_x64()
     if not isinstance(problem, DesignProblem):

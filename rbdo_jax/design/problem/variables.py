@@ -1,41 +1,44 @@
-"""The design variables as one flat vector."""
+"""The design variables as one flat vector, and their bounds as a unit cube in which designs are drawn."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from jax import Array
 
+from rbdo_jax.aliases import NamedDesign, Real
 from rbdo_jax.checks import ModelError, finite, namespace, require, unknown_name
 from rbdo_kernels.arrays.flat_vector import split
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
 # Bounds of one sign that span more than this factor are stretched by their logarithm.
 _WIDE = 100.0
+V = TypeVar("V", Array, np.ndarray)
 
 
 class DesignSpace(Struct):
     """Bounds and a start, and the name and shape of each variable."""
 
-    lower: Any
+    lower: Any  # these are NumPy arrays on the host, and JAX arrays in compiled code
     upper: Any
     start: Any
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()
 
     @property
-    def is_valid(self) -> Any:
-        """Whether the checks held that had to wait for traced values."""
+    def is_valid(self) -> Array:
+        """Whether the start is within the bounds. For traced values, only a run can check that."""
         return ((self.lower <= self.start) & (self.start <= self.upper)).all()
 
-    def design(self, vector: Any) -> dict[str, Any]:
+    def design(self, vector: Any) -> NamedDesign:
         """The design by name. Leading axes of ``vector`` are kept."""
         shapes = dict(self.shapes)
         return {name: part[()] for name, part in zip(shapes, split(vector, shapes.values()), strict=True)}
 
-    def flatten(self, design: Mapping[str, Any]) -> np.ndarray:
+    def flatten(self, design: NamedDesign) -> np.ndarray:
         """The inverse of ``design``."""
         return np.concatenate([np.ravel(design[name]) for name, _ in self.shapes])
 
-    def scale(self, vector: Any) -> Any:
+    def scale(self, vector: V) -> V:
         """A large but sensible change of each variable near ``vector``."""
         xp, width = namespace(self, vector), self.upper - self.lower
         floor = xp.where(xp.isfinite(width), 0.1 * width, xp.maximum(1e-3 * abs(self.start), vector == 0))
@@ -43,7 +46,7 @@ class DesignSpace(Struct):
         return xp.where(width > 0, xp.minimum(size, width), 1.0)
 
     @property
-    def reach(self) -> Any:
+    def reach(self) -> Array:
         """The largest change of each variable that could matter."""
         xp, width = namespace(self), self.upper - self.lower
         return xp.where(xp.isfinite(width), width, xp.maximum(abs(self.start), 1))
@@ -58,21 +61,25 @@ class DesignSpace(Struct):
             np.where(by_ratio, np.minimum(self.upper, high), self.upper),
         )
 
-    def _by_ratio(self, vector: Any) -> Any:
+    def _by_ratio(self, vector: V) -> V:
         """Bounds of one sign may span many decades, and then only ratios mean anything."""
         return ((self.lower >= 0) | (self.upper <= 0)) & (vector != 0)
 
-    def other_starts(self) -> list[np.ndarray]:
-        """Designs across the bounds, for when the given start leads nowhere."""
-        reach = 4 * self.scale(self.start)
+    def made_finite(self, scales: float) -> "DesignSpace":
+        """The space, with each infinite bound moved to that many times ``scale`` from the start."""
+        reach = scales * self.scale(self.start)
         lower = np.where(np.isfinite(self.lower), self.lower, self.start - reach)
         upper = np.where(np.isfinite(self.upper), self.upper, self.start + reach)
-        shares = [0.5, 0.9, 0.1, *np.random.RandomState(0).random((2, len(lower)))]
-        starts = [lower + share * (upper - lower) for share in shares]
+        return self._replace(lower=lower, upper=upper)
+
+    def other_starts(self) -> list[np.ndarray]:
+        """Designs across the bounds, for when the given start leads nowhere."""
+        box, drawn = self.made_finite(4), np.random.RandomState(0).random((2, self.start.size))
+        starts = [box.lower + share * (box.upper - box.lower) for share in (0.5, 0.9, 0.1, *drawn)]
         return [start for start in starts if not np.array_equal(start, self.start)]
 
 
-def read_space(bounds: Mapping[str, tuple[Any, Any]], start: Any) -> DesignSpace:
+def read_space(bounds: Mapping[str, tuple[Real, Real]], start: object) -> DesignSpace:
     """Check a start against the bounds."""
     start = {} if start is None else start
     if not isinstance(start, Mapping):
@@ -89,28 +96,21 @@ def read_space(bounds: Mapping[str, tuple[Any, Any]], start: Any) -> DesignSpace
     )
 
 
-def _read_variable(name: str, lower: Any, upper: Any, start: Any) -> tuple[Any, ...]:
-    if start is None:
-        start = (lower + upper) / 2 if is_traced((lower, upper)) else _midway(name, lower, upper)
-    start = finite(start, f"The start of {name!r}")
+def _read_variable(name: str, lower: Real, upper: Real, given: object) -> tuple[Real, Real, Real]:
+    if given is None and not is_traced((lower, upper)) and not np.isfinite(np.append(lower, upper)).all():
+        raise ModelError(f"{name!r} has an infinite bound, so it needs a value in start.")
+    what = f"The start of {name!r}"
+    start = finite((lower + upper) / 2 if given is None else given, what)
     try:
         shape = np.broadcast_shapes(lower.shape, upper.shape, start.shape)
     except ValueError:
-        raise ModelError(
-            f"The start of {name!r} has shape {start.shape}, which does not fit its bounds."
-        ) from None
+        raise ModelError(f"{what} has shape {start.shape}, which does not fit its bounds.") from None
     lower, upper, start = (namespace(part).broadcast_to(part, shape) for part in (lower, upper, start))
     inside = (start >= lower) & (start <= upper)
-    return lower, upper, require(start, inside, f"The start of {name!r} must lie within its bounds")
+    return lower, upper, require(start, inside, f"{what} must lie within its bounds")
 
 
-def _midway(name: str, lower: Any, upper: Any) -> Any:
-    if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
-        raise ModelError(f"{name!r} has an infinite bound, so it needs a value in start.")
-    return (lower + upper) / 2
-
-
-def _stretch(space: DesignSpace) -> tuple[Any, Any, Any]:
+def _stretch(space: DesignSpace) -> tuple[np.ndarray, ...]:
     xp = namespace(space)
     one_sign = space.lower * space.upper > 0
     growth = xp.log(xp.where(one_sign, space.upper / xp.where(one_sign, space.lower, 1.0), 1.0))
@@ -118,8 +118,8 @@ def _stretch(space: DesignSpace) -> tuple[Any, Any, Any]:
     return wide, xp.where(wide, growth, 1.0), space.upper - space.lower
 
 
-def from_cube(space: DesignSpace, shares: Any) -> Any:
-    """The design vectors at points of the cube."""
+def from_cube(space: DesignSpace, shares: V) -> V:
+    """The design vectors at points of the unit cube."""
     xp, (wide, growth, width) = namespace(space, shares), _stretch(space)
     return space.lower + width * xp.where(wide, xp.expm1(growth * shares) / xp.expm1(growth), shares)
 
