@@ -117,6 +117,16 @@ def count(value: object, what: str) -> Real:
     return require(value, holds, f"{what} must be a whole number from 1 to 2**53")
 
 
+def same_shape(owner: str, **parameters: ArrayLike) -> None:
+    """Refuse array parameters that do not broadcast."""
+    shapes = {name: np.shape(value) for name, value in parameters.items()}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items() if shape)
+        raise ModelError(f"{owner}: the parameters' shapes do not fit together: {listed}.") from None
+
+
 def unknown_name(name: object, known: Iterable[object], kind: str) -> str:
     """The message for a name that is not among the known ones."""
     known = list(known)

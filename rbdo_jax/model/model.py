@@ -12,7 +12,7 @@ from rbdo_jax.checks import ModelError, as_real, require_x64
 from rbdo_jax.model import failure_modes
 from rbdo_jax.model.failure_modes import ModeName, NamedSystem, SystemSpec, read_modes, read_system
 from rbdo_jax.model.user_function import Callback, as_given, explained, positional_parameters, takes_design
-from rbdo_jax.probability.dependence.joint import Joint, read_inputs
+from rbdo_jax.probability.dependence.joint import Conditional, Joint, read_inputs
 from rbdo_kernels.autodiff.sealed_derivatives import pick
 from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.tracing.pytree import Struct, static
@@ -126,10 +126,10 @@ class Model(Struct):
         with explained("The inputs function", design):
             inputs = read_inputs(self.inputs(design) if callable(self.inputs) else self.inputs)
 
-        def given_earlier(name: str, x: Inputs) -> object:
-            return evaluate(inputs[name], x, design, f"Input {name!r}, which sees only the inputs before it,")
+        def given_earlier(name: str, function: Conditional, x: Inputs) -> object:
+            return evaluate(function, x, design, f"Input {name!r}, which sees only the inputs before it,")
 
-        return {name: partial(given_earlier, name) if callable(v) else v for name, v in inputs.items()}
+        return {name: partial(given_earlier, name, v) if callable(v) else v for name, v in inputs.items()}
 
     def _correlation_at(self, design: Design) -> object:
         with explained("The correlation function", design):

@@ -1,6 +1,6 @@
-"""Rules that replace one continuous input by a few weighted values."""
+"""Quadrature rules, which replace one input by a few weighted values: ``E[h(X)] ≈ Σ w_i h(x_i)``."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,7 @@ class Nodes(NamedTuple):
     gaps: Array  # the input's true probability before, between and after the nodes; 0 if it is discrete
 
 
-def _column(values: Any, distribution: Distribution) -> Array:
+def _column(values: Array | np.ndarray, distribution: Distribution) -> Array:
     shape = distribution.shape_of_input
     return jnp.broadcast_to(jnp.reshape(values, (-1,) + (1,) * len(shape)), (len(values), *shape))
 
@@ -32,7 +32,7 @@ def _gaps(log_below: Array, log_above: Array) -> Array:
 
 
 def equal_steps(distribution: Distribution, points: int, span: Array) -> Nodes:
-    """Even steps over ``mean ± span * std``, weighted by the density (Chikata and Kobori)."""
+    """Equal steps over ``mean ± span * std``, weighted by the density (Chikata and Kobori)."""
     steps = (np.arange(points) - (points - 1) / 2) * 2 * span / max(points - 1, 1)
     values = distribution.mean + distribution.std * _column(steps, distribution)
     kept = jnp.isfinite(lax.stop_gradient(distribution).logpdf(lax.stop_gradient(values)))
@@ -44,15 +44,13 @@ def equal_steps(distribution: Distribution, points: int, span: Array) -> Nodes:
 
 
 def gauss(distribution: Distribution, points: int, span: Array) -> Nodes:
-    """Gauss-Hermite nodes in the input's standard normal score. They have no span."""
+    """Gauss-Hermite nodes in standard normal space. ``span`` is not used."""
     places, masses = np.polynomial.hermite_e.hermegauss(points)
-    scores, weights, own = (
-        _column(v, distribution) for v in (places, masses / masses.sum(), np.arange(points))
-    )
-    return Nodes(distribution.from_normal(scores), weights, own, _gaps(log_ndtr(scores), log_ndtr(-scores)))
+    u, weights, own = (_column(v, distribution) for v in (places, masses / masses.sum(), np.arange(points)))
+    return Nodes(distribution.from_normal(u), weights, own, _gaps(log_ndtr(u), log_ndtr(-u)))
 
 
 def own_values(distribution: Discrete) -> Nodes:
-    """A discrete input as it is."""
+    """The values and probabilities of a discrete input."""
     count = len(distribution.values)
     return Nodes(distribution.values, distribution.probabilities, jnp.arange(count), jnp.zeros(count + 1))

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from rbdo_jax.checks import ModelError, as_real, namespace, require, unknown_nam
 from rbdo_jax.probability.dependence.nataf import Pairs
 
 Shapes = Mapping[str, tuple[int, ...]]
+_ROUNDING = 1e-12  # a computed matrix is symmetric, with a unit diagonal, only up to rounding
 
 
 def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -18,7 +18,7 @@ def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name!r}{list(index) if shape else ''}" for index in np.ndindex(shape)]
 
 
-def read_correlation(correlation: Any, shapes: Shapes, others: list[str]) -> tuple[list[str], Pairs]:
+def read_correlation(correlation: object, shapes: Shapes, others: list[str]) -> tuple[list[str], Pairs]:
     """The correlated inputs, in the model's order, and the stated pairs of their elements.
 
     ``shapes`` holds the inputs that may be correlated, and ``others`` names the rest.
@@ -39,7 +39,7 @@ def read_correlation(correlation: Any, shapes: Shapes, others: list[str]) -> tup
     return names, Pairs(np.concatenate(first), np.concatenate(second), namespace(values).concatenate(values))
 
 
-def _check_names(correlation: Mapping[Any, Any], shapes: Shapes, others: list[str]) -> None:
+def _check_names(correlation: Mapping[object, object], shapes: Shapes, others: list[str]) -> None:
     for key in correlation:
         if not (isinstance(key, tuple) and len(key) == 2):
             raise ModelError(f"A key of correlation must be a pair of input names, but one is {key!r}.")
@@ -54,14 +54,14 @@ def _check_names(correlation: Mapping[Any, Any], shapes: Shapes, others: list[st
             raise ModelError(f"The correlation of {key[0]!r} and {key[1]!r} is given twice; keep one.")
 
 
-def _within(value: Any, size: int, what: str) -> Pairs:
+def _within(value: object, size: int, what: str) -> Pairs:
     if size == 1:
         raise ModelError(f"{what} is that of a scalar input with itself, which is always 1; leave it out.")
     value = as_real(value, what)
     return _square(value if value.shape else value * (1 - np.eye(size)) + np.eye(size), size, what)
 
 
-def _between(value: Any, rows: int, columns: int, what: str) -> Pairs:
+def _between(value: object, rows: int, columns: int, what: str) -> Pairs:
     value = as_real(value, what)
     allowed = [(rows, columns), *([(), (rows * columns,)] if 1 in (rows, columns) else [])]
     if value.shape not in allowed:
@@ -70,15 +70,17 @@ def _between(value: Any, rows: int, columns: int, what: str) -> Pairs:
     return Pairs(first, second, value.ravel() * np.ones(rows * columns))
 
 
-def _square(matrix: Any, size: int, what: str) -> Pairs:
+def _square(matrix: object, size: int, what: str) -> Pairs:
     matrix = as_real(matrix, what)
     if matrix.shape != (size, size):
         raise ModelError(
             f"{what} must have shape {(size, size)}, a row for each random element, but has shape "
             f"{matrix.shape}. Pairs can also be given by name: {{('a', 'b'): 0.3}}."
         )
-    matrix = require(matrix, abs(matrix - matrix.T) <= 1e-12, f"{what} must equal its transpose")
-    unit = (abs(matrix - 1) <= 1e-12) | ~np.eye(size, dtype=bool)
+    xp = namespace(matrix)
+    matrix = require(matrix, xp.abs(matrix - matrix.T) <= _ROUNDING, f"{what} must equal its transpose")
+    unit = (xp.abs(matrix - 1) <= _ROUNDING) | ~np.eye(size, dtype=bool)
     matrix = require(matrix, unit, f"{what} must be 1 on its diagonal")
     first, second = np.triu_indices(size, 1)
+    # The trace carries the NaN of a traced diagonal that is not 1 into the pairs.
     return Pairs(first, second, (matrix + matrix.T)[first, second] / 2 + 0 * matrix.trace())

@@ -1,12 +1,12 @@
-"""The Nataf model: Pearson correlations of the inputs as correlations of their normal scores.
+"""The Nataf model: from the Pearson correlations of the inputs to those of their standard normal variables.
 
-Each marginal is expanded in orthonormal Hermite polynomials of its score. By Mehler's formula the
-correlation of two inputs is then the power series ``Σ a_k b_k r^k`` in the correlation ``r`` of their
-scores, which increases on [-1, 1]. One expansion per input serves all its pairs.
+Each input is expanded in orthonormal Hermite polynomials of its standard normal variable. By Mehler's formula
+the correlation of two inputs is then the power series ``Σ a_k b_k r^k`` in the correlation ``r`` of those
+variables, which increases on [-1, 1]. One expansion of an input serves all its pairs.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,8 @@ from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.solvers.roots import increasing_root
 from rbdo_kernels.tracing.pytree import is_traced
 
-_NODES = 96
-_STD_TOLERANCE = 1e-3
+_NODES = 96  # more would resolve heavier tails, at the cost of a longer series for each pair
+_STD_TOLERANCE = 1e-3  # an expansion that misses the input's std by more than this share is not trusted
 
 
 class Pairs(NamedTuple):
@@ -29,7 +29,7 @@ class Pairs(NamedTuple):
 
     first: np.ndarray
     second: np.ndarray
-    value: Any
+    value: Array | np.ndarray
 
 
 class _Solution(NamedTuple):
@@ -68,7 +68,7 @@ def _solve(marginals: list[Distribution], pairs: Pairs) -> _Solution:
     size = sum(int(np.prod(marginal.shape_of_input)) for marginal in marginals)
     if all(isinstance(marginal, Normal) for marginal in marginals):
         least, greatest = -jnp.ones_like(pairs.value), jnp.ones_like(pairs.value)
-        score_correlation, resolved = pairs.value, jnp.ones(size, bool)
+        normal_correlation, resolved = pairs.value, jnp.ones(size, bool)
     else:
         parts = [_expansion(marginal) for marginal in marginals]
         coefficients, resolved = (jnp.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
@@ -79,16 +79,16 @@ def _solve(marginals: list[Distribution], pairs: Pairs) -> _Solution:
 
         least, greatest = pearson(-jnp.ones_like(pairs.value)), series.sum(axis=0)
         guess = jnp.clip(pairs.value, -0.99, 0.99)
-        score_correlation = increasing_root(lambda r: pearson(r) - pairs.value, guess, -1.0, 1.0)
+        normal_correlation = increasing_root(lambda r: pearson(r) - pairs.value, guess, -1.0, 1.0)
     usable = (pairs.value > least) & (pairs.value < greatest) & resolved[pairs.first] & resolved[pairs.second]
-    score_correlation *= jnp.where(usable | (pairs.value == 0), 1.0, jnp.nan)
-    half = jnp.zeros((size, size)).at[pairs.first, pairs.second].set(score_correlation)
+    normal_correlation *= jnp.where(usable | (pairs.value == 0), 1.0, jnp.nan)
+    half = jnp.zeros((size, size)).at[pairs.first, pairs.second].set(normal_correlation)
     matrix = half + half.T + jnp.eye(size)
     return _Solution(jnp.linalg.cholesky(matrix), matrix, least, greatest, resolved)
 
 
-def score_factor(marginals: list[Distribution], pairs: Pairs, labels: list[str]) -> Array:
-    """The Cholesky factor of the scores' correlation matrix.
+def nataf_factor(marginals: list[Distribution], pairs: Pairs, labels: list[str]) -> Array:
+    """The Cholesky factor of the correlation matrix of the standard normal variables.
 
     If there is none, it raises; under a trace, where the values are not known, the factor is NaN.
     """

@@ -8,15 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rbdo_jax.checks import ModelError, finite, namespace, positive, require
-from rbdo_jax.probability.marginals.distribution import (
-    Distribution,
-    Given,
-    Quick,
-    all_valid,
-    by_moments,
-    exponential_of,
-    moments,
-)
+from rbdo_jax.probability.marginals.distribution import Distribution, Quick, exponential_of
+from rbdo_jax.probability.marginals.parameters import Given, all_valid, by_moments, moments
 from rbdo_kernels.special import normal
 from rbdo_kernels.special.quantile_series import log_hazard_series
 
@@ -29,6 +22,7 @@ class Normal(Distribution):
         -7.0
     """
 
+    _kept_in_refit = ()
     _mean: Array
     _std: Array
 
@@ -67,6 +61,7 @@ class LogNormal(Distribution):
     Give ``mu=`` and ``sigma=``, or the moments of ``x`` itself: ``mean=`` with ``std=`` or ``cov=``.
     """
 
+    _kept_in_refit = ()
     mu: Array
     sigma: Array
 
@@ -191,9 +186,7 @@ class Exponential(Distribution):
             rate = 1 / positive(finite(mean, "Exponential: mean") - start, "Exponential: mean - shift")
         elif by_moments("Exponential", mean, std, cov, rate=rate):
             if shift is not None:
-                raise ModelError(
-                    "Exponential: the mean and std already fix the shift; leave one of them out."
-                )
+                raise ModelError("Exponential: the mean and std already fix the shift; leave one out.")
             centre, spread = moments("Exponential", mean, std, cov)
             rate, start = 1 / spread, centre - spread
         self._store(rate=positive(rate, "Exponential: rate"), shift=start)

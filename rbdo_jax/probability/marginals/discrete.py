@@ -1,6 +1,4 @@
-"""An input that takes only some values."""
-
-from typing import Any
+"""The discrete distribution, for an input that takes one of a list of values."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +6,15 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Numbers, Real
 from rbdo_jax.checks import ModelError, finite, namespace, require, require_x64
-from rbdo_jax.probability.marginals.distribution import Distribution, all_valid
+from rbdo_jax.probability.marginals.distribution import Distribution
+from rbdo_jax.probability.marginals.parameters import Given, all_valid
 from rbdo_kernels.tracing.pytree import is_traced
 
-_ROUNDING = 1e-6
-# A probability or score this close above a step is on it: cdf and to_normal round differently from a sum.
-_ON_STEP, _ON_STEP_SCORE = 1e-14, 1e-12
+_ROUNDING = 1e-6  # allowed in the sum of the probabilities, which users type to a few digits
+# A probability or a u this close above a step is on it: cdf and to_normal round differently from a sum.
+_ON_STEP, _ON_STEP_U = 1e-14, 1e-12
 
 
 class Discrete(Distribution):
@@ -29,11 +29,10 @@ class Discrete(Distribution):
     """
 
     _has_atoms = True
-
     values: Array
     probabilities: Array
 
-    def __init__(self, *, values: ArrayLike, probabilities: ArrayLike | None = None) -> None:
+    def __init__(self, *, values: Numbers, probabilities: Given = None) -> None:
         require_x64()
         points = finite(values, "Discrete: values")
         if points.ndim != 1 or not points.size:
@@ -45,9 +44,8 @@ class Discrete(Distribution):
                 f"Discrete: {points.size} values need as many probabilities, not shape {masses.shape}."
             )
         masses = require(masses, masses >= 0, "Discrete: probabilities must not be negative")
-        total = require(
-            masses.sum(), abs(masses.sum() - 1) <= _ROUNDING, "Discrete: probabilities must sum to 1"
-        )
+        total = masses.sum()
+        total = require(total, abs(total - 1) <= _ROUNDING, "Discrete: probabilities must sum to 1")
         xp = namespace(points, masses)
         order = xp.argsort(points)
         self._set(values=xp.take(points, order), probabilities=xp.take(masses, order) / total)
@@ -68,32 +66,31 @@ class Discrete(Distribution):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.values[0], self.values[-1]
 
-    def _between(self, lower: Any, upper: Any) -> "Discrete":
-        """On the condition that it lies in a closed interval."""
+    def _between(self, lower: Real, upper: Real) -> "Discrete":
+        """The distribution on the condition that the value lies in a closed interval."""
         if np.shape(lower) or np.shape(upper):
             raise ModelError("Truncated: a Discrete is one input, so lower and upper must be single numbers.")
         inside = (self.values >= lower) & (self.values <= upper)
         kept = slice(None) if is_traced(inside) else np.asarray(inside)
         masses = self.probabilities * inside
-        total = require(
-            masses.sum(), masses.sum() > 0, "Truncated: the probability that is kept must be positive"
-        )
+        total = masses.sum()
+        total = require(total, total > 0, "Truncated: the probability that is kept must be positive")
         return Discrete(values=self.values[kept], probabilities=masses[kept] / total)
 
-    def _mass(self, counts: Array, x: Array) -> Array:
-        total = jnp.sum(jnp.where(counts, self.probabilities, 0.0), axis=-1)
+    def _log_mass(self, counted: Array, x: Array) -> Array:
+        total = jnp.sum(jnp.where(counted, self.probabilities, 0.0), axis=-1)
         return jnp.where(jnp.isnan(x), jnp.nan, jnp.log(jnp.minimum(total, 1.0)))
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self._mass(self.values <= x[..., None], x), self._mass(self.values > x[..., None], x)
+        return self._log_mass(self.values <= x[..., None], x), self._log_mass(self.values > x[..., None], x)
 
     def _logpdf(self, x: Array) -> Array:
-        return self._mass(self.values == x[..., None], x)
+        return self._log_mass(self.values == x[..., None], x)
 
     def _from_normal(self, u: Array) -> Array:
         below, above = jnp.cumsum(self.probabilities)[:-1], jnp.cumsum(self.probabilities[::-1])[::-1][1:]
         steps = jnp.where(below < above, 1, -1) * ndtri(jnp.minimum(below, above))
-        return self._after(jnp.where(below > 0, steps + _ON_STEP_SCORE, -jnp.inf), jnp.maximum(u, -1e300))
+        return self._after(jnp.where(below > 0, steps + _ON_STEP_U, -jnp.inf), jnp.maximum(u, -1e300))
 
     def _ppf(self, p: Array) -> Array:
         below = jnp.cumsum(self.probabilities)[:-1]

@@ -1,7 +1,7 @@
-"""What every distribution offers, built from a few formulas of its own."""
+"""The base class of the distributions, built on the transform ``x = F⁻¹(Φ(u))`` of a standard normal u."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +10,19 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from rbdo_jax.checks import (
-    ModelError,
-    as_real,
-    finite,
-    naming_its_keywords,
-    positive,
-    require_x64,
-)
+from rbdo_jax.aliases import Numbers, Numeric, Real
+from rbdo_jax.checks import as_real, naming_its_keywords, require_x64, same_shape
 from rbdo_kernels.special.elementary import quick_exp
 from rbdo_kernels.special.normal import normal_score
 from rbdo_kernels.special.quantile_series import Series
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
-Given = ArrayLike | None
-
 
 class Quantiles(Struct):
-    """The map from standard normal scores, which is all that an analysis needs at each point."""
+    """The transform from standard normal space, which is all that an analysis needs at each point."""
 
-    def from_normal(self, u: ArrayLike) -> Array:
-        """The value with the same probability below it as the standard normal score ``u``."""
+    def from_normal(self, u: Numbers) -> Array:
+        """``F⁻¹(Φ(u))``: the value that corresponds to the standard normal variable ``u``."""
         return _from_normal(self, _argument(u))
 
     def _from_normal(self, u: Array) -> Array:
@@ -38,13 +30,13 @@ class Quantiles(Struct):
 
 
 class Quick(Quantiles):
-    """A map for the samples of Monte Carlo: ``finish(score, *parameters)``, after any ``series``.
+    """A fast transform for Monte Carlo: ``finish(series(u), *parameters)``, where the series is optional.
 
-    It is not differentiable, and a series holds only for the scores that the generator can give.
+    It is not differentiable, and a series holds only for the ``u`` that the random generator can give.
     """
 
     series: Series | None
-    parameters: tuple[Any, ...]
+    parameters: tuple[Numeric, ...]
     finish: Callable[..., Array] = static()
 
     def _from_normal(self, u: Array) -> Array:
@@ -56,10 +48,17 @@ class Distribution(Quantiles):
 
     Array parameters stand for an array of independent inputs. Methods broadcast their argument
     against the parameters.
+
+    A new family declares its parameters as fields, and its ``__init__`` checks them and calls ``_store``.
+    It defines ``mean``, ``std``, ``_from_normal``, ``_log_tails``, ``_logpdf`` and ``_is_valid``, and
+    ``support`` if it is bounded.
     """
 
-    # Whether single values, the least among them, have a probability.
+    # Whether single values have a probability of their own, so that cdf is not 0 at the lower bound.
     _has_atoms: ClassVar[bool] = False
+    # To change the moments, ``sensitivities`` calls the class with mean=, std= and the parameters named here.
+    # With None it shifts and scales the distribution, which is exact for a family of location and scale.
+    _kept_in_refit: ClassVar[tuple[str, ...] | None] = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -85,47 +84,47 @@ class Distribution(Quantiles):
         """The shape of one sample."""
         return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
-    def to_normal(self, x: ArrayLike) -> Array:
-        """The standard normal score of ``x``, the inverse of ``from_normal``."""
+    def to_normal(self, x: Numbers) -> Array:
+        """``Φ⁻¹(F(x))``, the inverse of ``from_normal``."""
         return _to_normal(self, _argument(x))
 
-    def logpdf(self, x: ArrayLike) -> Array:
+    def logpdf(self, x: Numbers) -> Array:
         """The log of the density."""
         return _logpdf(self, _argument(x))
 
-    def pdf(self, x: ArrayLike) -> Array:
+    def pdf(self, x: Numbers) -> Array:
         """The density."""
         return jnp.exp(self.logpdf(x))
 
-    def cdf(self, x: ArrayLike) -> Array:
+    def cdf(self, x: Numbers) -> Array:
         """The probability of a value of at most ``x``."""
         return jnp.exp(log_tails(self, _argument(x))[0])
 
-    def sf(self, x: ArrayLike) -> Array:
+    def sf(self, x: Numbers) -> Array:
         """The probability of a value above ``x``, accurate where ``1 - cdf`` is not."""
         return jnp.exp(log_tails(self, _argument(x))[1])
 
-    def ppf(self, p: ArrayLike) -> Array:
+    def ppf(self, p: Numbers) -> Array:
         """The quantile, the inverse of ``cdf``."""
         return _ppf(self, _argument(p))
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
-            return f"{value:.6g}" if _is_number(value) and np.ndim(value) == 0 else repr(value)
+        def show(value: object) -> str:
+            is_number = isinstance(value, float | np.ndarray | jax.Array) and np.ndim(value) == 0
+            return f"{value:.6g}" if is_number and not is_traced(value) else repr(value)
 
         parameters = (f"{name.lstrip('_')}={show(value)}" for name, value in vars(self).items())
         return f"{type(self).__name__}({', '.join(parameters)})"
 
-    # A family supplies these, and _from_normal. It may assume that x lies in the support.
-
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        """The logs of ``cdf`` and ``sf``. Here and in ``_logpdf``, ``x`` lies within the support."""
         raise NotImplementedError
 
     def _logpdf(self, x: Array) -> Array:
         raise NotImplementedError
 
     def _is_valid(self) -> Array:
-        """Whether the parameters are allowed, however they were made."""
+        """Whether the parameters are allowed. JAX can build a distribution without its ``__init__``."""
         raise NotImplementedError
 
     def _to_normal(self, x: Array) -> Array:
@@ -141,24 +140,20 @@ class Distribution(Quantiles):
         return self
 
     def _quick(self) -> Quantiles:
-        """As ``_quantiles``, or a ``Quick`` map if that is faster."""
+        """As ``_quantiles``, or a ``Quick`` transform if that is faster."""
         return self._quantiles()
 
     def _typical(self) -> Array:
         """A point well inside the support, which stands in for outside ones to keep gradients finite."""
         return self._from_normal(jnp.zeros(self.shape_of_input))
 
-    def _store(self, **parameters: Any) -> None:
+    def _store(self, **parameters: ArrayLike) -> None:
         require_x64()
         same_shape(type(self).__name__, **parameters)
         self._set(**parameters)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, float | np.ndarray | jax.Array) and not is_traced(value)
-
-
-def _argument(value: ArrayLike) -> Any:
+def _argument(value: Numbers) -> Real:
     require_x64()
     return value.astype(np.float64) if isinstance(value, jax.Array) else as_real(value, "The argument")
 
@@ -197,44 +192,7 @@ def _ppf(distribution: Distribution, p: Array) -> Array:
     return distribution._ppf(p)
 
 
-def exponential_of(y: Array, slope: Any, intercept: Any, shift: Any = None) -> Array:
-    """The last step of many ``Quick`` maps."""
+def exponential_of(y: Array, slope: Numeric, intercept: Numeric, shift: Numeric | None = None) -> Array:
+    """``shift + exp(intercept + slope * y)``, the last step of many ``Quick`` transforms."""
     power = quick_exp(intercept + slope * y)
     return power if shift is None else shift + power
-
-
-def all_valid(*, real: tuple[Any, ...] = (), above_zero: tuple[Any, ...] = ()) -> Array:
-    """Whether all the parameters are finite, and those that must be are positive."""
-    checks = [jnp.isfinite(value).all() for value in real + above_zero]
-    return jnp.array(checks + [jnp.all(value > 0) for value in above_zero]).all()
-
-
-def same_shape(family: str, **parameters: Any) -> None:
-    """Refuse array parameters that do not broadcast."""
-    shapes = {name: np.shape(value) for name, value in parameters.items()}
-    try:
-        np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items() if shape)
-        raise ModelError(f"{family}: the parameters' shapes do not fit together: {listed}.") from None
-
-
-def by_moments(family: str, mean: Any, std: Any, cov: Any, **own: Any) -> bool:
-    """Whether the moments were given instead of the family's own parameters. Refuses a mixture."""
-    given = {k: v for k, v in {"mean": mean, "std": std, "cov": cov, **own}.items() if v is not None}
-    if set(given) not in ({"mean", "std"}, {"mean", "cov"}, set(own)) or not given:
-        alternative = f", or {' and '.join(f'{name}=' for name in own)}" if own else ""
-        got = ", ".join(f"{name}=" for name in given) or "nothing"
-        raise ModelError(f"{family} takes mean= with one of std= and cov={alternative}; it was given {got}.")
-    same_shape(family, **{name: as_real(value, f"{family}: {name}") for name, value in given.items()})
-    return mean is not None
-
-
-def moments(family: str, mean: Any, std: Any, cov: Any) -> tuple[Any, Any]:
-    """The checked mean and standard deviation, where ``std = cov * |mean|``."""
-    mean = finite(mean, f"{family}: mean")
-    if std is None:
-        return mean, positive(positive(cov, f"{family}: cov") * abs(mean), f"{family}: std = cov * |mean|")
-    if not is_traced(std) and not np.any(std):
-        raise ModelError(f"{family}: std must be positive, but is 0. For a constant, give a plain number.")
-    return mean, positive(std, f"{family}: std")

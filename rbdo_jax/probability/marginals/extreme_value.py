@@ -1,4 +1,8 @@
-"""The extreme-value distributions: Gumbel, Weibull and Fréchet."""
+"""The extreme-value distributions: Gumbel, Weibull and Fréchet.
+
+Each is a function of the unit exponential variable ``e = -log Φ(side * u)``, where ``side`` is 1 for
+largest values and -1 for smallest values. ``log_hazard`` is ``log e``.
+"""
 
 import functools
 import math
@@ -10,16 +14,10 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Numbers
 from rbdo_jax.checks import finite, positive
-from rbdo_jax.probability.marginals.distribution import (
-    Distribution,
-    Given,
-    Quick,
-    all_valid,
-    by_moments,
-    exponential_of,
-    moments,
-)
+from rbdo_jax.probability.marginals.distribution import Distribution, Quick, exponential_of
+from rbdo_jax.probability.marginals.parameters import Given, all_valid, by_moments, moments
 from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.solvers.roots import increasing_root
 from rbdo_kernels.special.elementary import horner
@@ -32,7 +30,7 @@ _GUMBEL_STD = math.pi / math.sqrt(6)
 def _double_exponential_tails(log_hazard: Array, side: int) -> tuple[Array, Array]:
     """Log cdf and log sf, where ``exp(-exp(log_hazard))`` is the cdf (side 1) or the sf (side -1)."""
     direct = -jnp.exp(log_hazard)
-    tiny = log_hazard < -40
+    tiny = log_hazard < -40  # there 1 - exp(-e) equals e to rounding
     other = jnp.where(tiny, log_hazard, log1mexp(jnp.where(tiny, -1.0, direct)))
     return (direct, other) if side > 0 else (other, direct)
 
@@ -43,16 +41,9 @@ def _linear(y: Array, slope: Array, intercept: Array) -> Array:
 
 class _GumbelFamily(Distribution):
     _side: ClassVar[int]
+    _kept_in_refit = ()
     loc: Array
     scale: Array
-
-    def _read(self, mean: Given, std: Given, cov: Given, loc: Given, scale: Given) -> None:
-        family = type(self).__name__
-        if by_moments(family, mean, std, cov, loc=loc, scale=scale):
-            centre, spread = moments(family, mean, std, cov)
-            scale = spread / _GUMBEL_STD
-            loc = centre - self._side * np.euler_gamma * scale
-        self._store(loc=finite(loc, f"{family}: loc"), scale=positive(scale, f"{family}: scale"))
 
     @property
     def mean(self) -> Array:
@@ -96,7 +87,12 @@ class Gumbel(_GumbelFamily):
         loc: Given = None,
         scale: Given = None,
     ) -> None:
-        self._read(mean, std, cov, loc, scale)
+        family = type(self).__name__
+        if by_moments(family, mean, std, cov, loc=loc, scale=scale):
+            centre, spread = moments(family, mean, std, cov)
+            scale = spread / _GUMBEL_STD
+            loc = centre - self._side * np.euler_gamma * scale
+        self._store(loc=finite(loc, f"{family}: loc"), scale=positive(scale, f"{family}: scale"))
 
 
 class GumbelMin(_GumbelFamily):
@@ -107,7 +103,7 @@ class GumbelMin(_GumbelFamily):
 
 
 def _zeta(n: int) -> float:
-    cut = 100  # Euler-Maclaurin from here on
+    cut = 100  # Riemann's zeta is summed up to here, and the Euler-Maclaurin formula gives the rest
     tail = cut ** (1 - n) / (n - 1) + cut**-n / 2 + n * cut ** (-n - 1) / 12
     return sum(k**-n for k in range(1, cut)) + tail - n * (n + 1) * (n + 2) * cut ** (-n - 3) / 720
 
@@ -126,7 +122,7 @@ def _log_spread(power: Array) -> Array:
 @functools.partial(interpreted, static_argnames=("side",))
 def _shape_and_scale(mean: Array, std: Array, side: int) -> tuple[Array, Array]:
     target = jnp.log(jnp.log1p((std / mean) ** 2))
-    upper = math.log(0.5 if side > 0 else 1e3)
+    upper = math.log(0.5 if side > 0 else 1e3)  # a Fréchet variance is finite only for 1 / shape < 0.5
     guess = jnp.minimum(target / 2 - math.log(_GUMBEL_STD), upper - 0.1)
     log_power = increasing_root(
         lambda t: jnp.log(_log_spread(-side * jnp.exp(t))) - target, guess, -60.0, upper
@@ -138,23 +134,10 @@ class _PowerFamily(Distribution):
     """``shift + scale * e ** (-side / shape)``, where ``e`` is a unit exponential variable."""
 
     _side: ClassVar[int]
+    _kept_in_refit = ("shift",)
     shape: Array
     scale: Array
     shift: Array
-
-    def _read(
-        self, mean: Given, std: Given, cov: Given, shape: Given, scale: Given, shift: ArrayLike
-    ) -> None:
-        family = type(self).__name__
-        start = finite(shift, f"{family}: shift")
-        if by_moments(family, mean, std, cov, shape=shape, scale=scale):
-            centre, spread = moments(family, mean, std, cov)
-            shape, scale = _shape_and_scale(
-                positive(centre - start, f"{family}: mean - shift"), spread, side=self._side
-            )
-        self._store(
-            shape=positive(shape, f"{family}: shape"), scale=positive(scale, f"{family}: scale"), shift=start
-        )
 
     @property
     def mean(self) -> Array:
@@ -172,9 +155,8 @@ class _PowerFamily(Distribution):
         return self.shift, np.inf
 
     def _from_normal(self, u: Array) -> Array:
-        return self.shift + self.scale * jnp.exp(
-            -self._side / self.shape * log_minus_log_ndtr(self._side * u)
-        )
+        power = -self._side / self.shape
+        return self.shift + self.scale * jnp.exp(power * log_minus_log_ndtr(self._side * u))
 
     def _quick(self) -> Quick:
         parameters = -self._side / self.shape, jnp.log(self.scale), self.shift
@@ -211,9 +193,16 @@ class Weibull(_PowerFamily):
         cov: Given = None,
         shape: Given = None,
         scale: Given = None,
-        shift: ArrayLike = 0.0,
+        shift: Numbers = 0.0,
     ) -> None:
-        self._read(mean, std, cov, shape, scale, shift)
+        family = type(self).__name__
+        start = finite(shift, f"{family}: shift")
+        if by_moments(family, mean, std, cov, shape=shape, scale=scale):
+            centre, spread = moments(family, mean, std, cov)
+            excess = positive(centre - start, f"{family}: mean - shift")
+            shape, scale = _shape_and_scale(excess, spread, side=self._side)
+        shape, scale = positive(shape, f"{family}: shape"), positive(scale, f"{family}: scale")
+        self._store(shape=shape, scale=scale, shift=start)
 
 
 class Frechet(_PowerFamily):

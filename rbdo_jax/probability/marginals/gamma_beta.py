@@ -6,16 +6,10 @@ from jax import Array, lax
 from jax.scipy.special import betaln, xlogy
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Numbers
 from rbdo_jax.checks import ModelError, finite, positive, require
-from rbdo_jax.probability.marginals.distribution import (
-    Distribution,
-    Given,
-    Quick,
-    all_valid,
-    by_moments,
-    exponential_of,
-    moments,
-)
+from rbdo_jax.probability.marginals.distribution import Distribution, Quick, exponential_of
+from rbdo_jax.probability.marginals.parameters import Given, all_valid, by_moments, moments
 from rbdo_kernels.special import gamma_beta
 from rbdo_kernels.special.quantile_series import fit
 
@@ -26,6 +20,7 @@ class Gamma(Distribution):
     Give ``shape=`` with ``scale=`` or ``rate=``, or ``mean=`` with ``std=`` or ``cov=``.
     """
 
+    _kept_in_refit = ()
     shape: Array
     scale: Array
 
@@ -86,7 +81,7 @@ class Gamma(Distribution):
 
 
 def _between(logit: Array, lower: Array, upper: Array) -> Array:
-    """Measured from the nearer end, which keeps both tails accurate."""
+    """The value with this logit, measured from the nearer bound to keep both tails accurate."""
     offset = (upper - lower) * lax.logistic(jnp.where(logit < 0, logit, -logit))
     return jnp.where(logit < 0, lower + offset, upper - offset)
 
@@ -97,6 +92,7 @@ class Beta(Distribution):
     Give ``a=`` and ``b=``, or ``mean=`` with ``std=`` or ``cov=``. The range is 0 to 1 unless given.
     """
 
+    _kept_in_refit = ("lower", "upper")
     a: Array
     b: Array
     lower: Array
@@ -110,17 +106,15 @@ class Beta(Distribution):
         cov: Given = None,
         a: Given = None,
         b: Given = None,
-        lower: ArrayLike = 0.0,
-        upper: ArrayLike = 1.0,
+        lower: Numbers = 0.0,
+        upper: Numbers = 1.0,
     ) -> None:
         low, high = finite(lower, "Beta: lower"), finite(upper, "Beta: upper")
         high = require(high, high > low, "Beta: upper must be above lower")
         if by_moments("Beta", mean, std, cov, a=a, b=b):
             centre, spread = moments("Beta", mean, std, cov)
-            between = (centre > low) & (centre < high)
-            centre = require(
-                centre, between, "Beta: mean must lie between lower and upper (0 and 1 by default)"
-            )
+            rule = "Beta: mean must lie between lower and upper (0 and 1 by default)"
+            centre = require(centre, (centre > low) & (centre < high), rule)
             total = (centre - low) * (high - centre) / spread**2 - 1
             require(spread, total > 0, "Beta: std must be below sqrt((mean - lower) * (upper - mean))")
             a, b = total * (centre - low) / (high - low), total * (high - centre) / (high - low)
@@ -158,12 +152,11 @@ class Beta(Distribution):
         width = self.upper - self.lower
         at_end = (x == self.lower) | (x == self.upper)
         inner = jnp.where(at_end, self.mean, x)
-        log_slope = jnp.log(width) - jnp.log(inner - self.lower) - jnp.log(self.upper - inner)
+        log_jacobian = jnp.log(width) - jnp.log(inner - self.lower) - jnp.log(self.upper - inner)
         exponent = lax.stop_gradient(jnp.where(x == self.lower, self.a, self.b)) - 1
         end_value = xlogy(exponent, 0.0) - betaln(self.a, self.b) - jnp.log(width)
-        return jnp.where(
-            at_end, end_value, gamma_beta.beta_log_density(self._logit(inner), self.a, self.b) + log_slope
-        )
+        log_density = gamma_beta.beta_log_density(self._logit(inner), self.a, self.b) + log_jacobian
+        return jnp.where(at_end, end_value, log_density)
 
     def _is_valid(self) -> Array:
         return all_valid(above_zero=(self.a, self.b, self.upper - self.lower))

@@ -1,8 +1,8 @@
-"""SciPy's distributions as inputs."""
+"""SciPy's distributions as inputs. Values come from callbacks, and derivatives from the density."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,14 @@ from rbdo_jax.probability.marginals.distribution import Distribution
 from rbdo_kernels.special import normal
 from rbdo_kernels.tracing.pytree import is_traced, static
 
+if TYPE_CHECKING:
+    from scipy.stats._distribution_infrastructure import ContinuousDistribution
+    from scipy.stats.distributions import rv_frozen
 
-def from_scipy(frozen: Any) -> Distribution:
+_Tails = tuple[Array, Array]
+
+
+def from_scipy(frozen: "rv_frozen | ContinuousDistribution") -> Distribution:
     """Use a continuous SciPy distribution as an input.
 
     It may be frozen, as ``stats.t(5, loc=2)`` is, or one of the objects of SciPy 1.15 and later: ``Normal``,
@@ -25,6 +31,11 @@ def from_scipy(frozen: Any) -> Distribution:
     It works under ``jit``, ``vmap`` and ``grad`` and is as accurate as SciPy. Its values come from
     calls back to SciPy on the host, so it is slower than a built-in family, and its parameters must be
     known numbers: they cannot depend on the design. Derivatives of the density are finite differences.
+
+    Examples:
+        >>> from scipy import stats
+        >>> float(from_scipy(stats.t(5, loc=2)).cdf(2))
+        0.5
     """
     from scipy import stats
 
@@ -46,7 +57,7 @@ def from_scipy(frozen: Any) -> Distribution:
     return ScipyDistribution(_Host(frozen))
 
 
-def _is_random_variable(value: Any) -> bool:
+def _is_random_variable(value: "ContinuousDistribution") -> bool:
     """Whether it is one of SciPy's newer continuous objects, whose base classes are not public."""
     kinds = {kind.__name__ for kind in type(value).__mro__ if kind.__module__.startswith("scipy.")}
     if "Mixture" in kinds:
@@ -55,21 +66,21 @@ def _is_random_variable(value: Any) -> bool:
 
 
 class RandomVariable:
-    """One of those objects, with the methods of a frozen distribution."""
+    """One of SciPy's newer objects, with the methods of a frozen distribution."""
 
-    args: tuple[Any, ...] = ()
+    args: tuple[float, ...] = ()
     dist = None
 
-    def __init__(self, variable: Any) -> None:
+    def __init__(self, variable: "ContinuousDistribution") -> None:
         self.variable = variable
-        self.kwds: dict[str, Any] = {}
+        self.kwds: dict[str, float] = {}
         self.support, self.median, self.logpdf = variable.support, variable.median, variable.logpdf
         self.ppf, self.isf = variable.icdf, variable.iccdf
         self.logcdf, self.logsf = variable.logcdf, variable.logccdf
         self.mean, self.std = variable.mean, variable.standard_deviation
 
 
-def _as_frozen(variable: Any) -> Any:
+def _as_frozen(variable: "ContinuousDistribution") -> "rv_frozen | RandomVariable":
     """The same family in its frozen form if there is one, since that can be saved and compared."""
     from scipy import stats
 
@@ -84,7 +95,7 @@ def _as_frozen(variable: Any) -> Any:
     return RandomVariable(variable)
 
 
-def _describe(frozen: Any) -> str:
+def _describe(frozen: "rv_frozen | RandomVariable") -> str:
     if isinstance(frozen, RandomVariable):
         return " ".join(str(frozen.variable).split())
     arguments = [*map(repr, frozen.args), *(f"{name}={value!r}" for name, value in frozen.kwds.items())]
@@ -94,7 +105,7 @@ def _describe(frozen: Any) -> str:
 class _Host:
     """The NumPy side. Equal for equal parameters of one of SciPy's own families, to reuse compiled code."""
 
-    def __init__(self, frozen: Any) -> None:
+    def __init__(self, frozen: "rv_frozen") -> None:
         from scipy import stats
 
         self.frozen = frozen
@@ -102,13 +113,11 @@ class _Host:
         self.median = frozen.median()
         self.spread = frozen.ppf(0.75) - frozen.ppf(0.25)
         family = type(frozen.dist)
-        values = [
-            (np.shape(v), np.asarray(v, float).tobytes()) for v in (*frozen.args, *frozen.kwds.values())
-        ]
+        parameters = *frozen.args, *frozen.kwds.values()
+        values = [(np.shape(value), np.asarray(value, float).tobytes()) for value in parameters]
         standard = frozen.dist is not None and type(getattr(stats, frozen.dist.name, None)) is family
-        self._identity = (
-            (family, *frozen.kwds, *values) if standard else id(getattr(frozen, "variable", frozen))
-        )
+        source = getattr(frozen, "variable", frozen)
+        self._identity = (family, *frozen.kwds, *values) if standard else id(source)
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -127,6 +136,7 @@ class _Host:
         return np.clip(np.where(tail == 0, ends, np.where(u < 0, lower, upper)), *self.support)
 
     def log_density(self, order: int, x: np.ndarray) -> np.ndarray:
+        """The log density, or its derivative of this order by central differences."""
         if order == 0:
             return self.frozen.logpdf(x)
         room = np.minimum(x - self.support[0], self.support[1] - x)
@@ -136,17 +146,16 @@ class _Host:
         return np.where(ahead > behind, rise / (ahead - behind), 0.0)
 
 
-def _on_host(function: Callable[[np.ndarray], Any], x: Array) -> Array:
-    def guarded(values: Any) -> np.ndarray:
+def _on_host(function: Callable[[np.ndarray], ArrayLike], x: Array) -> Array:
+    def guarded(values: ArrayLike) -> np.ndarray:
         with np.errstate(all="ignore"):
             try:
                 return np.asarray(function(np.asarray(values)), np.float64)
             except (ArithmeticError, ValueError, RuntimeError):  # a callback must not raise
                 return np.full(np.shape(values), np.nan)
 
-    return jax.pure_callback(
-        guarded, jax.ShapeDtypeStruct(x.shape, jnp.float64), x, vmap_method="expand_dims"
-    )
+    result = jax.ShapeDtypeStruct(x.shape, jnp.float64)
+    return jax.pure_callback(guarded, result, x, vmap_method="expand_dims")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -171,12 +180,12 @@ def _from_normal_jvp(host: _Host, u: tuple[Array], dot: tuple[Array]) -> tuple[A
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_tails(host: _Host, x: Array) -> tuple[Array, Array]:
+def _log_tails(host: _Host, x: Array) -> _Tails:
     return _on_host(host.frozen.logcdf, x), _on_host(host.frozen.logsf, x)
 
 
 @_log_tails.defjvp
-def _log_tails_jvp(host: _Host, x: tuple[Array], dot: tuple[Array]) -> tuple[Any, Any]:
+def _log_tails_jvp(host: _Host, x: tuple[Array], dot: tuple[Array]) -> tuple[_Tails, _Tails]:
     (log_cdf, log_sf), density = _log_tails(host, x[0]), _log_density(host, 0, x[0])
     return (log_cdf, log_sf), (jnp.exp(density - log_cdf) * dot[0], -jnp.exp(density - log_sf) * dot[0])
 
@@ -211,7 +220,7 @@ class ScipyDistribution(Distribution):
     def _from_normal(self, u: Array) -> Array:
         return _from_normal(self.host, u + jnp.zeros(self.shape_of_input))
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def _log_tails(self, x: Array) -> _Tails:
         return _log_tails(self.host, x)
 
     def _logpdf(self, x: Array) -> Array:

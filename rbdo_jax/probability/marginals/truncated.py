@@ -1,4 +1,4 @@
-"""Any distribution, cut to an interval."""
+"""Any distribution, truncated to an interval: ``cdf(x) = (F(x) - F(lower)) / (F(upper) - F(lower))``."""
 
 import functools
 import math
@@ -11,9 +11,11 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from rbdo_jax.checks import ModelError, as_real, require, require_x64
+from rbdo_jax.aliases import Real
+from rbdo_jax.checks import ModelError, as_real, require, require_x64, same_shape
 from rbdo_jax.probability.marginals.discrete import Discrete
-from rbdo_jax.probability.marginals.distribution import Distribution, Given, Quantiles, log_tails, same_shape
+from rbdo_jax.probability.marginals.distribution import Distribution, Quantiles, log_tails
+from rbdo_jax.probability.marginals.parameters import Given
 from rbdo_kernels.autodiff.derivatives import tangent_of
 from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.special import normal
@@ -23,16 +25,16 @@ from rbdo_kernels.special import normal
 _LOG_THIN = math.log(1e-4)
 _GAUSS_NODES = 0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)
 # Moments are integrals over u; the trapezoid rule converges geometrically for them.
-_SCORES = np.linspace(-36.0, 36.0, 577)
-# The most that the last usable node may add to a moment, as a share of it.
+_NODES = np.linspace(-36.0, 36.0, 577)  # Φ(u) underflows soon after 36
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+# If the last usable node adds more than this share of a moment, the integral has not converged.
 _LAST_SHARE = 1e-5
-_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 
 class Truncated(Distribution):
     """``base`` on the condition that it lies between ``lower`` and ``upper``. Either may be left out.
 
-    The parameters of ``base`` describe it before the cut; ``mean`` and ``std`` are those after it.
+    The parameters of ``base`` describe it before truncation; ``mean`` and ``std`` are those after it.
     A ``Discrete`` gives a ``Discrete``, which keeps the values at both ends.
 
     Examples:
@@ -45,7 +47,7 @@ class Truncated(Distribution):
     lower: Array
     upper: Array
 
-    def __new__(cls, base: Any = None, *, lower: Given = None, upper: Given = None) -> Any:
+    def __new__(cls, base: object = None, *, lower: Given = None, upper: Given = None) -> Any:
         if not isinstance(base, Discrete):
             return super().__new__(cls)
         return base._between(*_read_ends(lower, upper))
@@ -53,9 +55,7 @@ class Truncated(Distribution):
     def __init__(self, base: Distribution, *, lower: Given = None, upper: Given = None) -> None:
         require_x64()
         if not isinstance(base, Distribution):
-            raise ModelError(
-                f"Truncated needs a distribution, such as rb.Normal(...), but was given {base!r}."
-            )
+            raise ModelError(f"Truncated needs a distribution, such as rb.Normal(...), but got {base!r}.")
         low, high = _read_ends(lower, upper)
         same_shape("Truncated", base=np.broadcast_to(0, base.shape_of_input), lower=low, upper=high)
         least, greatest = base.support
@@ -108,7 +108,7 @@ class Truncated(Distribution):
         return self.base._is_valid() & jnp.all(jnp.less(lower, upper))
 
 
-def _read_ends(lower: Given, upper: Given) -> tuple[Any, Any]:
+def _read_ends(lower: Given, upper: Given) -> tuple[Real, Real]:
     return (
         as_real(-np.inf if lower is None else lower, "Truncated: lower"),
         as_real(np.inf if upper is None else upper, "Truncated: upper"),
@@ -133,7 +133,7 @@ def _log_between(base: Distribution, points: Array, log_cdf: Array, log_sf: Arra
 
 
 class _Quantiles(Quantiles):
-    """The parts of the map that do not depend on the score. The last three are by end: lower, upper."""
+    """The parts of the transform that do not depend on u. The last three have a row for each bound."""
 
     base: Distribution
     log_mass: Array
@@ -148,37 +148,35 @@ class _Quantiles(Quantiles):
 
     def solve(self, u: Array) -> Array:
         below, above = normal.log_ndtr(u) + self.log_mass, normal.log_ndtr(-u) + self.log_mass
-        score = normal.normal_score(
+        u_base = normal.normal_score(
             jnp.logaddexp(self.log_cut_below, below), jnp.logaddexp(self.log_cut_above, above)
         )
-
+        # Very near a bound that would cancel, so there the distance to the bound comes from the density.
         left = u < 0
-        log_slice, edge, inwards = (
-            jnp.where(left, below, above),
-            jnp.where(left, self.edges[0], self.edges[1]),
-            jnp.where(left, 1.0, -1.0),
-        )
+        log_slice, edge = jnp.where(left, below, above), jnp.where(left, self.edges[0], self.edges[1])
+        inwards = jnp.where(left, 1.0, -1.0)
         thin = log_slice < jnp.where(left, self.log_thin[0], self.log_thin[1])
         log_slice = jnp.where(thin, log_slice, -jnp.inf)
-        offset = inwards * jnp.exp(
-            log_slice - jnp.where(left, self.log_edge_density[0], self.log_edge_density[1])
-        )
+        log_density = jnp.where(left, self.log_edge_density[0], self.log_edge_density[1])
+        offset = inwards * jnp.exp(log_slice - log_density)
         for _ in range(2):
             offset = inwards * jnp.exp(log_slice - _log_mean_density(self.base, edge, offset))
-        return jnp.where(thin, edge + offset, self.base.from_normal(score))
+        return jnp.where(thin, edge + offset, self.base.from_normal(u_base))
 
 
 _quantile = jax.custom_jvp(_Quantiles.solve)
 
 
 @functools.partial(_quantile.defjvp, symbolic_zeros=True)
-def _quantile_jvp(primals: tuple[_Quantiles, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    """The slope in the score is a ratio of densities, which is far less to compile than autodiff's."""
-    (quantiles, u), (by_parameters, by_score) = primals, tangents
+def _quantile_jvp(
+    primals: tuple[_Quantiles, Array], tangents: tuple[_Quantiles, Array]
+) -> tuple[Array, Array]:
+    """The derivative in u is a ratio of densities, which compiles much faster than autodiff's."""
+    (quantiles, u), (by_parameters, by_u) = primals, tangents
     x = _quantile(quantiles, u)
     x_dot = jnp.zeros_like(x)
-    if not isinstance(by_score, SymbolicZero):
-        x_dot += jnp.exp(normal.log_density(u) + quantiles.log_mass - quantiles.base._logpdf(x)) * by_score
+    if not isinstance(by_u, SymbolicZero):
+        x_dot += jnp.exp(normal.log_density(u) + quantiles.log_mass - quantiles.base._logpdf(x)) * by_u
     if not all(isinstance(dot, SymbolicZero) for dot in jax.tree.leaves(by_parameters)):
         x_dot += tangent_of(lambda moved: moved.solve(u), quantiles, by_parameters)
     return x, x_dot
@@ -186,11 +184,11 @@ def _quantile_jvp(primals: tuple[_Quantiles, Array], tangents: tuple[Any, Any]) 
 
 @interpreted
 def _moments(distribution: Truncated) -> tuple[Array, Array]:
-    x = jax.vmap(distribution.from_normal)(_SCORES)
-    scores, weights = (column.reshape(-1, *[1] * (x.ndim - 1)) for column in (_SCORES, _WEIGHTS))
+    x = jax.vmap(distribution.from_normal)(_NODES)
+    u, weights = (column.reshape(-1, *[1] * (x.ndim - 1)) for column in (_NODES, _WEIGHTS))
     # Far out, SciPy's quantiles may overflow or turn back.
     middle = x[len(x) // 2]
-    lost = (abs(scores) > 6) & ~(jnp.isfinite(x) & ((x - middle) * scores >= 0))
+    lost = (abs(u) > 6) & ~(jnp.isfinite(x) & ((x - middle) * u >= 0))
     x = jnp.where(lost, middle, x)
     mean = jnp.sum(weights * x, axis=0)
     squares = (np.sqrt(weights) * (x - mean)) ** 2
@@ -198,7 +196,7 @@ def _moments(distribution: Truncated) -> tuple[Array, Array]:
     padded = jnp.concatenate([jnp.ones_like(lost[:1]), lost, jnp.ones_like(lost[:1])])
     last = padded[:-2] | padded[2:]
 
-    def unless_cut_short(moment: Array, terms: Any) -> Array:
+    def unless_cut_short(moment: Array, terms: Real) -> Array:
         short = jnp.where(last, terms, 0.0).sum(axis=0) > _LAST_SHARE * terms.sum(axis=0)
         return jnp.where(short, jnp.nan, moment)
 
