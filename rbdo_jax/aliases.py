@@ -1,6 +1,6 @@
 """The types that the packages share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import Field
 from types import EllipsisType
 from typing import ClassVar, Literal, Protocol, TypeAlias
@@ -16,6 +16,15 @@ class Dataclass(Protocol):
     __dataclass_fields__: ClassVar[dict[str, Field]]
 
 
+class DataFrameLike(Protocol):
+    """A pandas DataFrame, or a table that behaves like one."""
+
+    @property
+    def columns(self) -> Iterable[Hashable]: ...
+
+    def __getitem__(self, name: str, /) -> object: ...
+
+
 # What a user may give for a number or an array of them.
 Numbers: TypeAlias = "ArrayLike | Sequence[Numbers]"
 # What code holds that runs in NumPy in ordinary code, and in JAX under a transformation.
@@ -26,6 +35,8 @@ Real: TypeAlias = Array | np.ndarray | np.float64
 Design: TypeAlias = "ArrayLike | Mapping[str, Design] | Sequence[Design] | Dataclass | None"
 NamedDesign: TypeAlias = dict[str, Array]
 Inputs: TypeAlias = dict[str, Array]
+# Columns by name. They are ``object``, since a type checker infers that for a mix of lists and arrays.
+TableLike: TypeAlias = Mapping[str, object] | DataFrameLike
 # A seed or a JAX key.
 KeyLike: TypeAlias = int | np.integer | Array
 Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"

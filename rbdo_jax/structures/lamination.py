@@ -1,19 +1,16 @@
 """Lamination parameters, which describe the in-plane stiffness of any symmetric lay-up (Miki, 1982)."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Numbers, Real
 from rbdo_jax.checks import ModelError, finite, namespace, require
 
 STANDARD_ANGLES = (0, 45, -45, 90)
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # an optimiser may leave a design this far outside its constraints
 
 
-def read_angles(angles: Any) -> Any:
+def read_angles(angles: Numbers) -> Real:
     """Checked ply angles, in degrees."""
     angles = finite(angles, "angles")
     if angles.ndim != 1 or not angles.size:
@@ -21,9 +18,7 @@ def read_angles(angles: Any) -> Any:
     return angles
 
 
-def lamination_parameters(
-    fractions: ArrayLike | Sequence[float], angles: Sequence[float] = STANDARD_ANGLES
-) -> tuple[Array, Array, Array, Array]:
+def lamination_parameters(fractions: Numbers, angles: Numbers = STANDARD_ANGLES) -> tuple[Array, ...]:
     """``V1`` to ``V4``: the means of ``cos 2θ``, ``cos 4θ``, ``sin 2θ`` and ``sin 4θ`` through the thickness.
 
     Args:
@@ -43,11 +38,10 @@ def lamination_parameters(
     total = shares.sum(axis=-1)
     total = require(total, abs(total - 1) <= _ROUNDING, "fractions must sum to 1")
     shares = shares / namespace(total).expand_dims(total, -1)
-    v1, v2, v3, v4 = (jnp.matmul(shares, wave(k * theta)) for wave in (jnp.cos, jnp.sin) for k in (2, 4))
-    return v1, v2, v3, v4
+    return tuple(jnp.matmul(shares, wave(k * theta)) for wave in (jnp.cos, jnp.sin) for k in (2, 4))
 
 
-def ply_fractions(v1: ArrayLike, v2: ArrayLike) -> Array:
+def ply_fractions(v1: Numbers, v2: Numbers) -> Array:
     """The shares of the 0°, +45°, -45° and 90° plies in a balanced lay-up, along a new last axis.
 
     Parameters that no such lay-up has are refused, or give NaN under ``jit``.
@@ -63,11 +57,15 @@ def ply_fractions(v1: ArrayLike, v2: ArrayLike) -> Array:
     return jnp.stack([share + valid for share in (zero, diagonal, diagonal, ninety)], axis=-1)
 
 
-def lamination_margins(v1: ArrayLike, v2: ArrayLike, *, any_angles: bool = False) -> Array:
+def lamination_margins(v1: Numbers, v2: Numbers, *, any_angles: bool = False) -> Array:
     """Values that are at least 0 where a balanced lay-up exists, for use as ``constraints``.
 
     With 0°, ±45° and 90° plies the region is the triangle ``2|V1| - 1 <= V2 <= 1``. With ``any_angles`` it is
     ``2 V1² - 1 <= V2 <= 1``. The values make a new last axis.
+
+    Examples:
+        >>> lamination_margins(0.25, 0.0).tolist()
+        [0.5, 1.5, 1.0]
     """
     first, second = jnp.broadcast_arrays(finite(v1, "V1"), finite(v2, "V2"))
     floors = [2 * first**2] if any_angles else [2 * first, -2 * first]

@@ -1,1 +1,1 @@
-"""Cheap stand-ins for costly limit states, and the methods that learn them."""
+"""Surrogate models of costly limit-state functions, and the methods that train them."""

@@ -1,11 +1,14 @@
-"""A failure probability from few calls."""
+"""Active learning: ``Pf ≈ P[μ(X) <= 0]``, where μ is the mean of a Gaussian process that gains runs until
+the uncertainty in that probability is small (after Echard et al., 2011)."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
+from rbdo_jax.aliases import Design, KeyLike, NanOption
 from rbdo_jax.checks import ModelError, count, positive, require, scalar
 from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import bind, diagnose
@@ -17,23 +20,25 @@ from rbdo_jax.results.result import Result
 from rbdo_jax.results.status import Code, Status
 from rbdo_jax.runtime import progress
 from rbdo_jax.runtime.entry_point import entry_point
-from rbdo_jax.sampling.automatic.analyze import analyze
+from rbdo_jax.sampling.automatic.analyze import AnalyzeResult, analyze
 from rbdo_jax.surrogates.experiment import modes_of, random_columns, require_host, run_at
 from rbdo_jax.surrogates.gaussian_process import GaussianProcess
 from rbdo_jax.surrogates.gp_updating import MOST_INPUTS, Learner, read_budget
-from rbdo_jax.surrogates.learning_function import Doubt, Survey, opening_scores
+from rbdo_jax.surrogates.learning_function import Doubt, Survey, initial_points
 from rbdo_jax.surrogates.training_data import by_column
-from rbdo_kernels.backend.control_flow import fetch, special
+from rbdo_kernels.backend.control_flow import special
 
-_MOST_BATCH = 128
+_MOST_BATCH = 128  # half the number of candidates from which a batch is chosen
 # The shares of target_cov that the surrogate and its sampling may take. Their squares sum to under 1.
 _SURROGATE_SHARE, _SAMPLING_SHARE = 0.9, 0.35
 # If the final Pf is this many times the one that guided the runs, it comes from a region they left out.
 _UNSEEN = 2.5
-# Every so many runs, one looks for a region that the process does not suspect.
+# Every so many runs, one is a scout: it looks for a failure region that the process does not predict.
 _SCOUT_EVERY = 6
-# Before it ends, it scouts at least this often; in few dimensions, until no gap is wider than this.
+# Before the end come at least 2 such runs. With few inputs they go on until no gap in u is wider than 1.5.
 _LAST_SCOUTS, _MOST_LAST_SCOUTS, _FEW_INPUTS, _HARMLESS_GAP = 2, 16, 3, 1.5
+
+_History = list[tuple[int, Doubt]]  # the calls so far, and the bounds on Pf, after each batch
 
 
 class ActiveLearningResult(Result):
@@ -42,7 +47,7 @@ class ActiveLearningResult(Result):
     Attributes:
         pf: The failure probability of the surrogate.
         beta: ``-Φ⁻¹(pf)``.
-        cov: The relative error of ``pf``, from the surrogate's uncertainty and from sampling it.
+        cov: The coefficient of variation of ``pf``, from the surrogate's uncertainty and from sampling it.
         ci: The 95% interval, with both. It is kept if the run did not converge, and is then only a guide.
         surrogate_cov: The surrogate's part of ``cov``.
         surrogate: The ``GaussianProcess``, accurate near the failure surface; ``None`` after an early NaN.
@@ -55,16 +60,16 @@ class ActiveLearningResult(Result):
     _summary = ("pf", "ci", "beta", "cov", "surrogate_cov")
     _not_in_rows = ("runs", "values", "history")
 
-    pf: Any
-    beta: Any
-    cov: Any
-    ci: tuple[Any, Any]
-    surrogate_cov: Any
+    pf: np.float64
+    beta: np.float64
+    cov: np.float64
+    ci: tuple[np.float64, np.float64]
+    surrogate_cov: np.float64
     surrogate: GaussianProcess | None
-    runs: dict[str, Any]
+    runs: dict[str, np.ndarray]
     values: Any
-    history: dict[str, Any]
-    _undefined: dict[str, Any] | None
+    history: dict[str, np.ndarray]
+    _undefined: dict[str, np.ndarray] | None
 
     def _failure_details(self) -> str:
         if self._undefined:
@@ -75,36 +80,42 @@ class ActiveLearningResult(Result):
 @entry_point
 def active_learning(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
-    key: Any = 0,
+    key: KeyLike = 0,
     target_cov: float = 0.03,
     max_calls: int | None = None,
     batch_size: int = 1,
     gradients: bool = False,
-    nan: str | None = None,
+    nan: NanOption = None,
     throw: bool = True,
 ) -> ActiveLearningResult:
-    """The failure probability of a costly limit state, from some tens of calls (after Echard et al., 2011).
+    """The failure probability of a costly limit state, from some tens of calls to it.
 
-    Each mode gets a Gaussian process. Each new run is the one that removes most of the doubt about Pf, among
+    Each mode gets a Gaussian process. Each new run is the one that most reduces the uncertainty in Pf, among
     points that subset simulation finds on the process, so rare events cost little more. Some runs go where
     nothing has been run, to look for other failure regions. ``analyze`` then samples the process.
 
     It suits limit states that are smooth or have a few kinks, with up to about ten inputs that matter; it
-    takes 100. A small failure region of which no run gives a sign can be missed. Call it from ordinary code.
+    takes 100. A small failure region of which no run gives a sign can be missed. Call it outside ``jit``.
 
     Args:
         model: The model.
         design: The values that the model's functions receive.
         key: An int or a JAX key.
-        target_cov: The relative error of ``pf`` to reach, the surrogate's included.
-        max_calls: The most calls; 300 by default. Values and slopes together may number 5,000.
+        target_cov: The coefficient of variation of ``pf`` to reach, the surrogate's part included.
+        max_calls: The most calls; 300 by default. Values and derivatives together may number 5,000.
         batch_size: The runs that are chosen together, for a solver that runs in parallel; up to 128.
-        gradients: Whether to learn from the slopes of g too. They are nearly free from autodiff or an adjoint
-            solver, and not worth their runs from finite differences.
+        gradients: Whether to learn from the gradient of g too. It is nearly free from autodiff or an adjoint
+            solver, but not worth the calls that finite differences take.
         nan: Count a run that gives NaN as ``"fail"`` or ``"safe"``. By default it ends the analysis.
         throw: Whether an unconverged run raises ``ConvergenceError``.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x: 8 - x["load"])
+        >>> round(float(rb.active_learning(model).beta), 1)
+        2.0
     """
     require_host("active_learning")
     bound, words, gradients = bind(model, design), np.asarray(read_key(key)), bool(gradients)
@@ -116,23 +127,22 @@ def active_learning(
     learner = Learner(random_columns(bound.layout), modes_of(bound.layout), read_nan_rule(nan))
     random = np.random.default_rng(words)
 
-    def run(scores: np.ndarray) -> None:
-        points, values, slopes, valid = fetch(run_at(bound, scores, gradients=gradients))
+    def run(u: np.ndarray) -> None:
+        *runs, valid = jax.device_get(run_at(bound, u, gradients=gradients))
         if not valid:
             diagnose(model, design)
             raise ModelError(f"active_learning: {Status(np.int64(Code.INVALID_MODEL))}.")
-        learner.add(scores, points, values, slopes)
+        learner.add(u, *runs)
 
     progress.show("calls", 0)
     opening = 6 if gradients else max(10, min(2 * size, size + 10))
-    run(opening_scores(random, min(-(-opening // batch) * batch, most), size))
+    run(initial_points(random, min(-(-opening // batch) * batch, most), size))
     code, history = _learn(learner, run, lambda: Survey(learner, model, design, random), target, batch, most)
     final = None
     if code != Code.NAN_SAMPLES:
         precision = _SAMPLING_SHARE * target if code == Code.CONVERGED else max(target, 0.05)
-        final = analyze(
-            learner.stand_in(model), design, key=words, target_cov=precision, max_calls=2e7, throw=False
-        )
+        surrogate = learner.stand_in(model)
+        final = analyze(surrogate, design, key=words, target_cov=precision, max_calls=2e7, throw=False)
     result = _report(learner, code, history, final, gradients)
     return deliver(result, "active_learning", throw, lambda: None)
 
@@ -144,18 +154,16 @@ def _learn(
     target: float,
     batch: int,
     most: int,
-) -> tuple[Code, list[tuple[int, Doubt]]]:
-    history: list[tuple[int, Doubt]] = []
+) -> tuple[Code, _History]:
+    history: _History = []
     last_scouts = 0
     while learner.undefined is None:
         seen, done = survey(), len(learner)
         history.append((done, seen.doubt))
         progress.show("calls", done, note=functools.partial(progress.estimate, seen.doubt.pf, seen.doubt.cov))
-        settled, room = (
-            seen.doubt.cov <= _SURROGATE_SHARE * target or seen.doubt.upper == 0,
-            min(batch, most - done),
-        )
-        blind = seen.scores.shape[1] <= _FEW_INPUTS and last_scouts < _MOST_LAST_SCOUTS
+        settled = seen.doubt.cov <= _SURROGATE_SHARE * target or seen.doubt.upper == 0
+        room = min(batch, most - done)
+        blind = seen.u.shape[1] <= _FEW_INPUTS and last_scouts < _MOST_LAST_SCOUTS
         if settled and last_scouts >= _LAST_SCOUTS and not (blind and seen.widest_gap > _HARMLESS_GAP):
             return Code.CONVERGED, history
         if not room:
@@ -167,7 +175,7 @@ def _learn(
 
 
 def _report(
-    learner: Learner, code: Code, history: list[tuple[int, Doubt]], final: Any, gradients: bool
+    learner: Learner, code: Code, history: _History, final: AnalyzeResult | None, gradients: bool
 ) -> ActiveLearningResult:
     pf, cov, own, ci = np.nan, np.nan, np.nan, (0.0, 1.0)
     if final is not None:
@@ -178,9 +186,8 @@ def _report(
             code = Code.METHODS_DISAGREE
         cov, ci = np.hypot(own, float(final.cov)), (0.0, max(high, doubt.upper))
         if pf > 0 and doubt.pf > 0:
-            below, above = np.hypot(
-                np.array([doubt.lower, doubt.upper]) / doubt.pf - 1, np.array([low, high]) / pf - 1
-            )
+            of_surrogate = np.array([doubt.lower, doubt.upper]) / doubt.pf - 1
+            below, above = np.hypot(of_surrogate, np.array([low, high]) / pf - 1)
             ci = pf * max(1 - below, 0), min(pf * (1 + above), 1)
     pf = np.float64(pf if code == Code.CONVERGED else np.nan)
     rows = np.array([(calls, *doubt) for calls, doubt in history]).reshape(-1, 4).T

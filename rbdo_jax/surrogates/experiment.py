@@ -1,4 +1,4 @@
-"""Runs of a limit state, as a table from which a surrogate can learn."""
+"""A design of experiments: limit-state calls at ``u = spread * Φ⁻¹(p)``, where p is a Latin hypercube."""
 
 import functools
 from typing import Any
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Design, KeyLike
 from rbdo_jax.checks import ModelError, count, positive, require, scalar
 from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
@@ -24,7 +25,7 @@ from rbdo_kernels.backend.control_flow import fetch, special
 from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.random.point_sets import latin_sample
 
-_MOST_RUNS, _BLOCK = 10**6, 4096
+_MOST_RUNS, _BLOCK = 10**6, 4096  # these bound the memory of the table, and of the runs done at once
 
 
 class ExperimentResult(Result):
@@ -33,13 +34,13 @@ class ExperimentResult(Result):
     Attributes:
         runs: A column for each random input.
         values: g at each run; a dict of them for named modes.
-        gradients: The slopes of g by input, or a dict of those for named modes; ``None`` unless asked for.
+        gradients: The derivatives of g by input, or a dict of those for named modes; ``None`` by default.
     """
 
     _title = "Experiment"
     _summary = ("values",)
 
-    runs: dict[str, Any]
+    runs: dict[str, np.ndarray]
     values: Any
     gradients: Any
 
@@ -65,8 +66,8 @@ def modes_of(layout: Layout) -> Modes:
 
 
 @functools.partial(interpreted, static_argnames=("gradients",))
-def run_at(bound: Bound, u: Array, *, gradients: bool) -> tuple[Any, ...]:
-    """For rows of scores: the random inputs' elements, the modes, their slopes, and if the model is valid."""
+def run_at(bound: Bound, u: Array, *, gradients: bool) -> tuple[Array, Array, Array | None, Array]:
+    """At each row of ``u``: the random inputs, the modes and their gradients; and if the model is valid."""
     model, columns = bound.open(), random_columns(bound.layout)
 
     def one(u: Array) -> tuple[Array, Array, Array | None]:
@@ -76,33 +77,40 @@ def run_at(bound: Bound, u: Array, *, gradients: bool) -> tuple[Any, ...]:
             return (jnp.asarray(model.modes_of_inputs(x | by_column(columns, point))),) * 2
 
         point = gathered(columns, x)
-        slopes, values = with_jacobian(modes, point) if gradients else (None, modes(point)[0])
-        return point, values, slopes
+        jacobian, values = with_jacobian(modes, point) if gradients else (None, modes(point)[0])
+        return point, values, jacobian
 
-    return *jax.lax.map(one, jnp.where(model.valid, u, jnp.nan), batch_size=_BLOCK), model.valid
+    points, values, jacobians = jax.lax.map(one, jnp.where(model.valid, u, jnp.nan), batch_size=_BLOCK)
+    return points, values, jacobians, model.valid
+
+
+def _by_mode(jacobians: Array, columns: Columns, modes: Modes) -> object:
+    if isinstance(modes, tuple):
+        return {name: by_column(columns, jacobians[:, index]) for index, name in enumerate(modes)}
+    return by_column(columns, jacobians if modes else jacobians[:, 0])
 
 
 def require_host(name: str) -> None:
     """Refuse to run under a transformation."""
     if not is_ordinary_code():
         raise ModelError(
-            f"{name} runs on the host. Call it from ordinary code, and use the surrogate as the limit state "
-            "under jit, vmap, grad or sweep."
+            f"{name} runs on the host. Call it outside jit, vmap, grad and sweep. Inside them, use the "
+            "surrogate as the limit-state function."
         )
 
 
 @entry_point
 def experiment(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
     n: int,
-    key: Any = 0,
+    key: KeyLike = 0,
     spread: float = 1.0,
     gradients: bool = False,
     throw: bool = True,
 ) -> ExperimentResult:
-    """Run the limit state at a Latin hypercube of the inputs, to fit a surrogate to.
+    """Call the limit-state function at a Latin hypercube of the inputs, to fit a surrogate to.
 
     Args:
         model: The model.
@@ -110,28 +118,30 @@ def experiment(
         n: The number of runs, up to a million.
         key: An int or a JAX key.
         spread: A factor on the points in standard normal space. Use 2 or so to reach the failure region.
-        gradients: Whether to take the slopes of g too.
+        gradients: Whether to compute the gradient of g too.
         throw: Whether a NaN among the values raises ``ConvergenceError``.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"load": rb.Normal(mean=4, std=2)}, lambda x: 10 - x["load"])
+        >>> rb.experiment(model, n=20).runs["load"].shape
+        (20,)
     """
     require_host("experiment")
     bound, asked = bind(model, design), count(n, "n")
     rows = int(require(asked, asked <= _MOST_RUNS, f"n must be at most {_MOST_RUNS:,}"))
     factor, layout = positive(scalar(spread, "spread"), "spread"), bound.layout
     cube = latin_sample(np.random.default_rng(np.asarray(read_key(key))), rows, layout.dimension)
-    points, values, slopes, valid = fetch(
-        run_at(bound, factor * special().ndtri(cube), gradients=bool(gradients))
-    )
+    u = factor * special().ndtri(cube)
+    points, values, jacobians, valid = fetch(run_at(bound, u, gradients=bool(gradients)))
     columns, modes = random_columns(layout), modes_of(layout)
-    if slopes is not None and isinstance(modes, tuple):
-        slopes = {name: by_column(columns, slopes[:, index]) for index, name in enumerate(modes)}
-    elif slopes is not None:
-        slopes = by_column(columns, slopes if modes else slopes[:, 0])
     code = Code.NAN_LIMIT_STATE if np.isnan(values).any() else Code.CONVERGED
-    status, counts = (
-        Status(np.int64(code if valid else Code.INVALID_MODEL)),
-        np.array([rows, rows * bool(gradients)]),
-    )
     result = ExperimentResult(
-        status, counts[0], counts[1], by_column(columns, points), as_output(values, modes), slopes
+        Status(np.int64(code if valid else Code.INVALID_MODEL)),
+        np.int64(rows),
+        np.int64(rows * bool(gradients)),
+        runs=by_column(columns, np.asarray(points)),
+        values=as_output(values, modes),
+        gradients=None if jacobians is None else _by_mode(jacobians, columns, modes),
     )
     return deliver(result, "experiment", throw, lambda: diagnose(model, design))

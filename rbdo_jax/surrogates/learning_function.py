@@ -1,17 +1,19 @@
-"""What a Gaussian process leaves in doubt about one failure event, and which runs would settle most of it.
+"""The learning function: it estimates the surrogate's uncertainty in Pf, and picks the next training points.
 
-Two weighted samples are drawn on the process. Subset simulation finds what could fail within three standard
-deviations, in any dimension. A wide sample finds, in few dimensions, what the slope of g points away from.
+A mode with predicted mean μ and standard deviation σ has the wrong sign with probability ``Φ(-|μ| / σ)``. Two
+weighted samples on the surrogate add that up. Subset simulation finds what could fail within 3σ, in any
+dimension. A wide normal sample finds, in few dimensions, the regions that the gradient of g points away from.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Design
 from rbdo_jax.evaluation.standard_space import Bound, bind, read_design
 from rbdo_jax.evaluation.system_margin import open_margin
 from rbdo_jax.model.failure_modes import minimal_cut_sets
@@ -27,11 +29,12 @@ from rbdo_kernels.backend.control_flow import fetch, special
 from rbdo_kernels.backend.dispatch import interpreted, staged_jit
 from rbdo_kernels.regression import kriging
 
-_PLAUSIBLE = 3.0
+_PLAUSIBLE = 3.0  # standard deviations of the prediction within which a point could fail
+# Sample sizes: larger ones steady the bounds on Pf, but they are drawn again after every batch of runs.
 _POPULATION, _KEPT, _WIDE, _CANDIDATES = 4000, 2000, 4000, 256
 # The wide sample's heaviest terms, which are left out of its sums: in many dimensions they are all there is.
 _OUTLIERS = 3
-_WIDEST_BETA = 6.0
+_WIDEST_BETA = 6.0  # the search for missed failure regions follows β only down to a Pf of about 1e-9
 
 
 @interpreted
@@ -43,7 +46,7 @@ def _plausible_failures(bound: Bound, key: Array, levels: Array) -> tuple[Array,
 
 
 @staged_jit
-def _predictions(bound: Bound, process: GaussianProcess, design: Any, u: Array) -> tuple[Any, ...]:
+def _predictions(bound: Bound, process: GaussianProcess, design: Design, u: Array) -> tuple[Array, ...]:
     points = gathered(process._columns, jax.vmap(bound.open().physical)(u), design)
     return points, *process._bent(points)
 
@@ -54,7 +57,7 @@ def _covariances(process: GaussianProcess, points: Array) -> Array:
 
 
 class Doubt(NamedTuple):
-    """A rough Pf, and those of the prediction moved up and down by its 95% error everywhere at once."""
+    """A rough Pf, and its bounds when the prediction moves by its 95% error everywhere at once."""
 
     pf: float
     lower: float
@@ -66,13 +69,13 @@ class Doubt(NamedTuple):
 
 
 class Survey:
-    """Of a model's failure event at one design. Probabilities below ``least`` are not looked for."""
+    """The learning function of a failure event at one design. It ignores probabilities below ``least``."""
 
     def __init__(
         self,
         learner: Learner,
         model: Model,
-        design: Any,
+        design: Design,
         random: np.random.Generator,
         least: float = 1e-14,
         mode: int | None = None,
@@ -85,22 +88,20 @@ class Survey:
         key = random.integers(2**32, size=2, dtype=np.uint32)
         share, kept = fetch(_plausible_failures.step(bound, key, np.float64(1 - np.log10(least))))
 
-        self.beta = float(np.clip(-special().ndtri(max(share, least)), 0, _WIDEST_BETA))
-        size, width = layout.dimension, np.sqrt(1 + (self.beta + 1) ** 2 / layout.dimension)
+        beta = float(np.clip(-special().ndtri(max(share, least)), 0, _WIDEST_BETA))
+        size, width = layout.dimension, np.sqrt(1 + (beta + 1) ** 2 / layout.dimension)
         wide = width * random.standard_normal((_WIDE, size))
         ratios = np.exp(size * np.log(width) - (1 - width**-2) * (wide**2).sum(axis=1) / 2)
-        self.scores, self.weights = (
-            np.vstack([kept, wide]),
-            np.append(np.full(_KEPT, share / _KEPT), ratios / _WIDE),
-        )
+        self.u = np.vstack([kept, wide])
+        self.weights = np.append(np.full(_KEPT, share / _KEPT), ratios / _WIDE)
         self._predict = functools.partial(_predictions, whole, process, read_design(design))
-        self.points, self.mean, std = fetch(self._predict(self.scores))
+        self.points, self.mean, std = jax.device_get(self._predict(self.u))
         self.std = std * learner.caution
         self.chances = special().ndtr(-self.mean / self.std)
         self.doubt = self._doubt()
 
     def _chance(self, chances: np.ndarray) -> np.ndarray:
-        """Of the event, given that of each mode, as if cut sets were independent."""
+        """The event's probability, given that of each mode, as if the cut sets were independent."""
         return 1 - np.prod([1 - chances[:, cut].prod(axis=1) for cut in self.cuts], axis=0)
 
     def _fails(self, shift: float) -> np.ndarray:
@@ -117,15 +118,12 @@ class Survey:
 
     def _stakes(self) -> np.ndarray:
         """For each sample and mode, the chance that an error in that mode's sign misjudges the event."""
-        own = np.eye(self.chances.shape[1], dtype=bool)
-        pivots = [
-            self._chance(np.where(o, 1, self.chances)) - self._chance(np.where(o, 0, self.chances))
-            for o in own
-        ]
-        return np.transpose(pivots) * np.minimum(self.chances, 1 - self.chances)
+        p, modes = self.chances, np.eye(self.chances.shape[1], dtype=bool)
+        pivots = [self._chance(np.where(mode, 1, p)) - self._chance(np.where(mode, 0, p)) for mode in modes]
+        return np.transpose(pivots) * np.minimum(p, 1 - p)
 
     def most_telling(self, count: int) -> np.ndarray:
-        """The scores of runs that together remove most of the doubt, each given those before it."""
+        """The points ``u`` that remove most of the uncertainty in Pf, each given those before it."""
         stakes = self._stakes()
         odds = self.weights * stakes.sum(axis=1)
         odds[_KEPT + np.argsort(odds[_KEPT:])[-_OUTLIERS:]] *= 0.1
@@ -136,27 +134,24 @@ class Survey:
         covariances = np.array(_covariances(self.learner.process, self.points[drawn]))
         chosen: list[np.ndarray] = []
         first = np.maximum(np.einsum("mii->mi", covariances), 1e-14)
-        noise = (
-            1e-3 * first
-            + np.exp(2 * np.asarray(self.learner.process._trained.posteriors.hyper.noise))[:, None]
-        )
+        log_noise = np.asarray(self.learner.process._trained.posteriors.hyper.noise)
+        noise = 1e-3 * first + np.exp(2 * log_noise)[:, None]
         taken = np.zeros(_CANDIDATES, bool)
         while len(chosen) < count and not taken.all():
             variances = np.maximum(np.einsum("mii->mi", covariances), 0) + noise
             gains = np.einsum("mi,mic->c", shares / first, covariances**2 / variances[:, None])
             best = np.argmax(np.where(taken, -1, gains))
-            covariances -= (
-                covariances[:, :, best, None] * (covariances[:, best] / variances[:, best, None])[:, None]
-            )
-            taken |= (self.scores[drawn] == self.scores[drawn[best]]).all(axis=1)
-            chosen.append(self.scores[drawn[best]])
+            regression = covariances[:, best] / variances[:, best, None]
+            covariances -= covariances[:, :, best, None] * regression[:, None]
+            taken |= (self.u[drawn] == self.u[drawn[best]]).all(axis=1)
+            chosen.append(self.u[drawn[best]])
         return np.vstack([*chosen, self.least_known(count - len(chosen))])
 
     @functools.cached_property
     def _shell(self) -> np.ndarray:
-        """Scores that are predicted safe, at about the distance at which a missed region would matter."""
+        """Points that are predicted safe, at about the distance at which a missed region would matter."""
         beta = np.clip(-special().ndtri(self.doubt.pf), 1.5, _WIDEST_BETA)
-        rays = self.random.standard_normal(self.scores.shape)
+        rays = self.random.standard_normal(self.u.shape)
         shell = rays / np.linalg.norm(rays, axis=1, keepdims=True) * (beta + 1)
         safe = self._chance(1.0 * (np.asarray(self._predict(shell)[1]) <= 0)) == 0
         return shell[safe] if safe.any() else shell
@@ -168,18 +163,18 @@ class Survey:
 
     @property
     def widest_gap(self) -> float:
-        """How far a place at which the process could be blind to a failure region is from any run."""
-        return float(self._room(self.learner.scores).max())
+        """The greatest distance to a run from any point at which a failure region could have been missed."""
+        return float(self._room(self.learner.u).max())
 
     def least_known(self, count: int) -> np.ndarray:
-        """The scores of runs in those places."""
-        taken = self.learner.scores
+        """The points ``u`` that fill the widest such gaps."""
+        taken = self.learner.u
         for _ in range(count):
             taken = np.vstack([taken, self._shell[np.argmax(self._room(taken))]])
         return taken[len(taken) - count :]
 
 
-def opening_scores(random: np.random.Generator, count: int, size: int) -> np.ndarray:
+def initial_points(random: np.random.Generator, count: int, size: int) -> np.ndarray:
     """The origin, and points spread over a ball that reaches into the tails."""
     rays = random.standard_normal((max(500, 4 * count), size))
     radii = max(4.5, 1.5 * np.sqrt(size)) * random.random((len(rays), 1)) ** (1 / size)

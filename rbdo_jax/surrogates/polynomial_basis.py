@@ -1,13 +1,12 @@
 """Polynomials that are orthonormal under a model's inputs.
 
-A bounded input has its own family, in the input itself: Legendre's for a uniform one. Any other input, and
-any that is correlated, has Hermite's in its independent normal score, since powers of a heavy-tailed input
-need not span its functions.
+A bounded input has its own family of polynomials in the input itself, such as Legendre's for a uniform one.
+An unbounded or correlated input has Hermite polynomials in its standard normal variable, since the powers of
+a heavy-tailed input need not span its functions.
 """
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +17,11 @@ from rbdo_jax.checks import ModelError, namespace
 from rbdo_jax.probability.dependence.joint import Joint
 from rbdo_jax.probability.marginals.discrete import Discrete
 from rbdo_jax.probability.marginals.distribution import Distribution
-from rbdo_jax.surrogates.training_data import Column, Columns, by_column, gathered
+from rbdo_jax.surrogates.training_data import A, Column, Columns, by_column, gathered
 from rbdo_kernels.tracing.pytree import Struct, static
 
 MOST_DEGREE = 20
-_SCORES = np.linspace(-8.5, 8.5, 1701)
+_NODES = np.linspace(-8.5, 8.5, 1701)  # a trapezoid rule in u; the probability beyond is below rounding
 
 
 class Basis(Struct):
@@ -30,10 +29,10 @@ class Basis(Struct):
 
     columns: Columns = static()
     correlated: tuple[str, ...] = static()
-    in_scores: dict[str, Distribution]
-    factor: Any
-    shifts: Any
-    norms: Any  # infinite from where a discrete input has no more polynomials
+    in_scores: dict[str, Distribution]  # the inputs with Hermite polynomials; saved files hold this name
+    factor: Array
+    shifts: Array
+    norms: Array  # infinite from where a discrete input has no more polynomials
 
     def arguments(self, points: Array) -> Array:
         """The polynomials' argument for each element, along the last axis."""
@@ -45,7 +44,7 @@ class Basis(Struct):
             x |= by_column(own, gathered(own, x) @ inverse.T)
         return gathered(self.columns, x)
 
-    def table(self, arguments: Any, degree: int) -> Any:
+    def table(self, arguments: A, degree: int) -> A:
         """All polynomials up to a degree, which makes the last axis."""
         xp = namespace(self, arguments)
         rows, before = [xp.ones_like(arguments)], 0.0
@@ -72,23 +71,22 @@ def basis_of(joint: Joint) -> Basis:
     """The polynomials of the random inputs."""
     if dependent := [name for name in joint.dependent if name in joint.shapes]:
         raise ModelError(f"Polynomial chaos takes no input that depends on others, as {dependent[0]!r} does.")
-    in_scores, parts = {}, []
-    density = np.exp(-(_SCORES**2) / 2)
+    transformed, parts = {}, []
+    density = np.exp(-(_NODES**2) / 2)
     for name, shape in joint.shapes.items():
         marginal, size = joint.marginals[name], int(np.prod(shape))
         if isinstance(marginal, Discrete):
-            parts.append(
-                _recurrence(np.asarray(marginal.values)[:, None], np.asarray(marginal.probabilities))
-            )
+            nodes = np.asarray(marginal.values)[:, None]
+            parts.append(_recurrence(nodes, np.asarray(marginal.probabilities)))
         elif name not in joint.correlated and all(np.isfinite(end).all() for end in marginal.support):
-            nodes = np.asarray(marginal.from_normal(_SCORES.reshape(-1, *[1] * len(shape))))
-            parts.append(_recurrence(nodes.reshape(len(_SCORES), size), density / density.sum()))
+            nodes = np.asarray(marginal.from_normal(_NODES.reshape(-1, *[1] * len(shape))))
+            parts.append(_recurrence(nodes.reshape(len(_NODES), size), density / density.sum()))
         else:
-            in_scores[name] = marginal
+            transformed[name] = marginal
             hermite = np.stack([np.zeros(MOST_DEGREE), np.sqrt(np.arange(1.0, MOST_DEGREE + 1))])
             parts.append(np.repeat(hermite[..., None], size, axis=2))
     columns = tuple(itertools.starmap(Column, joint.shapes.items()))
-    return Basis(columns, tuple(joint.correlated), in_scores, joint.factor, *np.concatenate(parts, axis=2))
+    return Basis(columns, tuple(joint.correlated), transformed, joint.factor, *np.concatenate(parts, axis=2))
 
 
 def _terms(size: int, room: float, power: float, first: int = 0) -> Iterator[tuple[tuple[int, int], ...]]:

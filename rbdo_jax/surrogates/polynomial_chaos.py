@@ -1,4 +1,4 @@
-"""Sparse polynomial chaos."""
+"""Sparse polynomial chaos: ``g(x) ≈ Σ c_k Ψ_k(x)``, with orthonormal Ψ_k (Sudret, 2008)."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from rbdo_jax.aliases import Design, TableLike
 from rbdo_jax.checks import ModelError, count, require
 from rbdo_jax.evaluation.standard_space import read_design
-from rbdo_jax.model.failure_modes import Modes, as_output
-from rbdo_jax.model.model import Model
+from rbdo_jax.model.failure_modes import ModeName, Modes, as_output
+from rbdo_jax.model.model import InputSpec, Model
 from rbdo_jax.results.formatting import show
 from rbdo_jax.results.provenance import HasOrigin, record
 from rbdo_jax.surrogates.polynomial_basis import MOST_DEGREE, Basis, basis_of, candidate_degrees
 from rbdo_jax.surrogates.training_data import (
     MOST_ERROR,
+    Values,
     by_column,
     centre_and_spread,
     gathered,
+    map_points,
     misfit_remark,
     read_runs,
     warn_of_misfit,
@@ -28,10 +31,10 @@ from rbdo_kernels.backend.dispatch import staged_jit
 from rbdo_kernels.regression import matching_pursuit
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
+# Limits on time and memory. The third bounds the size of the regression matrix, runs × candidate terms.
 _MOST_RUNS, _MOST_CANDIDATES, _MOST_NUMBERS, _MOST_TERMS = 100_000, 5000, 10**7, 300
-# Degrees in a row that may bring nothing. An even or odd function gains only from every other one.
+# Successive degrees that may bring no gain. An even or odd function gains only from every other degree.
 _PATIENCE = 3
-_CHUNK_NUMBERS = 2**17
 # Values that scatter less than this, relative to their size, are a constant and its rounding.
 _CONSTANT = 1e-14
 # With a greater cv_error the std is over 13% too low.
@@ -65,9 +68,15 @@ class PolynomialChaos(Struct, HasOrigin):
 
     @classmethod
     def fit(
-        cls, inputs: Any, runs: Any, values: Any, *, design: Any = None, max_degree: int = MOST_DEGREE
+        cls,
+        inputs: Model | InputSpec,
+        runs: TableLike,
+        values: Values,
+        *,
+        design: Design = None,
+        max_degree: int = MOST_DEGREE,
     ) -> "PolynomialChaos":
-        """Learn from a table of up to 100,000 runs.
+        """Fit the expansion to a table of up to 100,000 runs.
 
         Orthogonal matching pursuit picks up to 300 terms. Their degree and number are chosen by five-fold
         cross-validation. It warns if the result does not fit.
@@ -84,17 +93,12 @@ class PolynomialChaos(Struct, HasOrigin):
         require(highest, highest <= MOST_DEGREE, f"max_degree must be at most {MOST_DEGREE}")
         table = read_runs(runs, values, only=[column.name for column in basis.columns])
         if len(table.points) > _MOST_RUNS:
-            raise ModelError(
-                f"Polynomial chaos takes at most {_MOST_RUNS:,} runs, not {len(table.points):,}."
-            )
-        arguments = np.asarray(
-            basis.arguments(gathered(basis.columns, by_column(table.columns, table.points)))
-        )
+            raise ModelError(f"PolynomialChaos takes at most {_MOST_RUNS:,} runs, not {len(table.points):,}.")
+        given = by_column(table.columns, table.points)
+        arguments = np.asarray(basis.arguments(gathered(basis.columns, given)))
         for name, column in by_column(basis.columns, arguments).items():
-            given = by_column(table.columns, table.points)[name]
-            require(
-                given, np.isfinite(column), f"The column {name!r} must lie within its distribution's range"
-            )
+            rule = f"The column {name!r} must lie within its distribution's range"
+            require(given[name], np.isfinite(column), rule)
         polynomials, (offset, unit) = basis.table(arguments, int(highest)), centre_and_spread(table.values)
         scaled = (table.values - offset) / unit
         fits = [_sparse(polynomials, column * (column.std() > _CONSTANT)) for column in scaled.T]
@@ -122,13 +126,13 @@ class PolynomialChaos(Struct, HasOrigin):
 
     @property
     def std(self) -> Any:
-        """NaN if ``cv_error`` is over 0.5."""
+        """The standard deviation of g, or NaN if ``cv_error`` is over 0.5."""
         size = self._size() * jnp.where(self._errors[1] <= _MOST_STD_ERROR, 1.0, jnp.nan)
         return as_output(size * jnp.linalg.norm(self._coefficients[1:] / self._size(), axis=0), self._modes)
 
     @property
     def loo_error(self) -> Any:
-        """The root mean square error at each run when that run is left out, over the values' scatter."""
+        """The root mean square leave-one-out error, divided by the standard deviation of the values."""
         return as_output(self._errors[0], self._modes)
 
     @property
@@ -155,7 +159,7 @@ class PolynomialChaos(Struct, HasOrigin):
         size = abs(self._coefficients).max(axis=0)
         return jnp.where(size > 0, size, 1.0)
 
-    def _shares(self, counted: Array) -> dict[str, Any]:
+    def _shares(self, counted: Array) -> dict[str, Array | dict[ModeName, Array]]:
         if self._basis.correlated:
             raise ModelError("Sobol' indices need independent inputs, and these are correlated.")
         squares = (self._coefficients[1:] / self._size()).T ** 2
@@ -165,7 +169,7 @@ class PolynomialChaos(Struct, HasOrigin):
         shares = by_column(self._basis.columns, squares @ counted[1:] / variance)
         return {name: as_output(jnp.moveaxis(share, 0, -1), self._modes) for name, share in shares.items()}
 
-    def __call__(self, x: Any, design: Any = None) -> Any:
+    def __call__(self, x: TableLike, design: Design = None) -> Any:
         """The value at one point, or at all rows of a table."""
         return as_output(_evaluate(self, gathered(self._basis.columns, x, design)), self._modes)
 
@@ -183,15 +187,11 @@ def _evaluate(chaos: PolynomialChaos, points: Array) -> Array:
         table = chaos._basis.table(chaos._basis.arguments(point), chaos._degree)
         return jnp.prod(table[jnp.arange(len(table)), chaos._degrees], axis=1) @ chaos._coefficients
 
-    if points.ndim == 1:
-        return one(points)
-    chunk = max(_CHUNK_NUMBERS // chaos._degrees.size, 16)
-    rows = lax.map(one, points.reshape(-1, points.shape[-1]), batch_size=chunk)
-    return rows.reshape(*points.shape[:-1], rows.shape[-1])
+    return map_points(one, points, chaos._degrees.size)
 
 
 def _extrapolated(errors: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """Errors grown as a cubic would, if the runs have under half of some input's standard deviation."""
+    """The errors, grown as a cubic would if the runs have under half of some input's standard deviation."""
     stretch = 0.5 / max(spreads.min(initial=1.0), 1e-6)
     return errors if stretch <= 1 else np.maximum(errors, _CONSTANT) * stretch**3
 
@@ -203,6 +203,7 @@ class _Fit(NamedTuple):
 
 
 def _sparse(polynomials: np.ndarray, values: np.ndarray) -> _Fit:
+    """Raise the degree while the cross-validated error falls by 2%; keep the fewest terms within 2% of it."""
     runs, size, orders = polynomials.shape
 
     def matrix_of(degrees: np.ndarray) -> np.ndarray:

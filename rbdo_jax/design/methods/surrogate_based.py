@@ -27,7 +27,7 @@ from rbdo_jax.results.status import Code
 from rbdo_jax.runtime import progress
 from rbdo_jax.surrogates.experiment import modes_of, random_columns
 from rbdo_jax.surrogates.gp_updating import MOST_INPUTS, Learner
-from rbdo_jax.surrogates.learning_function import Survey, opening_scores
+from rbdo_jax.surrogates.learning_function import Survey, initial_points
 from rbdo_jax.surrogates.training_data import Column, Columns, gathered
 from rbdo_kernels.backend.control_flow import fetch, special
 from rbdo_kernels.backend.dispatch import interpreted
@@ -97,7 +97,7 @@ class _Enrichment:
     def open(self) -> None:
         count = max(10, min(2 * self.size + 2, self.size + 12))
         vectors = np.vstack([self.space.start, self._anywhere(count - 1)])
-        self.run(vectors, opening_scores(self.random, count, self.traced.layout.dimension))
+        self.run(vectors, initial_points(self.random, count, self.traced.layout.dimension))
 
     def _surveys(self, vector: np.ndarray) -> list[tuple[Survey, float]]:
         """The surrogate's uncertainty in Pf, and the target, of each event that may be near its target."""
