@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from rbdo_jax.aliases import NamedDesign, Numbers, Real
-from rbdo_jax.checks import ModelError, as_real, finite, require, scalar
+from rbdo_jax.checks import ModelError, as_real, finite, require, same_shape, scalar
 from rbdo_jax.evaluation.compiled import call_on_design
 from rbdo_jax.evaluation.standard_space import StandardModel, require_model, standardize
 from rbdo_jax.evaluation.traced_model import TracedModel, trace_model
 from rbdo_jax.model.failure_modes import ModeName, mode_index
 from rbdo_jax.model.model import Model
 from rbdo_jax.model.user_function import Callback, as_given, explained
-from rbdo_jax.probability.marginals.distribution import same_shape
 from rbdo_kernels.tracing.program import Program, shapes_of, trace
 from rbdo_kernels.tracing.pytree import Struct, T, static
 
