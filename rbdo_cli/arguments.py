@@ -5,14 +5,8 @@ from importlib import metadata
 
 from rbdo_cli.tables.limits import MOST_BYTES, MOST_COLUMNS, MOST_ROWS
 
-SAMPLERS = (
-    "monte_carlo",
-    "importance_sampling",
-    "cross_entropy",
-    "subset_simulation",
-    "line_sampling",
-    "directional_sampling",
-)
+_LINE_SAMPLERS = "line_sampling", "directional_sampling"
+SAMPLERS = "monte_carlo", "importance_sampling", "cross_entropy", "subset_simulation", *_LINE_SAMPLERS
 _SWEPT = "form", "sorm", "system_form", "inverse_form", "discretize", "analyze", *SAMPLERS
 _ANALYSES = *_SWEPT, "design_points", "sensitivities", "active_learning"
 _OPTIMISERS = "auto", "ria", "pma", "slsv", "sora", "sfa", "sampling", "surrogate", "mopso"
@@ -37,7 +31,7 @@ exit status:
 
 
 def parser() -> argparse.ArgumentParser:
-    """Of all the commands."""
+    """The parser of all the commands."""
     main = argparse.ArgumentParser(
         "rbdo-jax",
         description=_ABOUT,
@@ -58,43 +52,29 @@ def parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        own.add_argument(
-            "study", help=f"a Python file that defines {'' if name == 'optimize' else 'model or '}problem"
-        )
+        defines = "problem" if name == "optimize" else "model or problem"
+        own.add_argument("study", help=f"a Python file that defines {defines}")
         _add_output(own, plot)
         return own
 
-    analyze = command(
-        "analyze",
-        "find the failure probability of one design",
-        "the importance factors, the estimates with their intervals, or a surrogate's runs",
-    )
+    plot = "the importance factors, or the estimates with their intervals"
+    analyze = command("analyze", "find the failure probability of one design", plot)
     _add_values(analyze, "--design", "the design, as w=2.5 t=3; an array as 'w=[1,2]'")
     _add_method(analyze, _ANALYSES, "analyze", "picks a sampler and checks it with another")
     _add_analysis(analyze)
 
-    sweep = command(
-        "sweep",
-        "analyse each row of a table of designs",
-        "the map of β over the one or two variables that vary",
-    )
+    plot = "the map of β over the one or two variables that vary"
+    sweep = command("sweep", "analyse each row of a table of designs", plot)
     _add_table(sweep)
     _add_values(sweep, "--design", "design variables that are the same in every row, and have no column")
     _add_method(sweep, _SWEPT, "form", "becomes system_form if the model has several modes")
     _add_analysis(sweep)
 
-    optimize = command(
-        "optimize",
-        "find the cheapest reliable design, or the Pareto front of several objectives",
-        "the history, or the front",
-    )
+    about = "find the cheapest reliable design, or the Pareto front of several objectives"
+    optimize = command("optimize", about, "the history, or the front")
     _add_values(optimize, "--start", "where to start; by default midway between the bounds")
-    _add_method(
-        optimize,
-        _OPTIMISERS,
-        "auto",
-        "has first-order targets; sampling has true ones, and mopso is for fronts",
-    )
+    about = "meets first-order targets; sampling meets true ones, and mopso is for Pareto fronts"
+    _add_method(optimize, _OPTIMISERS, "auto", about)
     return main
 
 
@@ -120,18 +100,16 @@ def _add_method(own: argparse.ArgumentParser, methods: tuple[str, ...], default:
         metavar="NAME",
         help=f"one of {', '.join(methods)}. The default, {default}, {about}",
     )
-    own.add_argument("--key", type=int, help="the seed of a method that samples; 0 by default")
-    own.add_argument("--max-calls", type=float, metavar="N", help="the most calls of a method that samples")
+    own.add_argument("--key", type=int, help="the seed of a sampler; 0 by default")
+    own.add_argument("--max-calls", type=float, metavar="N", help="the most limit-state calls of a sampler")
     _add_values(own, "--option", "any other option of the method's Python function, as tol=1e-6")
 
 
 def _add_analysis(own: argparse.ArgumentParser) -> None:
     own.add_argument("--mode", metavar="NAME", help="analyse this failure mode alone")
     own.add_argument("-n", "--n", type=float, help="a fixed number of samples")
-    own.add_argument("--target-cov", type=float, metavar="COV", help="sample to this relative error instead")
-    own.add_argument(
-        "--checkpoint", metavar="FILE", help="keep the progress in this file, and resume from it"
-    )
+    own.add_argument("--target-cov", type=float, metavar="COV", help="the coefficient of variation to reach")
+    own.add_argument("--checkpoint", metavar="FILE", help="keep progress in this file, and resume from it")
 
 
 def _add_table(own: argparse.ArgumentParser) -> None:

@@ -4,9 +4,9 @@ import contextlib
 import inspect
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
@@ -17,14 +17,21 @@ from rbdo_cli.errors import InputError, say
 from rbdo_cli.study_file import read_design, read_pairs, read_study
 from rbdo_cli.tables.designs import Wanted, read_designs
 from rbdo_cli.tables.sources import open_table
+from rbdo_cli.tables.writing import Named
+from rbdo_jax.aliases import Design
 from rbdo_jax.checks import unknown_name
 from rbdo_jax.design.problem.problem import objective_count
 from rbdo_jax.evaluation.standard_space import bind
 from rbdo_jax.model.design_usage import names_read
+from rbdo_jax.results.result import R, Result
 from rbdo_jax.runtime.external_scope import SessionNeeded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FLAGS = "key", "n", "target_cov", "max_calls", "checkpoint"
 _NOT_OPTIONS = {"model", "design", "problem", "start", "method", "throw", "devices", "analysis"}
+# A sampler's plot of convergence runs it again with these shares of its calls, a third more in all.
 _SHARES = 1 / 256, 1 / 64, 1 / 16, 1 / 4
 
 
@@ -34,7 +41,7 @@ def run(arguments: Namespace, data: BinaryIO) -> int:
     return {"analyze": _analyze, "sweep": _sweep, "optimize": _optimize}[arguments.command](arguments, data)
 
 
-def _options(arguments: Namespace, method: Callable[..., Any], but: str = "") -> dict[str, Any]:
+def _options(arguments: Namespace, method: Callable[..., Result], but: str = "") -> dict[str, Any]:
     flags = {name: getattr(arguments, name, None) for name in _FLAGS if name != but}
     options = read_pairs(arguments.option, "--option") | {n: v for n, v in flags.items() if v is not None}
     parameters = {n: p for n, p in inspect.signature(method).parameters.items() if n not in _NOT_OPTIONS}
@@ -53,28 +60,25 @@ def _model(arguments: Namespace) -> tuple[rb.Model, list[str]]:
     return model if arguments.mode is None else model.mode(arguments.mode), [*getattr(problem, "bounds", ())]
 
 
-def _method(name: str, model: rb.Model, design: Any) -> Callable[..., Any]:
+def _method(name: str, model: rb.Model, design: Design) -> Callable[..., Any]:
     """FORM of a model with several modes is that of the system."""
-    with contextlib.suppress(SessionNeeded):  # an outside solver's modes are not known before it runs
+    with contextlib.suppress(SessionNeeded):  # an external solver's modes are not known before it runs
         if name == "form" and len(bind(model, design).layout.modes) > 1:
             return rb.system_form
     return getattr(rb, name)
 
 
-def _check_design(model: rb.Model, named: list[str], given: Any, complete: bool) -> None:
+def _check_design(model: rb.Model, named: list[str], given: Mapping[str, object], complete: bool) -> None:
     reads = names_read(model, given)
-    for name in given if reads.complete else ():
-        if name not in reads.all + named:
-            raise InputError(
-                f"--design: {unknown_name(name, {**dict.fromkeys(reads.all + named)}, 'design variable')}"
-            )
+    known = dict.fromkeys(reads.all + named)
+    for name in [name for name in given if reads.complete and name not in known]:
+        raise InputError(f"--design: {unknown_name(name, known, 'design variable')}")
     if complete and (missing := [name for name in reads.required if name not in given]):
-        raise InputError(
-            f"The model needs a design. Add --design {' '.join(f'{name}=VALUE' for name in missing)}"
-        )
+        pairs = " ".join(f"{name}=VALUE" for name in missing)
+        raise InputError(f"The model needs a design. Add --design {pairs}")
 
 
-def _solved(method: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+def _solved(method: Callable[..., R], /, *args: object, **options: object) -> R:
     """The result, even if it did not converge."""
     try:
         return method(*args, **options)
@@ -86,7 +90,7 @@ def _solved(method: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
 
 
 def _finish(
-    arguments: Namespace, data: BinaryIO, result: Any, draw: Callable[..., Any], table: Any = None
+    arguments: Namespace, data: BinaryIO, result: Result, draw: output.Draw, table: Named | None = None
 ) -> int:
     converged = bool(np.all(result.converged))
     output.write(arguments, data, result, table)
@@ -108,21 +112,21 @@ def _analyze(arguments: Namespace, data: BinaryIO) -> int:
     options = _options(arguments, method)
     result = _solved(method, model, design, **options)
     again = partial(method, model, design, **options | {"checkpoint": None, "throw": False})
-    return _finish(
-        arguments, data, result, partial(_draw_analysis, method.__name__, model, design, result, again)
-    )
+    draw = partial(_draw_analysis, method.__name__, model, design, result, again)
+    return _finish(arguments, data, result, draw)
 
 
-def _draw_analysis(name: str, model: rb.Model, design: Any, result: Any, again: Any, *, ax: Any) -> None:
+def _draw_analysis(
+    name: str, model: rb.Model, design: Design, result: Any, again: Callable[..., Result], *, ax: "Axes"
+) -> None:
     if name == "active_learning":
         rb.plot.convergence(result, ax=ax)
     elif name in SAMPLERS:
         cov = float(np.nan_to_num(result.cov, nan=0.1, posinf=0.1))
-        most = (max(int(share * result.n_calls), 1000) for share in _SHARES)
-        shorter = [
-            again(n=None, target_cov=cov / s**0.5, max_calls=4 * m)
-            for s, m in zip(_SHARES, most, strict=True)
-        ]
+        shorter = []
+        for share in _SHARES:
+            most = 4 * max(int(share * result.n_calls), 1000)
+            shorter.append(again(n=None, target_cov=cov / share**0.5, max_calls=most))
         rb.plot.convergence([*(one for one in shorter if one.n_calls < result.n_calls), result], ax=ax)
     elif name in ("form", "sorm", "system_form"):
         rb.plot.importance(result, ax=ax)
@@ -150,9 +154,8 @@ def _sweep(arguments: Namespace, data: BinaryIO) -> int:
     table = read_designs(sheets, wanted, arguments.decimal, say, arguments.all_rows)
     for name in fixed.keys() & table.designs.keys():
         raise InputError(f"{name!r} is both a column of the table and in --design. Leave one out.")
-    designs = table.designs | {
-        n: np.broadcast_to(v, (len(table.rows), *np.shape(v))) for n, v in fixed.items()
-    }
+    constant = {n: np.broadcast_to(v, (len(table.rows), *np.shape(v))) for n, v in fixed.items()}
+    designs = table.designs | constant
     method = _method(arguments.method, model, {name: column[0] for name, column in designs.items()})
     options = _options(arguments, method, but="checkpoint")
     if arguments.plot and sum(np.ptp(column) > 0 for column in table.designs.values()) not in (1, 2):
@@ -169,14 +172,10 @@ def _sweep(arguments: Namespace, data: BinaryIO) -> int:
 def _optimize(arguments: Namespace, data: BinaryIO) -> int:
     start, (_, problem) = read_design(arguments.start, "--start"), read_study(arguments.study)
     if problem is None:
-        raise InputError(
-            f"To optimise, the study {arguments.study!r} must define problem = rb.DesignProblem(...)."
-        )
+        raise InputError(f"To optimise, {arguments.study!r} must define problem = rb.DesignProblem(...).")
     if objective_count(problem) > 1:
         if start:
-            raise InputError(
-                "With several objectives the search covers all the bounds, so it takes no --start."
-            )
+            raise InputError("The search for a Pareto front covers all the bounds, so it takes no --start.")
         front = _solved(rb.pareto, problem, method=arguments.method, **_options(arguments, rb.pareto))
         return _finish(arguments, data, front, partial(rb.plot.pareto, front))
     options = _options(arguments, rb.optimize)

@@ -1,7 +1,12 @@
 """How the command reports, and how it ends."""
 
 import sys
+from collections.abc import Callable
 
+# It tells the user of something that does not stop the run.
+Note = Callable[[str], None]
+
+# The last two are what a shell reports for SIGPIPE and SIGINT.
 DONE, BAD_INPUT, NOT_CONVERGED, BROKEN_PIPE, INTERRUPTED = 0, 2, 3, 141, 130
 
 
@@ -10,5 +15,5 @@ class InputError(Exception):
 
 
 def say(message: object) -> None:
-    """To standard error."""
+    """Print a message to standard error."""
     print(f"rbdo-jax: {message}", file=sys.stderr)

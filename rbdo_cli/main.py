@@ -1,4 +1,4 @@
-"""The frame of the command: its streams, its errors and its exit status."""
+"""The command's entry point: its streams, its errors and its exit status."""
 
 import contextlib
 import io
@@ -13,16 +13,8 @@ from rbdo_cli import errors
 from rbdo_cli.arguments import parser
 from rbdo_cli.errors import say
 
-_LIBRARIES = {
-    "rbdo_cli",
-    "rbdo_jax",
-    "rbdo_kernels",
-    "jax",
-    "jaxlib",
-    "numpy",
-    "scipy",
-    *sys.stdlib_module_names,
-}
+_PACKAGES = {"rbdo_cli", "rbdo_jax", "rbdo_kernels", "jax", "jaxlib", "numpy", "scipy"}
+_LIBRARIES = _PACKAGES | sys.stdlib_module_names
 
 
 @contextlib.contextmanager

@@ -8,32 +8,30 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import rbdo_jax as rb
 from rbdo_cli.errors import InputError, say
 from rbdo_cli.tables.writing import Named, side_by_side, write_csv
+from rbdo_jax.results.result import Result
 from rbdo_jax.runtime.atomic_write import replacing
 
+Draw = Callable[..., object]  # it takes ``ax``
 _PICTURES = ".png", ".svg", ".pdf", ".jpg", ".jpeg"
 
 
 def check_files(arguments: Namespace) -> None:
     """Refuse, before the work, a file that cannot be written or would replace another."""
-    given = {
-        name: getattr(arguments, name, None)
-        for name in ("study", "designs", "output", "plot", "save", "checkpoint")
-    }
     taken: dict[str, str] = {}
-    for name, path in given.items():
+    for name in "study", "designs", "output", "plot", "save", "checkpoint":
+        path = getattr(arguments, name, None)
         if path is None or (path == "-" and name in ("designs", "output")):
             continue
         real = os.path.realpath(path)
         if taken.setdefault(real, name) != name:
             raise InputError(f"{path!r} is both the {taken[real]} and the --{name} file. Give another name.")
-        if name not in ("study", "designs") and (
-            os.path.isdir(real) or not os.access(os.path.dirname(real), os.W_OK)
-        ):
+        is_writable = not os.path.isdir(real) and os.access(os.path.dirname(real), os.W_OK)
+        if name not in ("study", "designs") and not is_writable:
             raise InputError(f"Cannot write {path!r}: it is a folder, or its folder is missing or read-only.")
     if str(arguments.output).lower().endswith((".xlsx", ".xls")):
         raise InputError("The output is CSV, which spreadsheets open. Give it a name that ends in .csv.")
@@ -43,7 +41,7 @@ def check_files(arguments: Namespace) -> None:
         raise InputError("--plot needs matplotlib. Install it with: pip install matplotlib")
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has no NaN and no infinity."""
     if isinstance(value, dict):
         return {str(key): _strict(item) for key, item in value.items()}
@@ -54,7 +52,7 @@ def _strict(value: Any) -> Any:
     return value
 
 
-def _columns(arguments: Namespace, result: Any, table: Named | None) -> Named:
+def _columns(arguments: Namespace, result: Result, table: Named | None) -> Named:
     labels, own = result._columns()
     if table is not None and not arguments.all_columns:
         own = {name: column for name, column in own.items() if name.isidentifier()}
@@ -62,13 +60,12 @@ def _columns(arguments: Namespace, result: Any, table: Named | None) -> Named:
 
 
 def _destination(path: str | None, data: BinaryIO) -> contextlib.AbstractContextManager[BinaryIO]:
-    if path in (None, "-", "/dev/stdout"):
+    if path is None or path in ("-", "/dev/stdout"):
         return contextlib.nullcontext(data)
-    assert path is not None
     return open(path, "wb") if os.path.exists(path) and not os.path.isfile(path) else replacing(path)
 
 
-def write(arguments: Namespace, data: BinaryIO, result: Any, table: Named | None) -> None:
+def write(arguments: Namespace, data: BinaryIO, result: Result, table: Named | None) -> None:
     """A table or a file gets CSV, and a single result text, unless JSON was asked for."""
     is_front = isinstance(result, rb.ParetoResult)
     with _destination(arguments.output, data) as file:
@@ -86,8 +83,8 @@ def write(arguments: Namespace, data: BinaryIO, result: Any, table: Named | None
         rb.save(result, arguments.save)
 
 
-def write_plot(path: str, draw: Callable[..., Any]) -> None:
-    """It needs no screen."""
+def write_plot(path: str, draw: Draw) -> None:
+    """Draw into a file. This needs no screen."""
     from matplotlib.figure import Figure
 
     figure = Figure(layout="constrained")

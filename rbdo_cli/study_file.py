@@ -4,7 +4,6 @@ import json
 import sys
 import types
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -34,16 +33,16 @@ def read_study(path: str) -> tuple[rb.Model, rb.DesignProblem | None]:
     problem = getattr(module, "problem", None)
     problem = problem if isinstance(problem, rb.DesignProblem) else None
     model = getattr(module, "model", None)
-    if not isinstance(model, rb.Model) and problem is None:
-        raise InputError(
-            f"The study {path!r} must define model = rb.Model(...) or problem = rb.DesignProblem(...)."
-        )
-    return model if isinstance(model, rb.Model) else problem.model, problem  # type: ignore[union-attr]
+    if isinstance(model, rb.Model):
+        return model, problem
+    if problem is None:
+        raise InputError(f"{path!r} must define model = rb.Model(...) or problem = rb.DesignProblem(...).")
+    return problem.model, problem
 
 
-def read_pairs(pairs: list[str], flag: str) -> dict[str, Any]:
+def read_pairs(pairs: list[str], flag: str) -> dict[str, object]:
     """Values are numbers, JSON, or else text."""
-    values: dict[str, Any] = {}
+    values: dict[str, object] = {}
     for pair in pairs:
         name, equals, text = (part.strip() for part in pair.partition("="))
         if not (name and equals and text):
@@ -54,7 +53,7 @@ def read_pairs(pairs: list[str], flag: str) -> dict[str, Any]:
     return values
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     for read in json.loads, float, lambda word: {"True": True, "False": False, "None": None}[word]:
         try:
             return read(text)
@@ -63,16 +62,14 @@ def _value(text: str) -> Any:
     return text
 
 
-def read_design(pairs: list[str], flag: str) -> dict[str, Any]:
+def read_design(pairs: list[str], flag: str) -> dict[str, np.ndarray | float]:
     """Finite numbers, or arrays of them."""
-    design: dict[str, Any] = {}
+    design: dict[str, np.ndarray | float] = {}
     for name, value in read_pairs(pairs, flag).items():
         try:
             design[name] = np.asarray(None if isinstance(value, str | bool) else value, float)[()]
         except (TypeError, ValueError, OverflowError):
             design[name] = np.nan
         if not np.isfinite(design[name]).all():
-            raise InputError(
-                f"{flag}: {name} must be a number such as 2.5 or a list such as [1,2], not {value!r}."
-            )
+            raise InputError(f"{flag}: {name} must be a number (2.5) or a list ([1,2]), not {value!r}.")
     return design

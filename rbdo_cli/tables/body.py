@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_cli.errors import InputError
+from rbdo_cli.errors import InputError, Note
 from rbdo_cli.tables import summaries
 from rbdo_cli.tables.formulas import Calculated, Uncalculated
 from rbdo_cli.tables.headers import Header
@@ -14,7 +14,6 @@ from rbdo_cli.tables.limits import MOST_ROWS, UNIT_ROWS
 from rbdo_cli.tables.sources import Cell, too_many_rows
 from rbdo_cli.tables.units import describes_columns
 
-Note = Callable[[str], None]
 Numbers = dict[int, np.ndarray]
 _LISTED = 8
 
@@ -38,14 +37,14 @@ def _listed(rows: Sequence[tuple[int, object]]) -> str:
 
 
 def read_body(header: Header, variables: Collection[int], note: Note) -> Body:
-    """Without rows of units, or the copies of the header that joined files and printed pages have."""
+    """The rows, less those of units and the copies of the header in joined files and printed pages."""
     width = len(header.cells)
     # Only a comma can split a number, and so shift what follows it into a column with no name.
     while header.sheet.delimiter == "," and not header.cells[width - 1]:
         width -= 1
     numbers: list[int] = []
     flat: list[Cell] = []
-    headings, repeats, key = [header.cells[:width]], [], min(variables)
+    headings, copies, key = [header.cells[:width]], [], min(variables)
     starts = {header.cells[key]}
     for number, cells in header.sheet.rows():
         if number <= header.row:
@@ -54,9 +53,9 @@ def read_body(header: Header, variables: Collection[int], note: Note) -> Body:
             for place in [p for p in range(width, len(cells)) if str(cells[p]).strip()]:
                 hint = " A decimal comma needs quotes or another delimiter." * (header.sheet.delimiter == ",")
                 raise InputError(f"{header.place(number, place)}: {cells[place]!r:.60} has no header.{hint}")
-            cells = (cells + [""] * width)[:width]
+            cells = [*cells, *[""] * width][:width]
         if str(cells[key]).strip("\ufeff ") in starts and _stripped(cells) in headings:
-            repeats.append((number, ", ".join(_stripped(cells))))
+            copies.append((number, ", ".join(_stripped(cells))))
         elif not numbers and len(headings) <= UNIT_ROWS and describes_columns(cells, variables):
             headings.append(_stripped(cells))
             starts.add(headings[-1][key])
@@ -65,8 +64,8 @@ def read_body(header: Header, variables: Collection[int], note: Note) -> Body:
         else:
             numbers.append(number)
             flat += cells
-    if repeats:
-        note(f"{header.sheet.name}: left out as repeating the header: {_listed(repeats)}.")
+    if copies:
+        note(f"{header.sheet.name}: left out as repeating the header: {_listed(copies)}.")
     if len(numbers) > MOST_ROWS:
         raise too_many_rows(header.sheet.name)
     return Body(numbers, [flat[place::width] for place in range(width)])
@@ -93,7 +92,7 @@ def without_summaries(
         rows = _listed([(body.rows[index], found[index].label) for index in doubtful])
         note(
             f"{name}: taken as designs, since only their labels are those of totals or other summaries: "
-            f"{rows}. Delete any that is no design."
+            f"{rows}. Delete any that is not a design."
         )
     labels = [own for place, own in enumerate(rest.columns) if place not in variables and len(own) > 1]
     lacks_name = any(own[-2] != "" and own[-1] == "" for own in labels)
@@ -106,7 +105,7 @@ def without_summaries(
 
 
 def note_formulas(header: Header, body: Body, variables: Collection[int], note: Note) -> None:
-    """Those that stop nothing, and yet may not show what a spreadsheet would."""
+    """Warn of formulas that stop nothing, and yet may not show what a spreadsheet would."""
     if (calculation := header.sheet.calculation) is None:
         return
     for place, cells in enumerate(body.columns):

@@ -1,18 +1,11 @@
 """The text of a file that does not state its encoding."""
 
-import codecs
 import re
-from collections.abc import Callable
 
-from rbdo_cli.errors import InputError
+from rbdo_cli.errors import InputError, Note
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The little-endian mark of UTF-16 is the start of that of UTF-32, so it is tried later.
+_MARKED = "utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be"
 _KANA = re.compile("[\u3041-\u30ff]{2}")
 # Signs that Western text hardly has, and that other code pages give when they are misread as it.
 _NOT_WESTERN = re.compile("[^\0-\x7f]{4}|[ƒ†‡ˆ˜¤¦¨¬¯¸¶]|[³¹¼¾¿£¥][a-z]")
@@ -20,15 +13,16 @@ _LIKELY = "cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949"
 
 
 def _place(text: str) -> str:
-    """Of the end of a text."""
+    """The row and column at which a text ends."""
     lines = re.split("\r\n|\r|\n", text)
     column = max(map(lines[-1].count, ",;\t")) + 1
     return f"row {len(lines):,}, column {column}"
 
 
 def _marked_encoding(raw: bytes) -> str | None:
-    if named := next((name for mark, name in _MARKS if raw.startswith(mark)), None):
-        return named
+    for encoding in _MARKED:
+        if raw.startswith("\ufeff".encode(encoding)):
+            return encoding.removesuffix("-le").removesuffix("-be")
     even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
     return None if 4 * max(even, odd) <= len(raw[:2000]) // 2 else "utf-16-be" if even > odd else "utf-16-le"
 
@@ -40,14 +34,12 @@ def _attempt(raw: bytes, encoding: str) -> str | None:
         return None
 
 
-def decode(raw: bytes, name: str, encoding: str | None, note: Callable[[str], None]) -> str:
+def decode(raw: bytes, name: str, encoding: str | None, note: Note) -> str:
     """A code page is taken only if the text looks right in it, and then with a note."""
     encoding = encoding or _marked_encoding(raw)
     if b"\0" in raw and not encoding:
         place = _place(raw.partition(b"\0")[0].decode("latin-1"))
-        raise InputError(
-            f"{name}, {place}: there is a NUL byte. The file is damaged, or is neither text nor .xlsx."
-        )
+        raise InputError(f"{name}, {place}: there is a NUL byte, so the file is damaged or is not a table.")
     try:
         return raw.decode(encoding or "utf-8").lstrip("\ufeff")
     except LookupError:
@@ -55,12 +47,9 @@ def decode(raw: bytes, name: str, encoding: str | None, note: Callable[[str], No
     except UnicodeDecodeError as error:
         start, before = error.start, raw[: error.start].decode(encoding or "utf-8", "replace")
     if encoding or not before.isascii():
-        raise InputError(
-            f"{name}, {_place(before)}: this is not valid {encoding or 'utf-8'}. Check --encoding."
-        )
-    cell = (
-        re.split(b"[,;\t\r\n]", raw[:start][-30:])[-1] + re.split(b"[,;\t\r\n]", raw[start : start + 30])[0]
-    )
+        raise InputError(f"{name}, {_place(before)}: this is not {encoding or 'utf-8'}. Check --encoding.")
+    ends = b"[,;\t\r\n]"
+    cell = re.split(ends, raw[:start][-30:])[-1] + re.split(ends, raw[start : start + 30])[0]
     if guess := _code_page(raw):
         note(
             f"{name} is not UTF-8, and is read as {guess}: {_place(before)} has "

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_cli.errors import InputError
+from rbdo_cli.errors import InputError, Note
 from rbdo_cli.tables.body import Body, Numbers, note_formulas, read_body, without_summaries
 from rbdo_cli.tables.headers import Header, find_header, is_numeric, matches
 from rbdo_cli.tables.limits import MOST_COLUMNS
 from rbdo_cli.tables.numbers import COMMA, POINT, BadNumber, marks_shown, read_numbers
-from rbdo_cli.tables.sources import Sheet
+from rbdo_cli.tables.sources import Cell, Sheet
 from rbdo_cli.tables.writing import Named
 
 _DECIMAL_COMMA = re.compile(r"([+-]?\d+(,\d+)?([eE][+-]?\d+)?)?")
@@ -35,7 +35,7 @@ def read_designs(
     sheets: Sequence[Sheet],
     wanted: Callable[[list[str]], Wanted],
     decimal: str | None,
-    note: Callable[[str], None],
+    note: Note,
     all_rows: bool = False,
 ) -> DesignTable:
     """``wanted`` gives the variables that the model reads if certain ones are present."""
@@ -76,14 +76,12 @@ def read_designs(
 
 
 def _variables(header: Header, wanted: Callable[[list[str]], Wanted]) -> dict[int, str]:
-    """By column. A variable that is present can lead the model to ask for others."""
+    """The design variables by column. A variable that is present can lead the model to ask for others."""
     found: dict[str, list[int]] = {}
     while True:
         names = wanted([*found])
-        before, found = (
-            found,
-            matches(header.cells, [*dict.fromkeys([*found, *names.required, *names.optional])]),
-        )
+        asked = [*dict.fromkeys([*found, *names.required, *names.optional])]
+        before, found = found, matches(header.cells, asked)
         if found.keys() == before.keys():
             break
     for name in [name for name in names.required if name not in found]:
@@ -96,19 +94,17 @@ def _variables(header: Header, wanted: Callable[[list[str]], Wanted]) -> dict[in
     variables: dict[int, str] = {}
     for name, (place, *others) in found.items():
         if others:
-            raise InputError(
-                f"{header.place(header.row, others[0])}: {name!r} is also in column {place + 1}."
-            )
+            where = header.place(header.row, others[0])
+            raise InputError(f"{where}: {name!r} is also in column {place + 1}.")
         if variables.setdefault(place, name) != name:
-            raise InputError(
-                f"{header.place(header.row, place)}: it could be {name!r} or {variables[place]!r}."
-            )
+            where = header.place(header.row, place)
+            raise InputError(f"{where}: it could be {name!r} or {variables[place]!r}.")
     if not variables:
         raise InputError(f"{header.sheet.name}: the model reads none of the columns {header.cells!r:.300}.")
     return variables
 
 
-def _as_text(cells: list[Any], has_commas: bool) -> list[str]:
+def _as_text(cells: list[Cell], has_commas: bool) -> list[str]:
     """A column of nothing but numbers gets the decimal point of standard CSV."""
     texts = [str(cell).strip() for cell in cells]
     if has_commas and all(map(_DECIMAL_COMMA.fullmatch, texts)):

@@ -2,12 +2,16 @@
 
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+
+_Sheet = Iterable[Sequence["Cell"]]
 _FORMULA_TAG = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _SETTINGS = re.compile(rb"<(?:\w+:)?calcPr\b[^>]*")
-_PIECE = 2**22
+_PIECE = 2**22  # bytes of XML that are searched at a time
 
 
 class Calculated(float):
@@ -31,7 +35,7 @@ class Calculation(NamedTuple):
 
 
 def formula_of(cell: object) -> str:
-    """Empty if it has none."""
+    """A cell's formula, or empty text if it has none."""
     if isinstance(cell, Calculated):
         return cell.formula
     return cell if isinstance(cell, str) and cell.startswith("=") else ""
@@ -58,7 +62,7 @@ def calculation_of(archive: zipfile.ZipFile) -> Calculation | None:
     return Calculation(bool(re.search(due, settings)), b"manual" in settings)
 
 
-def with_formulas(saved: Iterable[Any], written: Iterable[Any], is_due: bool) -> Iterator[list[Any]]:
+def with_formulas(saved: _Sheet, written: _Sheet, is_due: bool) -> Iterator[list[object]]:
     """Each row's values, from openpyxl's cells as they were ``saved`` and as they were ``written``."""
     from openpyxl.utils import range_boundaries
 
@@ -82,11 +86,11 @@ def with_formulas(saved: Iterable[Any], written: Iterable[Any], is_due: bool) ->
         yield values
 
 
-def _value(saved: Any, formula: str, is_text: bool, is_due: bool) -> Any:
+def _value(saved: object, formula: str, is_text: bool, is_due: bool) -> object:
     """openpyxl saves no value for a formula, and XlsxWriter saves 0. Empty text is a real result."""
     if (saved is None and not is_text) or (is_due and not saved):
         return Uncalculated(formula)
-    if type(saved) not in (int, float):
+    if not isinstance(saved, int | float) or isinstance(saved, bool):
         return saved
     value = Calculated(saved)
     value.formula = formula

@@ -20,7 +20,7 @@ class Header(NamedTuple):
     sheet: Sheet
     row: int
     cells: list[str]
-    first: list[str | float]  # the row below it and its units
+    first: Sequence[Cell]  # the row below it and its units
 
     def place(self, row: int, column: int) -> str:
         """A cell of the table, for a message."""
@@ -51,7 +51,8 @@ def matches(cells: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:
     """The columns that could be each name's."""
     found: dict[str, list[int]] = {}
     for like in _LIKENESSES:
-        taken, free = {*itertools.chain(*found.values())}, {}  # type: ignore[var-annotated]
+        taken = {*itertools.chain(*found.values())}
+        free: dict[str, list[int]] = {}
         for place, cell in enumerate(cells):
             if place not in taken:
                 free.setdefault(like(cell), []).append(place)
@@ -73,7 +74,7 @@ def _candidates(sheet: Sheet) -> tuple[list[Header], InputError | None]:
     return headers, error
 
 
-def _looks_like_one(header: Header) -> bool:
+def _has_names(header: Header) -> bool:
     numbers = [place for place, cell in enumerate(header.first) if is_numeric(cell)]
     named = all(place < len(header.cells) and (header.cells[place] or not place) for place in numbers)
     return bool(numbers) and named and not any(map(readings, header.cells))
@@ -84,21 +85,18 @@ def find_header(sheets: Sequence[Sheet], required: Sequence[str]) -> Header:
     each = [_candidates(sheet) for sheet in sheets]
 
     def fits(header: Header) -> bool:
-        return len(matches(header.cells, required)) == len(required) if required else _looks_like_one(header)
+        return len(matches(header.cells, required)) == len(required) if required else _has_names(header)
 
     found = [header for headers, _ in each for header in itertools.islice(filter(fits, headers), 1)]
     if len(found) > 1 and sheets[0].delimiter is None:
-        raise InputError(
-            f"Designs are in {' and in '.join(h.sheet.name for h in found)}. Choose with --sheet."
-        )
+        names = " and in ".join(header.sheet.name for header in found)
+        raise InputError(f"Designs are in {names}. Choose with --sheet.")
     if found:
         return max(found, key=lambda header: len(header.cells))
     rows = [header for headers, _ in each for header in headers]
     if not rows:
         raise next((error for _, error in each if error), InputError(f"{sheets[0].name} is empty."))
-    best = max(
-        rows, key=lambda h: (len(matches(h.cells, required)), _looks_like_one(h), len(h.cells), -h.row)
-    )
+    best = max(rows, key=lambda h: (len(matches(h.cells, required)), _has_names(h), len(h.cells), -h.row))
     missing = [name for name in required if name not in matches(best.cells, required)]
     lack = f"has no column for {', '.join(map(repr, missing))}" if missing else "has no names above numbers"
     raise InputError(

@@ -29,7 +29,7 @@ _TELLING = {
 
 
 class BadNumber(Exception):
-    """The cell at ``index`` is no number."""
+    """The cell at ``index`` is not a number."""
 
     def __init__(self, index: int, cause: str) -> None:
         self.index, self.cause = index, cause
@@ -44,9 +44,8 @@ def readings(cell: Cell) -> dict[str, float]:
     text, values = text.strip().replace("−", "-"), {}
     for mark, form in _FORMS.items():
         if match := form.fullmatch(text):
-            values[mark] = float(
-                (text.replace(match["group"], "") if match["group"] else text).replace(mark, ".")
-            )
+            digits = text.replace(match["group"], "") if match["group"] else text
+            values[mark] = float(digits.replace(mark, "."))
     return values
 
 
@@ -96,8 +95,8 @@ def _why_not(cell: Cell) -> str:
             "recalculate all of it and save it, or write numbers instead"
         )
     if str(cell).strip():
-        return f"{cell!r:.60} is not a number. Correct it, or delete the row if it is no design"
-    return "the cell is empty. Fill it in, or delete the row if it is no design"
+        return f"{cell!r:.60} is not a number. Correct it, or delete the row if it is not a design"
+    return "the cell is empty. Fill it in, or delete the row if it is not a design"
 
 
 def _one(index: int, cell: Cell, marks: set[str], stated: str | None, is_shown: bool) -> float:
@@ -110,9 +109,8 @@ def _one(index: int, cell: Cell, marks: set[str], stated: str | None, is_shown: 
         # Only the column itself can show that a mark groups thousands.
         if len(marks) != 1 or not (is_shown or next(iter(marks)) in str(cell)):
             either = " or ".join(f"{value:g}" for value in sorted(values.values()))
-            raise BadNumber(
-                index, f"{cell!r} is ambiguous: {either}. Give --decimal point or --decimal comma"
-            )
+            cause = f"{cell!r} is ambiguous: {either}. Give --decimal point or --decimal comma"
+            raise BadNumber(index, cause)
         values = {mark: values[mark] for mark in marks}
     if not math.isfinite(value := values.popitem()[1]):
         raise BadNumber(index, f"{cell!r} is too large")

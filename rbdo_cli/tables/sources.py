@@ -5,19 +5,23 @@ import functools
 import io
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
-from rbdo_cli.errors import InputError
+from rbdo_cli.errors import InputError, Note
 from rbdo_cli.tables.decoding import decode
-from rbdo_cli.tables.formulas import Calculated, Calculation, Uncalculated, calculation_of, with_formulas
+from rbdo_cli.tables.formulas import Calculation, Uncalculated, calculation_of, with_formulas
 from rbdo_cli.tables.limits import HEADER_ROWS, MOST_BYTES, MOST_COLUMNS, MOST_ROWS, MOST_UNPACKED_BYTES
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
 
 # A cell is text, or a number that a workbook holds as one.
 Cell = str | float
 # With the fences around a table that was copied from Markdown.
 _NO_CONTENT = {"", "```", "```csv", "```tsv", "```text"}
-Rows = Iterator[tuple[int, list[Any]]]
+Rows = Iterator[tuple[int, Sequence[Cell]]]
 
 
 class Sheet(NamedTuple):
@@ -30,9 +34,9 @@ class Sheet(NamedTuple):
 
 
 def open_table(
-    path: str, piped: BinaryIO | None, encoding: str | None, sheet: str | None, note: Callable[[str], None]
+    path: str, piped: BinaryIO | None, encoding: str | None, sheet: str | None, note: Note
 ) -> list[Sheet]:
-    """All the ways to read it. A file past a limit is refused here."""
+    """All the ways to read a table. A file past a limit is refused here."""
     name = "standard input" if piped else path
     try:
         with piped or open(path, "rb") as file:
@@ -61,9 +65,8 @@ def too_many_rows(name: str) -> InputError:
 def _text_rows(text: str, name: str, delimiter: str) -> Rows:
     number = 0
     # Unless it is strict, a quote that is never closed swallows the rows after it.
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
+    lines = io.StringIO(text, newline="")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for number, cells in enumerate(reader, 1):
             if "".join(cells).strip() not in _NO_CONTENT:
@@ -77,11 +80,10 @@ def _text_rows(text: str, name: str, delimiter: str) -> Rows:
 def _workbook(raw: bytes, name: str, wanted: str | None) -> list[Sheet]:
     import openpyxl
 
-    def load(data_only: bool) -> Any:
+    def load(data_only: bool) -> "Workbook":
         with warnings.catch_warnings(action="ignore"):  # about styles and charts
-            return openpyxl.load_workbook(
-                io.BytesIO(raw), read_only=True, data_only=data_only, keep_links=False
-            )
+            file = io.BytesIO(raw)
+            return openpyxl.load_workbook(file, read_only=True, data_only=data_only, keep_links=False)
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(raw))
@@ -95,9 +97,8 @@ def _workbook(raw: bytes, name: str, wanted: str | None) -> list[Sheet]:
         raise InputError(f"{name} is damaged, or is not an .xlsx workbook ({error}).") from None
     chosen = [s for s in book.worksheets if (s.title == wanted if wanted else s.sheet_state == "visible")]
     if not chosen:
-        raise InputError(
-            f"{name} has no sheet named {wanted!r}. It has: {', '.join(map(repr, book.sheetnames))}."
-        )
+        sheets = ", ".join(map(repr, book.sheetnames))
+        raise InputError(f"{name} has no sheet named {wanted!r}. It has: {sheets}.")
     labels = (f"{name}, sheet {sheet.title!r}" for sheet in chosen)
     return [
         Sheet(n, None, functools.partial(_sheet_rows, s, written[s.title], calculation, n), calculation)
@@ -105,13 +106,13 @@ def _workbook(raw: bytes, name: str, wanted: str | None) -> list[Sheet]:
     ]
 
 
-def _cell(value: Any) -> Cell:
-    if type(value) in (int, float, Calculated, Uncalculated):
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float | Uncalculated) and not isinstance(value, bool):
         return value
     return "" if value is None else str(value).removesuffix("" if isinstance(value, str) else " 00:00:00")
 
 
-def _sheet_rows(saved: Any, written: Any, calculation: Calculation | None, name: str) -> Rows:
+def _sheet_rows(saved: "Worksheet", written: "Worksheet", calculation: Calculation | None, name: str) -> Rows:
     for sheet in saved, written:
         sheet.reset_dimensions()  # some programs state them wrongly
     try:

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Statistic(NamedTuple):
     """``names_designs`` is for words that are also common names of designs."""
 
     words: str
-    ways: tuple[Callable[[np.ndarray], Any], ...]
+    ways: tuple[Callable[[np.ndarray], float | np.floating], ...]
     names_designs: bool = False
 
 
@@ -68,7 +68,7 @@ def _is_over_its_column(cell: Cell, place: int) -> bool:
 
 
 def suspects(columns: Sequence[Sequence[Cell]], variables: Sequence[int]) -> dict[int, Suspect]:
-    """By their place in the columns."""
+    """The rows that may be summaries, by their position in the columns."""
     found: dict[int, Suspect] = {}
     for place, cells in enumerate(columns):
         with contextlib.suppress(TypeError):  # a column of text is ruled out in bulk
@@ -82,11 +82,9 @@ def suspects(columns: Sequence[Sequence[Cell]], variables: Sequence[int]) -> dic
                 if all(_is_over_its_column(c, p) or not (readings(c) or formula_of(c)) for c, p in own):
                     label = found[index].label if index in found else formula_of(cell)
                     found[index] = Suspect(label, None)
-            elif (
-                isinstance(cell, str) and not formula_of(cell) and _ANY_LABEL.search(text := cell.casefold())
-            ):
+            elif isinstance(cell, str) and not formula_of(cell) and _ANY_LABEL.search(cell.casefold()):
                 for statistic, pattern in zip(_STATISTICS, _LABELS, strict=True):
-                    if pattern.search(text.replace("_", " ").strip()):
+                    if pattern.search(cell.casefold().replace("_", " ").strip()):
                         found.setdefault(index, Suspect(cell.strip(), statistic))
     # Only totals stand between the designs. There, "max" is a name or a load case.
     end = len(columns[0])
@@ -107,7 +105,7 @@ def _is_statistic(cells: Mapping[int, Cell], block: Mapping[int, np.ndarray], st
         return False
     if statistic.names_designs and not any(np.ptp(block[place]) for place in cells):
         return False
-    return any(all(_agrees(c, way(block[place])) for place, c in cells.items()) for way in statistic.ways)
+    return any(all(_agrees(c, float(way(block[p]))) for p, c in cells.items()) for way in statistic.ways)
 
 
 def confirmed(

@@ -4,24 +4,25 @@ import csv
 import io
 import itertools
 import re
-from typing import Any, BinaryIO
+from collections.abc import Iterable
+from typing import BinaryIO
 
 import numpy as np
 
-Named = list[tuple[str, Any]]
+Named = list[tuple[str, np.ndarray | list[str]]]
 
-_BLOCK = 50_000
+_BLOCK = 50_000  # rows at a time, so that the text of a long table is never all in memory
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def as_text(cell: str) -> str:
-    """With an apostrophe before it, if a spreadsheet would run it as a formula."""
+    """The cell, with an apostrophe before it if a spreadsheet would run it as a formula."""
     return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
 def side_by_side(given: Named, results: Named) -> Named:
-    """With no name twice. The results keep theirs."""
+    """The given columns and then the results. A given column whose name is taken gets a suffix."""
     taken, renamed = {name for name, _ in results}, []
     for name, column in given:
         choices = itertools.chain([name, f"{name}_input"], (f"{name}_input{n}" for n in itertools.count(2)))
@@ -33,7 +34,7 @@ def side_by_side(given: Named, results: Named) -> Named:
 def write_csv(file: BinaryIO, columns: Named) -> None:
     """Numbers keep all their digits."""
 
-    def write(rows: Any) -> None:
+    def write(rows: Iterable[Iterable[object]]) -> None:
         text = io.StringIO()
         csv.writer(text).writerows(rows)
         file.write(text.getvalue().encode("utf-8", "replace"))

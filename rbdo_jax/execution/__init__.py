@@ -1,1 +1,1 @@
-"""Running an analysis for many designs."""
+"""Running analyses: sweeps, tasks for cores and devices, checkpoints and external solvers."""

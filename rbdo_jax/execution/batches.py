@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import Design
 from rbdo_jax.execution.checkpoint import Checkpoint
 from rbdo_jax.execution.tasks import Work, run_tasks
 from rbdo_jax.runtime import progress
@@ -18,23 +20,26 @@ from rbdo_kernels.backend.sharding import Devices, on_each
 from rbdo_kernels.backend.threads import threaded_map
 from rbdo_kernels.tracing.program import Program
 
+# More batches in a task cost less dispatch. Fewer share the cores better, and report progress sooner.
 _BATCHES_PER_TASK = 32
+# A task's rows, in batches, and the number of those batches that are used.
+_Task = tuple[Design, np.int64]
 
 
-def _batched(program: Program, batch: int) -> Callable[[Any], Any]:
+def _batched(program: Program, batch: int) -> Callable[[Design], object]:
     if batch > 1:
         return jax.vmap(program)
     return lambda table: jax.tree.map(lambda leaf: leaf[None], program(jax.tree.map(lambda c: c[0], table)))
 
 
-def _padded(table: Any, start: int, stop: int, shape: tuple[int, ...]) -> Any:
+def _padded(table: Design, start: int, stop: int, shape: tuple[int, ...]) -> Design:
     """Rows ``start:stop`` in the given shape, filled up with the last of them."""
     rows = np.minimum(start + np.arange(np.prod(shape)), stop - 1).reshape(shape)
     return jax.tree.map(lambda column: column[rows], table)
 
 
 @functools.partial(jax.jit, static_argnames=("batch", "devices"))
-def in_trace(program: Program, table: Any, *, batch: int, devices: Devices | None) -> Any:
+def in_trace(program: Program, table: Design, *, batch: int, devices: Devices | None) -> object:
     """The results of all rows, under a transformation."""
     rows, shares = len(jax.tree.leaves(table)[0]), (len(devices),) if devices else ()
     shape = *shares, -(-rows // (batch * max(shares, default=1))), batch
@@ -44,7 +49,7 @@ def in_trace(program: Program, table: Any, *, batch: int, devices: Devices | Non
         filled = jnp.pad(column, [(0, spare)] + [(0, 0)] * (column.ndim - 1), mode="edge")
         return filled.reshape(*shape, *column.shape[1:])
 
-    def run(program: Program, batches: Any) -> Any:
+    def run(program: Program, batches: Design) -> object:
         return lax.map(_batched(program, batch), batches)
 
     batches = jax.tree.map(as_batches, table)
@@ -53,37 +58,34 @@ def in_trace(program: Program, table: Any, *, batch: int, devices: Devices | Non
 
 
 @throughput_jit
-def _run_task(program: Program, batches: Any, used: Array) -> Any:
+def _run_task(program: Program, batches: Design, used: Array) -> object:
     capacity, batch = jax.tree.leaves(batches)[0].shape[:2]
 
-    def run_batch(index: Array, results: Any) -> Any:
+    def run_batch(index: Array, results: object) -> object:
         computed = _batched(program, batch)(jax.tree.map(lambda column: column[index], batches))
-        return jax.tree.map(
-            lambda store, new: lax.dynamic_update_index_in_dim(store, new, index, 0), results, computed
-        )
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(store, results, computed)
 
     empty = jax.tree.map(lambda s: jnp.zeros((capacity, batch, *s.shape), s.dtype), program.output_shapes())
     return lax.fori_loop(0, used, run_batch, empty)
 
 
+@dataclass(eq=False)
 class Rows:
-    """The rows of a table, run from ordinary code."""
+    """The rows of a table, run from eager code."""
 
-    def __init__(
-        self,
-        program: Program,
-        table: Any,
-        rows: int,
-        batch: int,
-        devices: Devices | None,
-        workers: int | None,
-        is_short: bool,
-        is_outside: bool,
-    ) -> None:
-        self.program, self.table, self.rows = jax.device_put(program), table, rows
-        self.batch, self.devices, self.workers = batch, devices, workers
-        self.is_short, self.is_outside = is_short, is_outside
-        self.capacity = _BATCHES_PER_TASK if (batch > 1 or is_short) and not is_outside else 1
+    program: Program
+    table: Design
+    rows: int
+    batch: int
+    devices: Devices | None
+    workers: int | None
+    is_short: bool
+    is_external: bool
+
+    def __post_init__(self) -> None:
+        self.program = jax.device_put(self.program)
+        self.capacity = _BATCHES_PER_TASK if (self.batch > 1 or self.is_short) and not self.is_external else 1
 
     def _parts(self, start: int, stop: int) -> Iterator[list[np.ndarray]]:
         """The results' leaves, for one task's rows after another."""
@@ -91,13 +93,13 @@ class Rows:
         step = work.task_size()
         firsts = range(start, stop, step)
 
-        def task(first: int) -> tuple[Any, np.int64]:
+        def task(first: int) -> _Task:
             last = min(first + step, stop)
             used = np.int64(-(-(last - first) // batch))
             return _padded(self.table, first, last, (self.capacity, batch)), used
 
         tasks, shared = map(task, firsts), (self.program,)
-        if self.is_outside:
+        if self.is_external:
             parts = self._together(tasks)
         else:
             parts = run_tasks(_run_task, shared, tasks, self.devices, self.is_short, workers=self.workers)
@@ -105,10 +107,10 @@ class Rows:
             size = min(step, stop - first)
             yield [leaf.reshape(work.step, *leaf.shape[2:])[:size] for leaf in jax.tree.leaves(part)]
 
-    def _together(self, tasks: Iterator[Any]) -> Iterator[Any]:
-        """A row of an outside solver takes long, so the first does not run alone. An empty task compiles."""
+    def _together(self, tasks: Iterator[_Task]) -> Iterator[object]:
+        """An external solver is slow, so no row runs alone: an empty task compiles the kernel first."""
 
-        def run(task: Any) -> Any:
+        def run(task: _Task) -> object:
             if self.is_short:
                 return host.call(_run_task.function, *jax.tree.flatten((self.program, *task)), {})
             return jax.tree.map(np.asarray, _run_task.step(self.program, *task))
@@ -122,12 +124,9 @@ class Rows:
         return np.array([[np.abs(leaf).sum() for leaf in leaves if leaf.dtype.kind == "f"]])
 
     def results(self, checkpoint: Checkpoint | None = None) -> Any:
-        """Those of all rows."""
+        """The results of all rows, of which the checkpoint may hold the first."""
         shapes, structure = jax.tree.flatten(self.program.output_shapes())
-        columns = {
-            f"column{place}": np.empty((self.rows, *shape.shape), shape.dtype)
-            for place, shape in enumerate(shapes)
-        }
+        columns = {f"column{i}": np.empty((self.rows, *s.shape), s.dtype) for i, s in enumerate(shapes)}
         done = 0
         if checkpoint:
             for name in columns.keys() & checkpoint.stored.keys():

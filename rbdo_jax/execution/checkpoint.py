@@ -20,22 +20,26 @@ import pathlib
 import time
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 import rbdo_kernels
 from rbdo_jax.checks import ModelError
-from rbdo_jax.runtime.atomic_write import read_path, replacing
-from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_jax.runtime.atomic_write import read_path, replacing, require_format
+from rbdo_kernels.backend.dispatch import Kernel, is_ordinary_code
 from rbdo_kernels.backend.sharding import Devices, spans_hosts
 
+T = TypeVar("T")
+
 _NAME, FORMAT = "rbdo_jax checkpoint", 1
-# It is written this often, in seconds, unless writing would then take over this share of the time.
+# The file is written this often, in seconds, unless writing would then take over this share of the time.
 _INTERVAL, _MOST_OVERHEAD = 1.0, 0.03
+_REMEDY = "It was left as it is. Give another path, or delete it to start again."
 _current: contextvars.ContextVar["Checkpoint | None"] = contextvars.ContextVar("checkpoint", default=None)
+current_checkpoint = _current.get
 
 
 class Identity(NamedTuple):
@@ -45,7 +49,7 @@ class Identity(NamedTuple):
     within one build. ``probe`` gives some of the model's values, which always count.
     """
 
-    study: dict[str, Any]
+    study: Mapping[str, object]
     code: str
     probe: Callable[[], np.ndarray]
 
@@ -69,20 +73,13 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if damaged or not known or not (newer or sorted(members) == header["members"]):
             raise ValueError("its contents are not those of one")
     except Exception as error:  # a damaged archive can make its readers raise almost anything
-        raise ModelError(
-            f"The checkpoint {path!r} is damaged, or is no checkpoint. It was left as it is. Give another "
-            "path, or delete it to start again."
-        ) from error
-    if newer:
-        raise ModelError(
-            f"The checkpoint {path!r} has format {header['version']}, and this version of rbdo_jax reads "
-            f"format {FORMAT}. Upgrade rbdo_jax."
-        )
+        raise ModelError(f"The checkpoint {path!r} is damaged, or is another file. {_REMEDY}") from error
+    require_format(f"The checkpoint {path!r}", header["version"], FORMAT)
     return header, members
 
 
 def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
-    """Up to the rounding of another machine or version, against the size of each column."""
+    """Whether they agree up to the rounding of another machine or version, relative to each column."""
     if a.shape != b.shape:
         return False
     size = np.abs(a).max(axis=0, where=np.isfinite(a), initial=0.0)
@@ -98,8 +95,7 @@ class Checkpoint:
         self._header = {"format": _NAME, "version": FORMAT, "study": study}
         self._header |= {"build": _build(), "code": identity.code}
         self.stored: dict[str, np.ndarray] = {}
-        exists = os.path.lexists(path)
-        if exists:
+        if exists := os.path.lexists(path):
             header, self.stored = _read(path)
             self._refuse_if_other(header, self.stored.pop("probe"))
         ends = np.cumsum(self.stored.get("lengths", [])).astype(int)
@@ -118,10 +114,7 @@ class Checkpoint:
         other_code = header["build"] == _build() and header["code"] != self._header["code"]
         if differences or other_code or not _are_close(probe, self._probe):
             reason = differences[0][:300] if differences else "the model or analysis has changed"
-            raise ModelError(
-                f"The checkpoint {self.path!r} belongs to another study: {reason}. It was left as it is. "
-                "Give another path, or delete it to start again."
-            )
+            raise ModelError(f"The checkpoint {self.path!r} belongs to another study: {reason}. {_REMEDY}")
 
     def advanced(self) -> None:
         """Note that ``contents`` has changed, and write it if that is due."""
@@ -147,8 +140,8 @@ class Checkpoint:
         return {"stages": np.concatenate([np.zeros(0), *self._stages]), "lengths": lengths}
 
     def begin_stage(
-        self, kernel: Any, shared: tuple[Any, ...], drawn: Any, start: int, stop: int
-    ) -> tuple[int, Any]:
+        self, kernel: Kernel[T], shared: tuple[object, ...], drawn: object, start: int, stop: int
+    ) -> tuple[int, T | None]:
         """The sample from which the next sum goes on, and its total so far or ``None``.
 
         ``drawn`` has the numbers that decide which points are drawn.
@@ -166,32 +159,24 @@ class Checkpoint:
             parts = zip(np.split(sums, np.cumsum(sizes)[:-1]), forms, strict=True)
             leaves = [part.reshape(form.shape).astype(form.dtype) for part, form in parts]
             return int(done), jax.tree.unflatten(structure, leaves)
-        warnings.warn(
-            f"On this machine or version the run departs from the checkpoint {self.path!r}, so it samples "
-            "afresh from here.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        message = f"On this machine or version the run departs from the checkpoint {self.path!r}"
+        warnings.warn(f"{message}, so it samples afresh from here.", RuntimeWarning, stacklevel=2)
         del self._stages[self._stage :]
         return start, None
 
-    def record_stage(self, done: int, total: Any) -> None:
-        """The progress of the present sum."""
+    def record_stage(self, done: int, total: object) -> None:
+        """Record the progress of the present sum."""
         sums = map(np.ravel, jax.tree.leaves(total))
         self._stages[self._stage : self._stage + 1] = [np.concatenate([self._label, [done], *sums])]
         self.advanced()
 
 
-def check_use(path: Any, outside: bool) -> str:
+def check_use(path: object, is_external: bool) -> str:
     """The path, if a checkpoint can serve here."""
     if not is_ordinary_code():
-        raise ModelError(
-            "checkpoint works only in ordinary code, not under jit, vmap or grad, or for one row of a sweep."
-        )
-    if outside:
-        raise ModelError(
-            "A study of an outside solver resumes from its journal: rb.external(fn, journal=path)."
-        )
+        raise ModelError("checkpoint works only in eager code: not in jit, vmap, grad or a row of a sweep.")
+    if is_external:
+        raise ModelError("An external solver resumes from its journal: use rb.external(fn, journal=path).")
     return read_path(path, "checkpoint")
 
 
@@ -205,8 +190,3 @@ def opened(path: str, identity: Identity, devices: Devices | None) -> Iterator[C
     finally:
         _current.reset(token)
         checkpoint.write()
-
-
-def current_checkpoint() -> Checkpoint | None:
-    """That of the run which this thread is making."""
-    return _current.get()

@@ -5,13 +5,14 @@ from typing import Any, TypeVar
 
 import jax
 
+from rbdo_jax.aliases import Design
 from rbdo_jax.checks import ModelError, count
 from rbdo_jax.evaluation.devices import read_devices
 from rbdo_jax.evaluation.standard_space import require_model
 from rbdo_jax.execution.batches import Rows, in_trace
 from rbdo_jax.execution.checkpoint import Identity, check_use, opened
 from rbdo_jax.execution.checkpoint_option import chosen_options
-from rbdo_jax.execution.design_table import read_table
+from rbdo_jax.execution.design_table import DesignTable, read_table
 from rbdo_jax.execution.external.primitive import runners_in
 from rbdo_jax.execution.external.runner import guessing_modes
 from rbdo_jax.model.model import Model
@@ -27,22 +28,23 @@ from rbdo_kernels.tracing.program import Program, loops_over_samples, trace, tra
 
 T = TypeVar("T")
 
-# For an executor that is small or does not tell its size.
+# The rows of an external solver that run at once, if its executor is small or does not tell its size.
 _ROWS_AT_ONCE = 32
 # So many searches take less time to interpret than one takes to compile for a batch.
 _FEW_ROWS = 256
+# A row whose arrays are all this small spends its time in Python, where threads would only queue.
 _CHEAP_ROW = 1024
 
 
 def sweep(
     analysis: Callable[..., T],
     model: Model,
-    designs: Any,
+    designs: DesignTable,
     *,
     batch_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     checkpoint: Path | None = None,
-    **options: Any,
+    **options: object,
 ) -> T:
     """Run ``analysis(model, design, **options)`` for every row of ``designs``.
 
@@ -78,22 +80,21 @@ def sweep(
         results = _run(analysis, model, table, rows, batch_size, devices, checkpoint, options)
     if is_ordinary_code():
         defaults = dict([*provenance.defaults_of(analysis).items()][2:])
-        index = designs.index if hasattr(designs, "columns") and hasattr(designs, "index") else None
-        provenance.record(
-            results, "sweep", defaults, {"analysis": analysis, "design": table, **options}, index
-        )
+        index = getattr(designs, "index", None) if hasattr(designs, "columns") else None
+        given = {"analysis": analysis, "design": table, **options}
+        provenance.record(results, "sweep", defaults, given, index)
     return results
 
 
 def _run(
-    analysis: Callable[..., Any],
+    analysis: Callable[..., T],
     model: Model,
-    table: Any,
+    table: Design,
     rows: int,
     batch_size: int | None,
-    devices: Any,
+    devices: Sequence[jax.Device] | None,
     checkpoint: Path | None,
-    options: dict[str, Any],
+    options: dict[str, object],
 ) -> Any:
     row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), table)
     is_short = is_ordinary_code() and rows <= _FEW_ROWS and devices is None and batch_size is None
@@ -103,31 +104,25 @@ def _run(
     spread = read_devices(devices, bool(runners))
     path = None if checkpoint is None else check_use(checkpoint, bool(runners))
     batch = _batch_size(program, spread) if batch_size is None else int(count(batch_size, "batch_size"))
-    if is_short or (
-        program.graph.traits.bulky and is_ordinary_code()
-    ):  # a batch would wait for its slowest row at every step
-        batch = 1
-    if (
-        is_short and not program.graph.traits.bulky and program.largest_array() <= _CHEAP_ROW
-    ):  # threads would only queue for Python
+    traits = program.graph.traits
+    if is_short or (traits.bulky and is_ordinary_code()):
+        batch = 1  # a batch would wait for its slowest row at every step
+    if is_short and not traits.bulky and program.largest_array() <= _CHEAP_ROW:
         workers = 1
     if runners:  # each row runs alone, and as many at once as keep all the solver's workers busy
         sizes = [runner.workers.size() for runner in runners if runner.workers]
         batch, workers = 1, min(rows, max(_ROWS_AT_ONCE, sum(sizes))) if sizes else 1
         # XLA lets at most 32 programs wait for a solver, and some only one for each core. The interpreter has
         # no such limit, but is slow on a large JAX solver.
-        is_short = workers > 1 and not program.graph.traits.may_throw
+        is_short = workers > 1 and not traits.may_throw
     else:
-        is_short = is_short and not program.graph.traits.needs_compiling
+        is_short = is_short and not traits.needs_compiling
     if not is_ordinary_code():
         return in_trace(program, table, batch=min(batch, rows), devices=spread)
     run = Rows(program, jax.device_get(table), rows, batch, spread, workers, is_short, bool(runners))
     if path is not None:
-        study = {
-            "the analysis": plain(analysis),
-            **chosen_options(analysis, options),
-            "the number of rows": rows,
-        }
+        study = {"the analysis": plain(analysis), **chosen_options(analysis, options)}
+        study["the number of rows"] = rows
         study["the table's digest"] = jax.tree.leaves(jax.tree.map(digest.of_array, run.table))
         with opened(path, Identity(study, digest.of_program(program), run.probe), spread) as kept:
             return run.results(kept)
@@ -135,6 +130,7 @@ def _run(
         results = run.results()
     if not guessed_wrong():
         return results
+    # A first run revealed several modes. The runs are kept, so the second sweep repeats none.
     again = _run(analysis, model, table, rows, None, None, None, options)
     if not isinstance(again, Result):
         return again
@@ -142,6 +138,7 @@ def _run(
 
 
 def _batch_size(program: Program, devices: Devices | None) -> int:
+    # The most rows, and the most elements in one array: for a CPU's cache, and to fill an accelerator.
     most, budget = by_back_end((256, 2**15), (2**16, 2**24), devices)
     fits = budget // program.largest_array()
     # An analysis with large arrays fills the machine alone, and would only wait for its neighbours.

@@ -15,6 +15,7 @@ from rbdo_kernels.backend.sharding import Devices, HostsDisagree, on_each, shard
 from rbdo_kernels.backend.threads import threaded_map
 
 T = TypeVar("T")
+Operands = tuple[object, ...]
 # It is given the number of the item reached, and the sum so far.
 Watcher = Callable[[int, T], None]
 
@@ -40,8 +41,8 @@ class Work(NamedTuple):
 
 def run_tasks(
     kernel: Kernel[T],
-    shared: tuple[object, ...],
-    tasks: Iterable[tuple[object, ...]],
+    shared: Operands,
+    tasks: Iterable[Operands],
     devices: Devices | None,
     is_short: bool = False,
     compiled: bool = False,
@@ -49,7 +50,7 @@ def run_tasks(
 ) -> Iterator[T]:
     """``kernel(*shared, *task)`` for each task, in order, as NumPy values. For eager code only."""
 
-    def run(task: tuple[object, ...]) -> T:
+    def run(task: Operands) -> T:
         return jax.tree.map(np.asarray, kernel.run(is_short, *shared, *task))
 
     try:
@@ -65,11 +66,7 @@ def run_tasks(
 
 
 def add_up(
-    kernel: Kernel[T],
-    shared: tuple[object, ...],
-    work: Work,
-    drawn: object = None,
-    watch: Watcher[T] | None = None,
+    kernel: Kernel[T], shared: Operands, work: Work, drawn: object = None, watch: Watcher[T] | None = None
 ) -> T:
     """The sum of ``kernel(*shared, first, last)`` over ranges that cover the work.
 
@@ -94,7 +91,7 @@ def add_up(
     return total
 
 
-def _in_trace(kernel: Kernel[T], shared: tuple[object, ...], work: Work) -> T:
+def _in_trace(kernel: Kernel[T], shared: Operands, work: Work) -> T:
     start, stop = (jnp.asarray(end).astype(jnp.int64) for end in (work.start, work.stop))
     if not work.devices:
         return kernel(*shared, start, stop)

@@ -1,1 +1,1 @@
-"""Plots and files."""
+"""Plots and saved files."""

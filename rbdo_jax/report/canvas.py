@@ -1,7 +1,7 @@
 """What all plots share."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rbdo_jax.checks import ModelError, unknown_name
 
@@ -12,7 +12,7 @@ FAILURE = "tab:red"
 
 
 def axes(ax: "Axes | None") -> "Axes":
-    """The given one, or that of a new figure."""
+    """The given axes, or those of a new figure."""
     if ax is not None:
         return ax
     try:
@@ -22,21 +22,17 @@ def axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def text(name: Any) -> str:
+def text(name: object) -> str:
     """A user's name, which matplotlib must neither typeset nor leave out of a legend."""
     return str(name).replace("$", r"\$").replace("_", " _", str(name).startswith("_"))
 
 
-def places(option: str, chosen: Any, names: Sequence[Any], kind: str) -> tuple[int, int]:
-    """Where two chosen names stand."""
-    if (
-        isinstance(chosen, str)
-        or not isinstance(chosen, Sequence)
-        or len(chosen) != 2
-        or chosen[0] == chosen[1]
-    ):
+def places(option: str, chosen: object, names: Sequence[object], kind: str) -> tuple[int, int]:
+    """The positions of two chosen names among all the names."""
+    pair = chosen if isinstance(chosen, Sequence) and not isinstance(chosen, str) else ()
+    if len(pair) != 2 or pair[0] == pair[1]:
         raise ModelError(f"{option} must be two different names, but is {chosen!r}.")
-    for name in chosen:
+    for name in pair:
         if name not in names:
             raise ModelError(unknown_name(name, names, kind))
-    return names.index(chosen[0]), names.index(chosen[1])
+    return names.index(pair[0]), names.index(pair[1])

@@ -14,12 +14,14 @@ The names of these classes and of their fields, private ones too, are part of th
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 import rbdo_jax
+from rbdo_jax.aliases import Json
 from rbdo_jax.checks import ModelError
 from rbdo_jax.probability.marginals.scipy_adapter import RandomVariable, ScipyDistribution, from_scipy
 from rbdo_jax.results.result import Result
@@ -30,7 +32,9 @@ from rbdo_jax.surrogates.training_data import Column
 from rbdo_kernels.regression.kriging import Hyper, Posterior
 from rbdo_kernels.tracing.pytree import is_traced
 
-_KINDS: dict[str, Any] = {"jax": jax.device_put, "numpy": np.asarray, "scalar": lambda array: array[()]}
+_Numbers = jax.Array | np.ndarray | np.generic
+_KINDS: dict[str, Callable[[np.ndarray], object]]
+_KINDS = {"jax": jax.device_put, "numpy": np.asarray, "scalar": lambda array: array[()]}
 _PUBLIC = rbdo_jax.Status, rbdo_jax.GaussianProcess, rbdo_jax.PolynomialChaos, rbdo_jax.Distribution, Result
 _INNER = Basis, Column, Evidence, Hyper, Posterior, Scale, Trained
 _EXPORTED = [getattr(rbdo_jax, name) for name in dir(rbdo_jax) if name[0].isupper()]
@@ -46,7 +50,7 @@ def _field_names(kind: Any) -> list[str]:
     return [*kind._fields] if issubclass(kind, tuple) else [field.name for field in dataclasses.fields(kind)]
 
 
-def _listed(array: np.ndarray) -> Any:
+def _listed(array: np.ndarray) -> Json:
     if array.dtype.kind != "f" or np.isfinite(array).all():
         return array.tolist()
     cells = array.astype(object)
@@ -55,16 +59,16 @@ def _listed(array: np.ndarray) -> Any:
     return cells.tolist()
 
 
-def encode(value: Any) -> tuple[Any, Any]:
+def encode(value: object) -> tuple[Json, Json]:
     """The values and the layout."""
     kind = type(value)
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
+    if isinstance(value, _Numbers):
         return _encode_array(value)
     if value is None or isinstance(value, int | str):
         return value, "plain"
     if isinstance(value, float):
         return _listed(np.array(value)), "float"
-    if kind is ScipyDistribution:
+    if type(value) is ScipyDistribution:
         return _encode_scipy(value.host.frozen)
     if _CLASSES.get(kind.__name__) is kind:
         parts = {name: encode(getattr(value, name)) for name in _field_names(kind)}
@@ -72,12 +76,12 @@ def encode(value: Any) -> tuple[Any, Any]:
         if isinstance(value, Result):  # for those who read the file by other means
             data["converged"] = np.asarray(value.converged).tolist()
         return data, {"class": kind.__name__, "fields": fields}
-    if kind in (list, tuple):
+    if type(value) is list or type(value) is tuple:
         items = [*map(encode, value)]
         return [data for data, _ in items], {kind.__name__: [layout for _, layout in items]}
     if isinstance(value, dict) and len({*map(str, value)}) == len(value):
         parts = {key: encode(item) for key, item in value.items()}
-        entries = [[*encode(key), layout] for key, (_, layout) in parts.items()]
+        entries: Json = [[*encode(key), layout] for key, (_, layout) in parts.items()]
         return {str(key): data for key, (data, _) in parts.items()}, {"dict": entries}
     raise ModelError(
         f"A {kind.__name__} cannot be saved. save takes results, fitted surrogates of built-in or SciPy "
@@ -85,19 +89,18 @@ def encode(value: Any) -> tuple[Any, Any]:
     )
 
 
-def _encode_array(value: Any) -> tuple[Any, Any]:
+def _encode_array(value: _Numbers) -> tuple[Json, Json]:
     if is_traced(value):
         raise ModelError("Call save outside jit, vmap and grad, where the numbers are known.")
-    if getattr(value.dtype, "kind", None) not in tuple("biufU") or (
-        value.dtype.kind == "f" and value.dtype.itemsize > 8
-    ):
+    kind = getattr(value.dtype, "kind", None)  # the type of a JAX key has none
+    if kind not in tuple("biufU") or (kind == "f" and value.dtype.itemsize > 8):
         raise ModelError(f"An array of type {value.dtype} cannot be saved.")
     array = np.asarray(value)
     dtype = "str" if array.dtype.kind == "U" else array.dtype.name
     return _listed(array), {"array": dtype, "shape": [*array.shape], "kind": _kind_of(value)}
 
 
-def _kind_of(value: Any) -> str:
+def _kind_of(value: object) -> str:
     return "jax" if isinstance(value, jax.Array) else "scalar" if isinstance(value, np.generic) else "numpy"
 
 
@@ -108,16 +111,14 @@ def _scipy_family(name: str) -> Any:
     return family if isinstance(family, stats.rv_continuous) else None
 
 
-def _encode_scipy(frozen: Any) -> tuple[Any, Any]:
+def _encode_scipy(frozen: Any) -> tuple[Json, Json]:
     if isinstance(frozen, RandomVariable):
         raise ModelError(
             f"The input distribution {frozen.variable} cannot be saved: SciPy gives no way to build it again "
             "from its parameters. Use a frozen family such as scipy.stats.t(5), or save the runs instead."
         )
     if type(_scipy_family(frozen.dist.name)) is not type(frozen.dist):
-        raise ModelError(
-            f"The input distribution {frozen.dist.name!r} is not SciPy's own, so it cannot be saved."
-        )
+        raise ModelError(f"The input distribution {frozen.dist.name!r} cannot be saved: it is not SciPy's.")
     data, layout = encode((frozen.args, frozen.kwds))
     return data, {"scipy": frozen.dist.name, "parameters": layout}
 
@@ -145,8 +146,8 @@ def decode(data: Any, layout: Any) -> Any:
     raise ValueError("unknown layout")
 
 
-def _with_optional_fields(name: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """A file may lack those on branches. It then says that none were seen."""
+def _with_optional_fields(name: str, fields: dict[str, object]) -> dict[str, object]:
+    """An older file lacks the fields about branches. They then say that none were seen."""
     if name not in ("FormResult", "DesignPointsResult", "SensitivitiesResult") or "on_kink" in fields:
         return fields
     beta, like = np.asarray(fields["beta"]), _KINDS[_kind_of(fields["beta"])]
@@ -155,7 +156,7 @@ def _with_optional_fields(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"on_kink": like(np.zeros(beta.shape, bool))}
 
 
-def _build(name: str, fields: dict[str, Any]) -> Any:
+def _build(name: str, fields: dict[str, object]) -> object:
     fields = _with_optional_fields(name, fields)
     if name not in _CLASSES or set(fields) != set(_field_names(_CLASSES[name])):
         raise UnknownClass(name)

@@ -1,13 +1,15 @@
 """Plots of the surface g = 0."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+import rbdo_jax as rb
+from rbdo_jax.aliases import Design
 from rbdo_jax.approximation.design_points import design_points
 from rbdo_jax.approximation.form_options import Search, read_search
 from rbdo_jax.approximation.search.options import MAX_ITER, TOL
@@ -25,6 +27,7 @@ from rbdo_kernels.backend.dispatch import interpreted
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The grid's nodes on each axis, the longest search path that is drawn, and matplotlib's number of colours.
 _NODES, _MOST_STEPS, _MOST_MODES = 161, 60, 10
 # Points this far from the plane of the plot, in standard deviations, are drawn hollow.
 _IN_PLANE = 0.05
@@ -32,29 +35,33 @@ _IN_PLANE = 0.05
 
 def limit_state(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
     inputs: Sequence[str] | None = None,
-    space: str = "standard",
+    space: Literal["standard", "physical"] = "standard",
     solver: str = "auto",
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The failure region, each mode's surface and design points, and the path of FORM's search.
 
     With more than two inputs it is a slice through the nearest design point, on which the path and the other
-    points are projected. It makes 26,000 calls, so for a costly limit state plot its surrogate.
+    points are projected. It makes 26,000 limit-state calls, so for a costly model plot its surrogate.
 
     Args:
         model: A model of up to ten modes.
         design: The values that the model's functions receive.
         inputs: Two names, with ``"name[i]"`` for an element of an array. By default the two that matter most.
         space: ``"standard"`` normal space, or the ``"physical"`` values.
-        solver: That of ``form``.
-        ax: Where to draw; by default a new figure.
+        solver: The solver whose path is drawn, as for ``form``.
+
+    Examples:
+        >>> inputs = {"R": rb.Normal(mean=5, std=1), "S": rb.Gumbel(mean=2, std=1)}
+        >>> ax = rb.plot.limit_state(rb.Model(inputs, lambda x: x["R"] - x["S"]))
     """
     physical, bound = choose("space", space, {"standard": False, "physical": True}), _bound(model, design)
     layout = bound.layout
-    search, columns = read_search(layout, solver, "local", None, TOL, MAX_ITER), _columns(bound)
+    search = read_search(layout, solver, "local", None, TOL, MAX_ITER)
+    columns = tuple(map(Column, layout.random, layout.shapes))
     names = [*by_rows(by_column(columns, np.zeros(layout.dimension)), ())]
     pair = None if inputs is None else places("inputs", inputs, names, "random input")
     found = [design_points(model._mode_at(i), design, throw=False) for i in range(len(layout.modes))]
@@ -68,9 +75,9 @@ def limit_state(
     reach = 1.2 * np.clip(abs(np.vstack([points, path])[:, plane]).max(), 4, 2 * max(abs(centre).max(), 4))
     grid = np.tile(centre, (_NODES, _NODES, 1))
     grid[..., plane] = np.stack(np.meshgrid(*[np.linspace(-reach, reach, _NODES)] * 2), axis=-1)
-    scores = np.vstack([grid.reshape(-1, layout.dimension), points, path])
-    modes, margin, values = jax.tree.map(np.asarray, _evaluate(bound, scores))
-    shown = (np.asarray(gathered(columns, values)) if physical else scores)[:, plane]
+    u_all = np.vstack([grid.reshape(-1, layout.dimension), points, path])
+    modes, margin, values = jax.tree.map(np.asarray, _evaluate(bound, u_all))
+    shown = (np.asarray(gathered(columns, values)) if physical else u_all)[:, plane]
     nodes, at_points, at_path = np.split(shown, [_NODES**2, _NODES**2 + len(points)])
 
     ax, (x, y) = axes(ax), nodes.T.reshape(2, _NODES, _NODES)
@@ -82,21 +89,20 @@ def limit_state(
         _sphere(ax, float(np.linalg.norm(centre[plane])))
     ax.plot(*at_path.T, ".-", color="0.3", linewidth=0.8, label="Search path")
     on_plane = np.linalg.norm(np.delete(points - centre, plane, axis=1), axis=1) < _IN_PLANE
-    for point, score, is_on in zip(at_points, points, on_plane, strict=True):
+    for point, u, is_on in zip(at_points, points, on_plane, strict=True):
         ax.plot(*point, "o", color="k", markerfacecolor="k" if is_on else "none")
-        label = f"|β| = {np.linalg.norm(score):.3f}"
+        label = f"|β| = {np.linalg.norm(u):.3f}"
         ax.annotate(label, point, (6, 6), textcoords="offset points", fontsize="small")
     labels = [text(names[i]) if physical else f"u of {text(names[i])}" for i in plane]
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     if layout.dimension > 2:
-        ax.set_title(
-            f"A slice through the {'medians' if nearest is None else 'design point'}", fontsize="medium"
-        )
+        through = "medians" if nearest is None else "design point"
+        ax.set_title(f"A slice through the {through}", fontsize="medium")
     ax.legend(fontsize="small")
     return ax
 
 
-def _bound(model: Model, design: Any) -> Bound:
+def _bound(model: Model, design: Design) -> Bound:
     try:
         bound = bind(model, design)
     except SessionNeeded:
@@ -107,19 +113,15 @@ def _bound(model: Model, design: Any) -> Bound:
     return bound
 
 
-def _columns(bound: Bound) -> tuple[Column, ...]:
-    return tuple(map(Column, bound.layout.random, bound.layout.shapes))
-
-
 @interpreted
-def _evaluate(bound: Bound, scores: Array) -> tuple[Array, Array, dict[str, Array]]:
+def _evaluate(bound: Bound, u_all: Array) -> tuple[Array, Array, dict[str, Array]]:
     model = bound.open()
 
     def at(u: Array) -> tuple[Array, Array, dict[str, Array]]:
         values = model.modes(u)
         return jnp.asarray(values), system_margin(model.layout.system, values), model.physical(u)
 
-    return lax.map(at, scores, batch_size=max(2**17 // model.largest_array(), 1))
+    return lax.map(at, u_all, batch_size=max(2**17 // model.largest_array(), 1))
 
 
 @interpreted
@@ -143,12 +145,8 @@ def _path(bound: Bound, search: Search) -> np.ndarray:
 def _shade(ax: "Axes", x: np.ndarray, y: np.ndarray, margin: np.ndarray) -> None:
     for mask, colour, label in (margin <= 0, FAILURE, "Failure"), (np.isnan(margin), "0.4", "g is NaN"):
         if mask.any():
-            # The margin itself gives a smooth edge.
-            inside = (
-                np.nan_to_num(-margin, nan=-1e300, posinf=1e300, neginf=-1e300)
-                if colour == FAILURE
-                else mask - 0.5
-            )
+            smooth = np.nan_to_num(-margin, nan=-1e300, posinf=1e300, neginf=-1e300)
+            inside = smooth if colour == FAILURE else mask - 0.5  # a mask alone gives a jagged edge
             ax.contourf(x, y, inside, [-1e-300, np.inf], colors=colour, alpha=0.15)
             ax.fill([], [], color=colour, alpha=0.15, label=label)
 
@@ -166,19 +164,26 @@ def _sphere(ax: "Axes", radius: float) -> None:
 
 
 def surrogate(
-    result: Any, fitted: Any = None, *, inputs: Sequence[str] | None = None, ax: "Axes | None" = None
+    result: "rb.ActiveLearningResult | rb.ExperimentResult",
+    fitted: Callable[..., object] | None = None,
+    *,
+    inputs: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """The runs from which a surrogate learnt, marked by whether any mode failed, and its surfaces g = 0.
+    """A surrogate's training runs, marked by whether any mode failed, and its surfaces g = 0.
 
     With more than two inputs the runs are projected, and the surfaces are a slice through the mean of the
     runs nearest to failure.
 
     Args:
-        result: Of ``active_learning`` or ``experiment``.
+        result: A result of ``active_learning`` or ``experiment``.
         fitted: A surrogate of those runs; by default that of the result, if it has one.
-        inputs: Two names, with ``"name[i]"`` for an element of an array. By default the two that go with g
-            most closely.
-        ax: Where to draw; by default a new figure.
+        inputs: Two names, with ``"name[i]"`` for an element of an array. By default the two that correlate
+            most with g.
+
+    Examples:
+        >>> inputs = {"R": rb.Normal(mean=5, std=1), "S": rb.Gumbel(mean=2, std=1)}
+        >>> ax = rb.plot.surrogate(rb.experiment(rb.Model(inputs, lambda x: x["R"] - x["S"]), n=20))
     """
     if not hasattr(result, "runs"):
         raise ModelError(
@@ -186,38 +191,33 @@ def surrogate(
         )
     columns = tuple(Column(name, np.shape(column)[1:]) for name, column in result.runs.items())
     runs = np.asarray(gathered(columns, result.runs))
-    names, least = [*by_rows(result.runs, (len(runs),))], _modes(result.values, len(runs))
-    least = np.min([*least.values()], axis=0)
+    names, margin = [*by_rows(result.runs, (len(runs),))], _modes(result.values, len(runs))
+    margin = np.min([*margin.values()], axis=0)
     if len(names) < 2:
         raise ModelError("surrogate needs two or more random inputs.")
-    pulls = abs(np.nan_to_num(least - np.nanmean(least)) @ (runs - runs.mean(0))) / (runs.std(0) + 1e-300)
-    plane = [
-        *(sorted(np.argsort(-pulls)[:2]) if inputs is None else places("inputs", inputs, names, "input"))
-    ]
+    covariances = np.nan_to_num(margin - np.nanmean(margin)) @ (runs - runs.mean(0))
+    correlations = abs(covariances) / (runs.std(0) + 1e-300)
+    pair = None if inputs is None else places("inputs", inputs, names, "input")
+    plane = [*(pair or sorted(np.argsort(-correlations)[:2]))]
     ax, fitted = axes(ax), fitted or getattr(result, "surrogate", None)
     if fitted is not None:
         low, high = runs[:, plane].min(axis=0), runs[:, plane].max(axis=0)
         x, y = np.meshgrid(*np.linspace(low - 0.05 * (high - low), high + 0.05 * (high - low), _NODES).T)
-        grid = np.tile(runs[np.argsort(abs(least))[: len(runs) // 3 + 1]].mean(axis=0), (x.size, 1))
+        grid = np.tile(runs[np.argsort(abs(margin))[: len(runs) // 3 + 1]].mean(axis=0), (x.size, 1))
         grid[:, plane] = np.column_stack([x.ravel(), y.ravel()])
         predicted = _modes(fitted(by_column(columns, grid)), x.size)
         for index, (name, values) in enumerate([*predicted.items()][:_MOST_MODES]):
             label = "Surrogate's g = 0" if len(predicted) == 1 else text(name)
             _surface(ax, x, y, values.reshape(x.shape), f"C{index}", label)
-    kinds = {
-        "Safe": (least > 0, "o", "0.25"),
-        "Failed": (least <= 0, "X", FAILURE),
-        "NaN": (np.isnan(least), "s", "0.6"),
-    }
-    for label, (mask, marker, colour) in kinds.items():
+    masks = {"Safe": margin > 0, "Failed": margin <= 0, "NaN": np.isnan(margin)}
+    for (kind, mask), marker, colour in zip(masks.items(), "oXs", ("0.25", FAILURE, "0.6"), strict=True):
         if mask.any():
-            ax.plot(
-                *runs[mask][:, plane].T, marker, color=colour, markersize=5, label=f"{label}: {mask.sum():,}"
-            )
+            label = f"{kind}: {mask.sum():,}"
+            ax.plot(*runs[mask][:, plane].T, marker, color=colour, markersize=5, label=label)
     ax.set(xlabel=text(names[plane[0]]), ylabel=text(names[plane[1]]))
     ax.legend(fontsize="small")
     return ax
 
 
-def _modes(values: Any, rows: int) -> dict[str, np.ndarray]:
+def _modes(values: object, rows: int) -> dict[str, np.ndarray]:
     return by_rows(values if isinstance(values, dict) else {"g": jax.device_get(values)}, (rows,))

@@ -1,7 +1,7 @@
 """The errors of the library, and the rule for when a failed solve raises."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,9 @@ class ConvergenceError(RuntimeError):
         super().__init__(message)
         self.result = result  # its class depends on the analysis
 
-    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
-        return type(self), (str(self), self.result)  # so that a process pool can pickle it
+    def __reduce__(self) -> tuple[object, ...]:
+        # A process pool pickles errors, and the default would call __init__ with the message alone.
+        return RuntimeError.__new__, (type(self), *self.args), vars(self)
 
 
 class SolverFailure(NamedTuple):
@@ -48,9 +49,6 @@ class SolverError(ConvergenceError):
     def __init__(self, message: str, result: object, failures: list[SolverFailure]) -> None:
         super().__init__(message, result)
         self.failures = failures
-
-    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
-        return type(self), (str(self), self.result, self.failures)
 
 
 def deliver(result: R, analysis: str, throw: bool, diagnose: Callable[[], object]) -> R:

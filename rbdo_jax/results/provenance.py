@@ -3,6 +3,7 @@
 It is kept beside the result and not in it, so that the results of any two calls have the same tree structure.
 """
 
+import contextlib
 import functools
 import inspect
 import platform
@@ -23,20 +24,15 @@ class Origin(NamedTuple):
     """``versions`` is ``None`` for those of this process. ``labels`` is the index of a swept DataFrame."""
 
     analysis: str
-    arguments: dict[str, Json]
+    key: Json
+    design: Json
+    options: dict[str, Json]
     versions: dict[str, str] | None = None
     labels: Labels = None
 
     def as_data(self) -> dict[str, Any]:
-        options = dict(self.arguments)
-        key, design = options.pop("key", None), options.pop("design", None)
-        call = {"analysis": self.analysis, "key": key, "design": design, "options": options}
-        return call | {"versions": dict(self.versions or installed_versions())}
-
-    @classmethod
-    def from_data(cls, data: Mapping[str, Any], labels: Labels) -> "Origin":
-        arguments = {**data["options"], "key": data["key"], "design": data["design"]}
-        return cls(data["analysis"], arguments, data["versions"], labels)
+        call = {"analysis": self.analysis, "key": self.key, "design": self.design}
+        return call | {"options": dict(self.options), "versions": dict(self.versions or installed_versions())}
 
 
 _origins: weakref.WeakKeyDictionary[object, Origin] = weakref.WeakKeyDictionary()
@@ -58,13 +54,11 @@ class HasOrigin:
 def installed_versions() -> dict[str, str]:
     """The versions of the packages on which results depend."""
 
-    def version(package: str) -> str:
-        try:
-            return metadata.version(package)
-        except metadata.PackageNotFoundError:
-            return "unknown"
-
-    return {"python": platform.python_version()} | {package: version(package) for package in _PACKAGES}
+    versions = {"python": platform.python_version()} | dict.fromkeys(_PACKAGES, "unknown")
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
 
 
 def defaults_of(function: Callable[..., object]) -> dict[str, Json]:
@@ -83,5 +77,5 @@ def record(
     """Record the call that gave a result. The arguments are copied, since the caller may change them."""
     if isinstance(result, HasOrigin):
         arguments = defaults | {k: plain(v) for k, v in given.items() if k not in _NOT_OPTIONS}
-        kept = {k: v for k, v in arguments.items() if k not in _NOT_OPTIONS}
-        set_origin(result, Origin(name, kept, labels=labels))
+        options = {k: v for k, v in arguments.items() if k not in {*_NOT_OPTIONS, "key", "design"}}
+        set_origin(result, Origin(name, arguments.get("key"), arguments.get("design"), options, None, labels))

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 # The rows and columns of a batch that a notebook shows.
 _HEAD, _WIDEST = 5, 10
-_COMMON_FIELDS = "status", "n_calls", "n_grads"
+_SHARED = "status", "n_calls", "n_grads"  # a table has these fields last
 
 
 class Result(Struct, HasOrigin):
@@ -80,10 +80,8 @@ class Result(Struct, HasOrigin):
     def _public_fields(self) -> dict[str, object]:
         if is_traced(self):
             raise TypeError("Convert a result outside jit, vmap and grad, where its numbers are known.")
-        own = [
-            name for name in (*vars(self), *self._derived) if name[0] != "_" and name not in _COMMON_FIELDS
-        ]
-        fields = {name: getattr(self, name) for name in (*own, "converged", *_COMMON_FIELDS)}
+        own = [name for name in (*vars(self), *self._derived) if name[0] != "_" and name not in _SHARED]
+        fields = {name: getattr(self, name) for name in (*own, "converged", *_SHARED)}
         return _nested(fields | {"status": self.status.name})
 
     def _row_fields(self) -> dict[str, object]:

@@ -138,22 +138,18 @@ class Status(Struct):
     @property
     def name(self) -> Any:
         """A string such as ``"no_design_point"``; an array of them for a batch."""
-        return self._look_up([code.name.lower() for code in Code])
+        return np.array([code.name.lower() for code in Code], object)[np.asarray(self.code)]
 
     @property
     def message(self) -> Any:
         """What happened and what to do about it; an array of them for a batch."""
-        return self._look_up([code.message for code in Code])
-
-    def _look_up(self, texts: list[str]) -> Any:
-        return np.array(texts, object)[np.asarray(self.code)]
+        return np.array([code.message for code in Code], object)[np.asarray(self.code)]
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, str):
             if other.upper() not in Code.__members__:
-                raise ValueError(
-                    f"{other!r} is not a status. They are: {', '.join(Code.__members__).lower()}."
-                )
+                names = ", ".join(Code.__members__).lower()
+                raise ValueError(f"{other!r} is not a status. The statuses are: {names}.")
             other = int(Code[other.upper()])
         return self.code == (other.code if isinstance(other, Status) else other)
 

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and the checks that all kinds of file share."""
 
 import contextlib
 import errno
@@ -24,6 +24,13 @@ def read_path(path: object, what: str) -> str:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ModelError(f"{what} must be the path of a file, but is {path!r}.")
     return os.fsdecode(path)
+
+
+def require_format(what: str, found: int, known: int) -> None:
+    """Refuse a file that a later version wrote."""
+    if found != known:
+        reason = f"{what} has format {found}, but this version reads format {known}"
+        raise ModelError(f"{reason}. Upgrade rbdo_jax.")
 
 
 def _rename(draft: str, target: str) -> None:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import ShapedArray
 from jax.custom_batching import sequential_vmap
 from jax.experimental import io_callback
 from jax.extend import core
@@ -69,23 +70,18 @@ def in_session(
     return _account(outcome, session, analysis.__name__, options.get("throw", True))
 
 
-def _may_be_about_modes(error: Exception) -> bool:
-    return not isinstance(error, ModelError) or "failure mode" in str(error)
-
-
-def _on_host(
-    with_ticket: Callable[[Ticket], object], session: Session, probe: Callable[[], None] | None
-) -> object:
+def _on_host(run: Callable[[Ticket], object], session: Session, probe: Callable[[], None] | None) -> object:
     """The result or its ``ConvergenceError``. It starts again when a run reveals the solver's modes."""
     while True:
         try:
             try:
-                outcome = jax.block_until_ready(with_ticket(session.ticket))
+                outcome = jax.block_until_ready(run(session.ticket))
             except ConvergenceError as error:
                 outcome = error
             except (ValueError, TypeError, IndexError) as error:
                 # A solver that has never run is taken to give one number, which the analysis may refuse.
-                if probe and not session.runs and _may_be_about_modes(error):
+                may_be_about_modes = not isinstance(error, ModelError) or "failure mode" in str(error)
+                if probe and not session.runs and may_be_about_modes:
                     probe()
                 if not (session.learnt_modes or session.stop or session.escaped):
                     raise
@@ -173,8 +169,7 @@ def _through_callback(first: Array, *ties: Array, opens: bool, members: int) -> 
 def _batched(
     operands: Sequence[Array], axes: Sequence[int | None], *, opens: bool, members: int
 ) -> tuple[list[Array], list[int]]:
-    pairs = list(enumerate(zip(operands, axes, strict=True)))
-    mapped = {place: jnp.moveaxis(operand, axis, 0) for place, (operand, axis) in pairs if axis is not None}
+    mapped = {i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
     members *= len(next(iter(mapped.values())))
 
     def of_member(own: dict[int, Array]) -> list[Array]:
@@ -189,9 +184,7 @@ def _batched(
 _bookkeeping = core.Primitive("solver_session")
 _bookkeeping.multiple_results = True
 _bookkeeping.def_impl(lambda *operands, **choices: jax.device_put(_keep_books(*operands, **choices)))
-_bookkeeping.def_abstract_eval(
-    lambda *_, opens, **__: [jax.core.ShapedArray(() if opens else (3,), np.int64)]
-)
+_bookkeeping.def_abstract_eval(lambda *_, opens, **__: [ShapedArray(() if opens else (3,), np.int64)])
 mlir.register_lowering(_bookkeeping, mlir.lower_fun(_through_callback), cacheable=False)
 define_batching(_bookkeeping, _batched)
 STAGED_RULES[_bookkeeping.name] = lambda eqn: functools.partial(_keep_books, **eqn.params)

@@ -12,6 +12,7 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, NamedTuple, SupportsInt
 
 import numpy as np
@@ -27,20 +28,17 @@ from rbdo_jax.runtime.progress import RUNS, Bar
 _KEPT = 4096
 
 
+@dataclass(eq=False)
 class Session:
     """The runs and failures of one analysis. Once it has a ``stop`` code, nothing more is run for it."""
 
-    def __init__(
-        self,
-        budget: float = np.inf,
-        warns: bool = False,
-        nan_is_safe: bool = False,
-        bar: Bar | None = None,
-        members: int = 1,
-    ) -> None:
-        """``members`` is the size of a batch whose sessions are all open at once."""
-        self._bar = bar  # held here, since compiled code calls back from other threads
-        self.budget, self.warns, self.nan_is_safe = budget, warns, nan_is_safe
+    budget: float = np.inf
+    warns: bool = False
+    nan_is_safe: bool = False
+    bar: Bar | None = None  # held here, since compiled code calls back from other threads
+    members: int = 1  # the size of a batch whose sessions are all open at once
+
+    def __post_init__(self) -> None:
         self.runs = self.grads = 0
         self.failures: list[SolverFailure] = []
         self.stop: Code | None = None
@@ -52,7 +50,7 @@ class Session:
         with _lock:
             self.ticket = np.int64(next(_tickets))
             _sessions[int(self.ticket)] = _recent[int(self.ticket)] = self
-            if len(_recent) > _KEPT + members:
+            if len(_recent) > _KEPT + self.members:
                 _recent.popitem(last=False)
 
     def notice_interrupt(self) -> None:
@@ -60,8 +58,8 @@ class Session:
             self.escaped, self.stop, self.learnt_modes = KeyboardInterrupt(), Code.SOLVER_FAILED, False
 
     def show_runs(self) -> None:
-        if self._bar:
-            self._bar.show(RUNS, self.runs)
+        if self.bar:
+            self.bar.show(RUNS, self.runs)
 
 
 _sessions: weakref.WeakValueDictionary[int, Session] = weakref.WeakValueDictionary()

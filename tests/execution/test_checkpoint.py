@@ -165,7 +165,7 @@ def test_a_file_with_the_stray_member_of_numpy_2_0_resumes(path, finished):
 def test_bad_places_are_refused_before_the_work(path, finished):
     with pytest.raises(rb.ModelError, match="Cannot write"):
         RUNS["fixed"](checkpoint=path / "in" / "no folder")
-    with pytest.raises(rb.ModelError, match="only in ordinary code"):
+    with pytest.raises(rb.ModelError, match="only in eager code"):
         jax.jit(lambda: RUNS["fixed"](checkpoint=path))()
     assert not finished.tasks
 

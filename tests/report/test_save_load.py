@@ -94,7 +94,7 @@ def test_damage_and_newer_formats_are_refused_by_name(path):
         whole[:-40]: "is damaged",
         whole.replace(b'"n_calls":1', b'"n_calls":2'): "is damaged or was edited",
         whole.replace(b'"layout"', b'"lay out"'): "is damaged or was edited",
-        whole.replace(b'"version": 1', b'"version": 2'): "newer format 2",
+        whole.replace(b'"version": 1', b'"version": 2'): "has format 2, but this version reads format 1",
     }
     for content, reason in contents.items():
         path.write_bytes(content)

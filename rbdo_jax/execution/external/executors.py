@@ -7,19 +7,24 @@ import sys
 import threading
 import time
 import weakref
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.machinery import ModuleSpec
-from typing import Any
+from typing import Any, Protocol
 
 from rbdo_jax.checks import ModelError, count
-from rbdo_jax.execution.external.job import Job
+from rbdo_jax.execution.external.job import Arguments, Job, Outcome
 
 _lock = threading.RLock()
 
 
-class Workers:
-    """Any ``concurrent.futures`` executor."""
+class DaskClient(Protocol):
+    def get_executor(self) -> Executor: ...
 
+
+class Workers:
+    """A ``concurrent.futures`` executor."""
+
+    # Subclasses read private attributes of their executors, which no stub declares.
     def __init__(self, executor: Any, size: int | None) -> None:
         self.executor, self._size = executor, size
 
@@ -27,21 +32,21 @@ class Workers:
         """How many runs it makes at once, or 0 if that is unknown."""
         return self._size or getattr(self.executor, "_max_workers", 0)
 
-    def submit(self, job: Job, arguments: tuple[Any, ...]) -> Future[Any] | None:
+    def submit(self, job: Job, arguments: Arguments) -> Future[Outcome] | None:
         """The run's future, or ``None`` if it must be offered again later."""
         return self.executor.submit(job.__call__, arguments)
 
-    def cancel(self, future: Future[Any]) -> bool:
+    def cancel(self, future: Future[Outcome]) -> bool:
         """Withdraw a run unless it has started."""
         return future.cancel()
 
 
 class _Dask(Workers):
-    """Its futures never say that they run, and cancelling one drops its result. So the queue stays here."""
+    """Dask never says that a future runs, and cancelling one drops its result. So the queue stays here."""
 
-    def __init__(self, executor: Any, size: int | None) -> None:
+    def __init__(self, executor: object, size: int | None) -> None:
         super().__init__(executor, size)
-        self._flying: set[Future[Any]] = set()
+        self._flying: set[Future[Outcome]] = set()
         self._threads, self._counted_at = 0, -float("inf")
 
     def size(self) -> int:
@@ -50,7 +55,7 @@ class _Dask(Workers):
             self._counted_at = time.monotonic()
         return self._size or self._threads
 
-    def submit(self, job: Job, arguments: tuple[Any, ...]) -> Future[Any] | None:
+    def submit(self, job: Job, arguments: Arguments) -> Future[Outcome] | None:
         with _lock:
             if len(self._flying) > self.size():  # one waits, which makes an adaptive cluster grow
                 return None
@@ -60,7 +65,7 @@ class _Dask(Workers):
         future.add_done_callback(self._flying.discard)
         return future
 
-    def cancel(self, future: Future[Any]) -> bool:
+    def cancel(self, future: Future[Outcome]) -> bool:
         return False
 
 
@@ -80,7 +85,7 @@ class _FreshContext(multiprocessing.context.SpawnContext):
     Process = _FreshProcess
 
 
-_stand_ins: weakref.WeakKeyDictionary[Any, ProcessPoolExecutor] = weakref.WeakKeyDictionary()
+_stand_ins: weakref.WeakKeyDictionary[Executor, ProcessPoolExecutor] = weakref.WeakKeyDictionary()
 
 
 def _stand_in_for(executor: Any) -> ProcessPoolExecutor:
@@ -89,7 +94,7 @@ def _stand_in_for(executor: Any) -> ProcessPoolExecutor:
         pool = _stand_ins[executor] = ProcessPoolExecutor(executor._max_workers, _FreshContext())
         shut_down = executor.shutdown
 
-        def shut_down_both(*args: Any, **options: Any) -> None:
+        def shut_down_both(*args: bool, **options: bool) -> None:
             shut_down(*args, **options)
             pool.shutdown(*args, **options)
 
@@ -98,9 +103,9 @@ def _stand_in_for(executor: Any) -> ProcessPoolExecutor:
 
 
 class _Forking(Workers):
-    """A fork copies the locks of JAX's threads without the threads, and may hang. So a stand-in works."""
+    """A fork copies the locks of JAX's threads without the threads, and may hang. So a stand-in runs."""
 
-    def __init__(self, executor: Any, size: int | None, job: Job) -> None:
+    def __init__(self, executor: ProcessPoolExecutor, size: int | None, job: Job) -> None:
         super().__init__(executor, size)
         self._job = job
 
@@ -117,7 +122,7 @@ class _Forking(Workers):
                 "on JAX's threads. Define it in a module of its own, or use workers= for threads."
             ) from error
 
-    def submit(self, job: Job, arguments: tuple[Any, ...]) -> Future[Any] | None:
+    def submit(self, job: Job, arguments: Arguments) -> Future[Outcome] | None:
         with _lock:
             # A pool that has forked already, or has been shut down, will not fork again.
             if self.executor._processes or self.executor._shutdown_thread:
@@ -134,11 +139,11 @@ def _unpacked(parcel: bytes) -> Job:
     return job
 
 
-def _run_parcel(parcel: bytes, unwanted: dict[str, Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+def _run_parcel(parcel: bytes, unwanted: dict[str, None], arguments: Arguments) -> Outcome:
     return _unpacked(parcel)._replace(**unwanted)(arguments)
 
 
-def read_workers(executor: Any, workers: Any, job: Job) -> Workers | None:
+def read_workers(executor: object, workers: object, job: Job) -> Workers | None:
     """The checked ``executor`` and ``workers`` options, or ``None`` if runs take turns."""
     size = None if workers is None else int(count(workers, "workers"))
     if executor is None:

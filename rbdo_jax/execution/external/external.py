@@ -1,15 +1,16 @@
-"""Any Python function as a limit state."""
+"""A Python function that JAX cannot trace, as a limit-state function."""
 
 import itertools
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from rbdo_jax.aliases import Design, Numbers
 from rbdo_jax.checks import ModelError, count, positive, require, scalar
-from rbdo_jax.execution.external.executors import read_workers
+from rbdo_jax.execution.external.executors import DaskClient, read_workers
 from rbdo_jax.execution.external.job import Job
 from rbdo_jax.execution.external.journal import Journal
 from rbdo_jax.execution.external.noise import Steps
@@ -19,10 +20,11 @@ from rbdo_jax.execution.external.signature import Signature
 from rbdo_jax.model.failure_modes import Modes, as_output
 from rbdo_jax.model.user_function import takes_design
 from rbdo_jax.results.errors import SolverError, SolverFailure
+from rbdo_jax.runtime.atomic_write import Path
 from rbdo_jax.runtime.external_scope import Session, SessionNeeded, current_tracing, session_of
 from rbdo_kernels.tracing.pytree import is_traced
 
-# What stands for the standard deviation of a number that has none, relative to its size.
+# A design variable or a constant has no standard deviation, so its steps scale with this share of its size.
 _NOMINAL_COV = 0.1
 _numbers = itertools.count()
 
@@ -49,21 +51,21 @@ class External:
 
     def table(self) -> tuple[dict[str, np.ndarray], Any]:
         """The finished runs so far, as columns by name and their values: what a surrogate's ``fit`` takes."""
-        runner = self._runner
-        rows = [
-            (signature, row) for (signature, _), row in runner.finished.items() if np.isfinite(row[1]).all()
-        ]
-        if len({signature for signature, _ in rows}) != 1:
+        finished = self._runner.finished.items()
+        runs = [(signature, run) for (signature, _), run in finished if np.isfinite(run[1]).all()]
+        if len({signature for signature, _ in runs}) != 1:
             raise ModelError("The solver has no finished runs, or has run with different inputs.")
-        x, *design = rows[0][0].arguments(np.array([row[0] for _, row in rows]))
+        x, *design = runs[0][0].arguments(np.array([run[0] for _, run in runs]))
         named = {} if not design else design[0] if isinstance(design[0], dict) else {"design": design[0]}
-        return named | x, as_output(np.array([row[1] for _, row in rows]), runner.modes)
+        return named | x, as_output(np.array([run[1] for _, run in runs]), self._runner.modes)
 
-    def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
+    def __call__(self, x: Mapping[str, Numbers], design: Design = None) -> Any:
         runner, context = self._runner, current_tracing()
         if context and context.ticket is None:
             raise SessionNeeded(runner.knows_modes)
-        signature, leaves = Signature.of((x, design) if takes_design(runner.job.function, design) else (x,))  # type: ignore[arg-type]
+        function = runner.job.function
+        assert function is not None
+        signature, leaves = Signature.of((x, design) if takes_design(function, design) else (x,))
         runner.meet(signature)
         if not is_traced(leaves):
             ticket = context.ticket if context else None
@@ -84,41 +86,39 @@ class External:
         )
         return as_output(values, runner.modes)
 
-    def _at_once(self, session: Session, signature: Signature, point: np.ndarray) -> Any:
+    def _at_once(self, session: Session, signature: Signature, point: np.ndarray) -> object:
         runner, guess = self._runner, self._runner.modes
-        (row,) = runner.run(session, signature, point[None].astype(np.float64))
+        (run,) = runner.run(session, signature, point[None].astype(np.float64), gradients=False, scales=0.0)
         session.learnt_modes |= runner.modes != guess
-        if row is None and not session.failures:
+        if run is None and not session.failures:
             raise ModelError(f"The solver's inputs must be finite, but are {signature.arguments(point)}.")
-        if row is None:
+        if run is None:
             failure = session.failures[-1]
-            raise SolverError(
-                f"{failure}."[0].upper() + f"{failure}."[1:], None, [failure]
-            ) from failure.error
-        return as_output(row[1].copy(), runner.modes)
+            raise SolverError(f"T{str(failure)[1:]}.", None, [failure]) from failure.error
+        return as_output(run[1].copy(), runner.modes)
 
     def __repr__(self) -> str:
         return f"external({self._runner.job.function!r})"
 
 
 def external(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     *,
-    gradient: Callable[..., Any] | bool | None = None,
+    gradient: Callable[..., object] | bool | None = None,
     noise: float = 0.0,
     modes: Sequence[str] | int | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     timeout: float | None = None,
     max_failures: int = 0,
-    journal: str | os.PathLike[str] | None = None,
+    journal: Path | None = None,
     name: str | None = None,
 ) -> External:
-    """A limit state from a function that JAX cannot trace, for every analysis and optimiser.
+    """A limit-state function that JAX cannot trace, for every analysis and optimiser.
 
     No point is run twice, and a result's ``n_calls`` is the number of runs that it took. A run that raises or
     times out stops the analysis with ``SolverError``, which names the point. One that gives NaN is reported
-    too, and is treated as any limit state's NaN. Finished runs are kept, so calling again goes on from them.
+    too, and counts as any other NaN value of g. Finished runs are kept, so a second call resumes from them.
 
     Args:
         function: It takes ``(x)`` or ``(x, design)`` with plain floats and NumPy arrays, and returns a
@@ -131,8 +131,8 @@ def external(
             least 1e-5. Above 1e-8 they are central. An analysis that meets more noise than this measures it.
         modes: The modes' names, or their number. It is needed only if there are several and the first run is
             under ``jit``, ``vmap`` or ``grad``.
-        workers: How many runs go at once, on threads. With ``executor``, how many workers that has, where
-            it does not tell.
+        workers: How many runs go at once, on threads. With ``executor``, the number of its workers, if
+            it does not report that itself.
         executor: A ``concurrent.futures`` executor or a Dask ``Client``. With neither, runs take turns.
         timeout: The seconds after which a run counts as failed. Python cannot stop it, so its worker stays
             taken until it ends. ``command`` kills a program.
@@ -153,9 +153,7 @@ def external(
     if not (callable(gradient) or isinstance(gradient, bool | None)):
         raise ModelError(f"gradient must be a function or True, but is {gradient!r}.")
     level = scalar(noise, "noise")
-    level = require(
-        level, 0 <= level <= 0.01, "noise must be from 0 to 0.01; beyond that use active_learning"
-    )
+    level = require(level, 0 <= level <= 0.01, "noise must be from 0 to 0.01; above that use active_learning")
     allowed = int(count(max_failures, "max_failures")) if max_failures != 0 else 0
     declared = None if modes is None else _read_modes(modes)
     job = Job(function, gradient or None, read_timeout(timeout))
@@ -167,7 +165,7 @@ def external(
     return External(runner, Steps.for_noise(float(level)))
 
 
-def _read_modes(modes: Any) -> Modes:
+def _read_modes(modes: object) -> Modes:
     if isinstance(modes, list | tuple) and modes and all(isinstance(name, str) for name in modes):
         return tuple(dict.fromkeys(modes))
     if isinstance(modes, int):
@@ -175,16 +173,14 @@ def _read_modes(modes: Any) -> Modes:
     raise ModelError(f"modes must be a list of names or a number, but is {modes!r}.")
 
 
-def read_timeout(timeout: Any) -> float | None:
+def read_timeout(timeout: object) -> float | None:
     """The checked ``timeout`` option."""
     return None if timeout is None else float(positive(scalar(timeout, "timeout"), "timeout"))
 
 
-def read_name(name: Any, function: Callable[..., Any]) -> str:
+def read_name(name: object, function: Callable[..., object]) -> str:
     """What a journal calls the solver."""
     name = getattr(function, "__name__", None) if name is None else name
     if not isinstance(name, str) or name == "<lambda>":
-        raise ModelError(
-            'A journal must know which solver wrote it. Give this one a name, as name="frame v2".'
-        )
+        raise ModelError('A journal records which solver wrote it. Give this one a name, as name="frame v2".')
     return name

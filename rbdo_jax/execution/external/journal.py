@@ -19,33 +19,29 @@ from typing import Any
 import numpy as np
 
 from rbdo_jax.checks import ModelError
+from rbdo_jax.runtime.atomic_write import Path, require_format
 
 _APPLICATION, FORMAT = 0x5242444F, 1
 _NUMBERS = np.dtype("<f8")
 
-Row = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+# A finished run: its point, the values of its modes, and its gradient if it has one.
+Run = tuple[np.ndarray, np.ndarray, np.ndarray | None]
 
 
 class Journal:
     """Each run is its own transaction, so a kill at any moment loses none that was recorded."""
 
-    def __init__(self, path: str | os.PathLike[str], name: str) -> None:
+    def __init__(self, path: Path, name: str) -> None:
         self.path, self._lock = os.fspath(path), threading.Lock()
         with self._explained():
             self._file = sqlite3.connect(self.path, timeout=60, check_same_thread=False, isolation_level=None)
-        weakref.finalize(self, self._file.close)
-        with self._explained():
+            weakref.finalize(self, self._file.close)
             self._create_if_empty()
-            marks = [
-                self._file.execute(f"PRAGMA {p}").fetchone()[0] for p in ("application_id", "user_version")
-            ]
-        if marks[0] != _APPLICATION:
-            raise ModelError(f"{self.path!r} is a database, but no journal of rbdo_jax. Choose another path.")
-        if marks[1] != FORMAT:
-            raise ModelError(
-                f"The journal {self.path!r} has format {marks[1]}, and this version of rbdo_jax reads "
-                f"format {FORMAT}. Upgrade rbdo_jax."
-            )
+            application = self._file.execute("PRAGMA application_id").fetchone()[0]
+            version = self._file.execute("PRAGMA user_version").fetchone()[0]
+        if application != _APPLICATION:
+            raise ModelError(f"{self.path!r} is a database, but not an rbdo_jax journal. Give another path.")
+        require_format(f"The journal {self.path!r}", version, FORMAT)
         self.agree("name", name)
 
     def _create_if_empty(self) -> None:
@@ -73,7 +69,7 @@ class Journal:
         with self._explained():
             return {topic: json.loads(text) for topic, text in self._file.execute("SELECT * FROM about")}
 
-    def agree(self, topic: str, value: Any) -> None:
+    def agree(self, topic: str, value: object) -> None:
         """Record a fact, or refuse the journal if it holds another."""
         with self._explained():
             self._file.execute("INSERT OR IGNORE INTO about VALUES (?, ?)", (topic, json.dumps(value)))
@@ -85,20 +81,21 @@ class Journal:
                 "Give this solver a journal of its own."
             )
 
-    def read(self, elements: int, modes: int) -> list[Row]:
+    def read(self, elements: int, modes: int) -> list[Run]:
         """The runs, oldest first."""
 
-        def numbers(blob: Any, *shape: int) -> Any:
-            return None if blob is None else np.frombuffer(blob, _NUMBERS).reshape(shape)
+        def numbers(blob: bytes, *shape: int) -> np.ndarray:
+            return np.frombuffer(blob, _NUMBERS).reshape(shape)
 
         with self._explained():
             rows = self._file.execute("SELECT point, modes, gradient FROM runs ORDER BY rowid")
             return [
-                (numbers(p, elements), numbers(v, modes), numbers(g, modes, elements)) for p, v, g in rows
+                (numbers(p, elements), numbers(v, modes), None if g is None else numbers(g, modes, elements))
+                for p, v, g in rows
             ]
 
-    def write(self, row: Row) -> None:
+    def write(self, run: Run) -> None:
         """Keep a run."""
-        blobs = [None if part is None else part.astype(_NUMBERS).tobytes() for part in row]
+        blobs = [None if part is None else part.astype(_NUMBERS).tobytes() for part in run]
         with self._explained():
             self._file.execute("INSERT INTO runs VALUES (?, ?, ?)", blobs)

@@ -4,6 +4,9 @@ import bisect
 
 import numpy as np
 
+# The standard deviation of each element of a point, or 0 for one that is not random.
+Deviations = np.ndarray | float
+
 # Shares of a standard deviation. The shortest step of a finite difference is 1e-5.
 _DRIFT, _END_OF_STEP, _WIDEST = 1e-8, 1e-10, 1e-6
 # Shares of the number itself. The shortest step in one that has no standard deviation is 1e-6.
@@ -11,7 +14,7 @@ _ROUNDING, _DRIFT_OF_CONSTANT = 1e-12, 1e-9
 
 
 class Points:
-    """All that a solver has been asked for. They are sorted by a projection, so neighbours are adjacent."""
+    """Every point that a solver was asked for, sorted by a projection so that neighbours are adjacent."""
 
     def __init__(self, size: int) -> None:
         self._all: dict[bytes, np.ndarray] = {}
@@ -21,19 +24,20 @@ class Points:
         self._lowest, self._highest = np.full(size, np.inf), np.full(size, -np.inf)
 
     def add(self, points: np.ndarray) -> None:
-        """Take in those of a journal, however close they are."""
+        """Add the points of a journal, however close they are."""
         self._all |= {point.tobytes(): point for point in points + 0.0}
         self._widen(points)
         self._weights = None
 
-    def nearest(self, points: np.ndarray, deviations: np.ndarray | float, drifted: bool) -> np.ndarray:
-        """Each row, or the known point that stands for it. ``deviations`` is 0 for what is not random.
+    def nearest(self, points: np.ndarray, deviations: Deviations, drifted: bool) -> np.ndarray:
+        """Each row, or the known point that stands for it.
 
         Rounding grows along a search, so the points that it visits may have ``drifted``. The steps of a
         difference start from the known point, and so must match closely.
         """
         points = points + 0.0  # a copy, without negative zeros
-        rows = [i for i in np.flatnonzero(np.isfinite(points).all(axis=1)) if self._is_new(points[i])]
+        finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+        rows = [i for i in finite if points[i].tobytes() not in self._all]
         if not rows:
             return points
         new = points[rows]
@@ -56,14 +60,11 @@ class Points:
             self._all[point.tobytes()] = point
         return points
 
-    def _is_new(self, point: np.ndarray) -> bool:
-        return point.tobytes() not in self._all
-
     def _widen(self, points: np.ndarray) -> None:
         self._lowest = np.minimum(self._lowest, points.min(axis=0, initial=np.inf))
         self._highest = np.maximum(self._highest, points.max(axis=0, initial=-np.inf))
 
-    def _reaches(self, sizes: np.ndarray, deviations: np.ndarray | float, drifted: bool) -> np.ndarray:
+    def _reaches(self, sizes: np.ndarray, deviations: Deviations, drifted: bool) -> np.ndarray:
         rounding = _ROUNDING * sizes
         random = np.clip(rounding, (_DRIFT if drifted else _END_OF_STEP) * deviations, _WIDEST * deviations)
         # A number may be far larger than all its changes, as a date or a map coordinate is.

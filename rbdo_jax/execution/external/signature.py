@@ -1,4 +1,4 @@
-"""A solver's arguments and results as flat vectors."""
+"""An external solver's arguments and results as flat vectors."""
 
 import math
 import reprlib
@@ -17,12 +17,12 @@ from rbdo_kernels.arrays.flat_vector import split
 class Signature(NamedTuple):
     """The structure of ``(x,)`` or ``(x, design)``."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, arguments: tuple[Any, ...]) -> tuple["Signature", list[Any]]:
-        """With the leaves. The inputs keep their order."""
+    def of(cls, arguments: tuple[object, ...]) -> tuple["Signature", list[jax.Array]]:
+        """The signature and the leaves. The inputs keep their order."""
         if not isinstance(arguments[0], Mapping):
             raise ModelError(f"An external function takes a dict of inputs, but got {arguments[0]!r}.")
         leaves, structure = jax.tree.flatten((OrderedDict(arguments[0]), *arguments[1:]))
@@ -49,7 +49,7 @@ class Signature(NamedTuple):
             for index in np.ndindex(shape)
         ]
 
-    def read_gradient(self, output: Any, modes: Modes) -> np.ndarray:
+    def read_gradient(self, output: object, modes: Modes) -> np.ndarray:
         """Modes × elements, with NaN where the user gave none and infinity where they gave NaN."""
         if isinstance(modes, tuple):
             if not isinstance(output, Mapping) or output.keys() != set(modes):
@@ -57,7 +57,7 @@ class Signature(NamedTuple):
             return np.vstack([self.read_gradient(output[name], None) for name in modes])
         parts = output if isinstance(output, tuple) else (output,)
         places = self.structure.unflatten(self.places)
-        rows = np.full((mode_count(modes), sum(map(len, self.places))), np.nan)
+        jacobian = np.full((mode_count(modes), sum(map(len, self.places))), np.nan)
         for given, known in zip(parts, places, strict=False):
             if not (isinstance(given, Mapping) and isinstance(known, Mapping)):
                 raise ModelError(
@@ -68,19 +68,22 @@ class Signature(NamedTuple):
                 if name not in known:
                     raise ModelError(f"In the gradient: {unknown_name(name, known, 'input')}")
                 value = as_real(value, f"The gradient in {name!r}")
-                if value.size != rows[:, known[name]].size:
+                if value.size != jacobian[:, known[name]].size:
                     raise ModelError(f"The gradient in {name!r} has the wrong shape, {value.shape}.")
-                rows[:, known[name]] = np.where(np.isnan(value), np.inf, value).reshape(len(rows), -1)
-        return rows
+                jacobian[:, known[name]] = np.where(np.isnan(value), np.inf, value).reshape(len(jacobian), -1)
+        return jacobian
 
 
-def read_output(output: Any, expected: Modes) -> tuple[Modes, np.ndarray]:
+def read_output(output: object, expected: Modes) -> tuple[Modes, np.ndarray]:
     """The modes and their values. A dict is put in the ``expected`` order if it has those keys."""
-    named = isinstance(output, Mapping)
-    names = expected if named and isinstance(expected, tuple) and output.keys() == set(expected) else None
-    names = tuple(names or output) if named else None
+    names = None
     try:
-        values = np.asarray(output if names is None else [np.asarray(output[n]).reshape(()) for n in names])
+        if isinstance(output, Mapping):
+            known = expected if isinstance(expected, tuple) else ()
+            names = known if output.keys() == set(known) else tuple(output)
+            values = np.asarray([np.asarray(output[name]).reshape(()) for name in names])
+        else:
+            values = np.asarray(output)
     except ValueError:
         values = np.asarray(None)
     if values.dtype.kind not in "iuf" or values.ndim > 1 or not values.size:

@@ -1,20 +1,33 @@
-"""A program that reads and writes files, as a limit state."""
+"""A program that reads and writes files, as a limit-state function."""
 
 import os
 import reprlib
 import shutil
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack
 
+from rbdo_jax.aliases import Design, Numbers
 from rbdo_jax.checks import ModelError, choose
+from rbdo_jax.execution.external.executors import DaskClient
 from rbdo_jax.execution.external.external import External, external, read_name, read_timeout
 from rbdo_jax.execution.programs.input_deck import AS_IT_IS, Deck, by_name
 from rbdo_jax.execution.programs.process import STDERR, STDOUT
 from rbdo_jax.execution.programs.template import Template
 from rbdo_jax.model.user_function import positional_parameters
+from rbdo_jax.runtime.atomic_write import Path as _Path
 
-_Path = str | os.PathLike[str]
+
+class _ExternalOptions(TypedDict, total=False):
+    gradient: Callable[..., object] | bool | None
+    noise: float
+    modes: Sequence[str] | int | None
+    workers: int | None
+    executor: Executor | DaskClient | None
+    max_failures: int
+    journal: _Path | None
+    name: str | None
 
 
 class _Command(External):
@@ -24,7 +37,7 @@ class _Command(External):
         if journal := self._runner.journal:
             journal.agree("input files", deck.digest())
 
-    def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
+    def __call__(self, x: Mapping[str, Numbers], design: Design = None) -> Any:
         """What neither the program nor ``read`` sees is left out, so that it costs no runs."""
         if not isinstance(x, Mapping):
             return super().__call__(x, design)
@@ -44,14 +57,14 @@ def command(
     template: _Path | Sequence[_Path] | Mapping[str, _Path] = (),
     files: _Path | Sequence[_Path] = (),
     output: str | None = None,
-    read: Callable[..., Any] | None = None,
+    read: Callable[..., object] | None = None,
     timeout: float | None = None,
     folder: _Path | None = None,
-    keep: str = "failed",
+    keep: Literal["failed", "all", "none"] = "failed",
     env: Mapping[str, str] | None = None,
-    **options: Any,
+    **options: Unpack[_ExternalOptions],
 ) -> External:
-    """A limit state from a program. Each run fills in the templates in a new folder, and starts it there.
+    """A program as a limit-state function. Each run fills in the templates in a new folder, and runs there.
 
     A placeholder names an input or a design variable: ``{{load}}`` gives all its digits, ``{{load:.12e}}``
     takes a Python format, and ``{{sizes[2]}}`` an element. A run fails if the program ends with a code other
@@ -82,7 +95,7 @@ def command(
     """
     env = {} if env is None else env
     if not isinstance(env, Mapping) or not all(isinstance(text, str) for text in (*env, *env.values())):
-        raise ModelError(f"env must be a dict of texts by name, but is {reprlib.repr(env)}.")
+        raise ModelError(f"env must be a dict of strings by name, but is {reprlib.repr(env)}.")
     templates, copied = _read_templates(template), [_existing(path, "files") for path in _listed(files)]
     words = _read_arguments(arguments, options.get("executor") is None, env)
     if not any(own.names for own in (*words, *templates.values())):
@@ -109,25 +122,25 @@ def command(
     return _Command(external(deck, **options), deck)
 
 
-def _listed(paths: Any) -> list[Any]:
+def _listed(paths: object) -> list[object]:
     return list(paths) if isinstance(paths, list | tuple) else [paths]
 
 
-def _existing(path: Any, option: str) -> Path:
+def _existing(path: object, option: str) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.path.exists(path):
         hint = ' Give a template\'s text as {"name.inp": text}.' * (option == "template")
         raise ModelError(f"In {option}, {reprlib.repr(path)} is not the path of a file that exists.{hint}")
     return Path(os.path.abspath(path))
 
 
-def _inside(name: Any, what: str) -> str:
+def _inside(name: object, what: str) -> str:
     path = PurePath(name) if isinstance(name, str | os.PathLike) else None
     if path is None or path.anchor or ".." in path.parts:
         raise ModelError(f"{what} must be a name within the run's own folder, but is {name!r}.")
     return path.as_posix()
 
 
-def _read_templates(template: Any) -> dict[str, Template]:
+def _read_templates(template: object) -> dict[str, Template]:
     if not isinstance(template, Mapping):
         paths = [_existing(path, "template") for path in _listed(template)]
         template = {path.name: path for path in paths}
@@ -136,21 +149,20 @@ def _read_templates(template: Any) -> dict[str, Template]:
     templates = {}
     for name, text in template.items():
         try:
-            text = (
-                text if isinstance(text, str) else _existing(text, "template").read_bytes().decode(*AS_IT_IS)
-            )
+            if not isinstance(text, str):
+                text = _existing(text, "template").read_bytes().decode(*AS_IT_IS)
         except OSError as error:
             raise ModelError(f"The template {name!r} cannot be read: {error}.") from error
         templates[_inside(name, "A template's name")] = Template(text, f"The template {name!r}")
     return templates
 
 
-def _read_arguments(arguments: Any, is_local: bool, env: Any) -> list[Template]:
+def _read_arguments(arguments: Sequence[_Path], is_local: bool, env: Mapping[str, str]) -> list[Template]:
     is_list = isinstance(arguments, list | tuple) and len(arguments) > 0
     if not is_list or not all(isinstance(word, str | os.PathLike) for word in arguments):
         raise ModelError(
-            'command takes the program and its arguments as a list of texts, as ["ccx", "-i", "beam"], since '
-            f"no shell splits them. It was given {reprlib.repr(arguments)}."
+            'command takes the program and its arguments as a list of strings, as ["ccx", "-i", "beam"], '
+            f"since no shell splits them. It was given {reprlib.repr(arguments)}."
         )
     # A run starts in another folder, so paths must not depend on this one.
     program, *rest = (word if isinstance(word, str) else os.path.abspath(word) for word in arguments)
@@ -161,7 +173,7 @@ def _read_arguments(arguments: Any, is_local: bool, env: Any) -> list[Template]:
     return [Template(word, f"The argument {word!r}") for word in (program, *rest)]
 
 
-def _count_arguments(read: Any) -> int:
+def _count_arguments(read: Callable[..., object] | None) -> int:
     required = [p for p in positional_parameters(read) if p.default is p.empty] if read else []
     if len(required) > 3:
         raise ModelError("read must take (text), (text, x) or (text, x, design).")

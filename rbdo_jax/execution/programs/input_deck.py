@@ -8,10 +8,10 @@ import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from rbdo_jax.aliases import Design
 from rbdo_jax.checks import ModelError
 from rbdo_jax.execution.programs.process import STDERR, STDOUT, run_program
 from rbdo_jax.execution.programs.template import Template
@@ -20,8 +20,8 @@ from rbdo_jax.execution.programs.template import Template
 AS_IT_IS = "utf-8", "surrogateescape"
 
 
-def by_name(x: Mapping[str, Any], design: Any) -> dict[str, Any]:
-    """What placeholders can name. A design that is no dict is ``design``."""
+def by_name(x: Mapping[str, object], design: Design) -> dict[str, object]:
+    """What placeholders can name. A design that is not a dict has the name ``design``."""
     return {**x, **(design if isinstance(design, Mapping) else {} if design is None else {"design": design})}
 
 
@@ -33,14 +33,14 @@ class Deck:
     templates: dict[str, Template]
     files: list[Path]
     output: str
-    read: Callable[..., Any] | None
+    read: Callable[..., object] | None
     reads: int  # how many of (output, x, design) it takes
     folder: Path | None
     keep: str
     env: dict[str, str]
     timeout: float | None
 
-    def __call__(self, x: dict[str, Any], design: Any = None) -> Any:
+    def __call__(self, x: Mapping[str, object], design: Design = None) -> object:
         if self.folder:
             self.folder.mkdir(parents=True, exist_ok=True)
         folder, stays = Path(tempfile.mkdtemp(prefix="run-", dir=self.folder)), self.keep == "all"
@@ -49,16 +49,15 @@ class Deck:
         except Exception as error:
             stays = self.keep != "none"
             timed_out = isinstance(error, TimeoutError)
-            cause = (
-                str(error) if timed_out or type(error) is RuntimeError else f"{type(error).__name__}: {error}"
-            )
+            is_plain = timed_out or type(error) is RuntimeError
+            cause = str(error) if is_plain else f"{type(error).__name__}: {error}"
             message = cause + _last_words(folder) + f"; its files are in {folder}" * stays
             raise (TimeoutError if timed_out else RuntimeError)(message) from error
         finally:
             if not stays:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _run(self, folder: Path, x: dict[str, Any], design: Any) -> Any:
+    def _run(self, folder: Path, x: Mapping[str, object], design: Design) -> object:
         values = by_name(x, design)
         for path in self.files:
             (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
@@ -77,8 +76,8 @@ class Deck:
         return self.read(*(found, x, design)[: self.reads]) if self.read else _numbers(str(found))
 
     def digest(self) -> str:
-        """Of the templates, files and arguments, but not of where anything lies."""
-        parts: list[Any] = [(name, own.text) for name, own in sorted(self.templates.items())]
+        """A digest of the templates, files and arguments, but not of their locations."""
+        parts: list[object] = [(name, own.text) for name, own in sorted(self.templates.items())]
         for path in sorted(self.files, key=lambda path: path.name):
             inside = sorted(path.rglob("*")) if path.is_dir() else [path]
             parts += [(p.relative_to(path.parent).as_posix(), _digest_of(p)) for p in inside if p.is_file()]
@@ -86,7 +85,7 @@ class Deck:
         parts += [os.path.basename(word) if os.path.isabs(word) else word for word in words]
         return hashlib.sha256(ascii(parts).encode()).hexdigest()[:16]
 
-    def check(self, x: Mapping[str, Any], design: Any) -> set[str]:
+    def check(self, x: Mapping[str, object], design: Design) -> set[str]:
         """The names that the placeholders use, all of which must be there."""
         templates = [*self.arguments, *self.templates.values()]
         for template in templates:
@@ -107,7 +106,7 @@ def _digest_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _numbers(text: str) -> Any:
+def _numbers(text: str) -> float | np.ndarray:
     """Guessing which number of a report is meant could give a wrong answer, so there may be nothing else."""
     try:
         numbers = [float(re.sub("[dD]", "e", word)) for word in text.split()]

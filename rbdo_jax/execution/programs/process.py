@@ -14,7 +14,7 @@ _running: set[subprocess.Popen[bytes]] = set()
 
 
 def run_program(arguments: list[str], folder: Path, env: dict[str, str], timeout: float | None) -> int:
-    """Its exit code, or ``TimeoutError``. It prints to files, since a pipe would wait for its children."""
+    """The exit code, or ``TimeoutError``. It prints to files, since a pipe would wait for its children."""
     with open(folder / STDOUT, "wb") as printed, open(folder / STDERR, "wb") as complaints:
         process = subprocess.Popen(
             arguments,
@@ -30,7 +30,7 @@ def run_program(arguments: list[str], folder: Path, env: dict[str, str], timeout
         return process.wait(timeout)
     except subprocess.TimeoutExpired:
         raise TimeoutError(f"it was killed after {timeout:g} s") from None
-    finally:  # also after Ctrl-C, and for helpers that a finished program leaves behind
+    finally:  # also after Ctrl-C, and for children that a finished program leaves behind
         _kill_family(process)
         process.wait()
         _running.discard(process)
@@ -72,9 +72,7 @@ def _send(target: int, number: int) -> None:
 def _relatives(leader: int, family: set[int]) -> set[int]:
     """Those of its session, and their children: MPI and launchers leave the process group. Linux only."""
     numbers = [int(name) for name in os.listdir("/proc") if name.isdigit()] if sys.platform == "linux" else []
-    return {
-        number for number in numbers if (ties := _ties(number)) and (ties[0] in family or ties[1] == leader)
-    }
+    return {n for n in numbers if (ties := _ties(n)) and (ties[0] in family or ties[1] == leader)}
 
 
 def _ties(number: int) -> tuple[int, int] | None:

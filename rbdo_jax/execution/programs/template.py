@@ -28,11 +28,12 @@ class _Placeholder(NamedTuple):
 
 
 class Template:
-    """It is only ever searched and filled in: nothing in it is evaluated."""
+    """A template is only searched and filled in. Nothing in it is evaluated."""
 
     def __init__(self, text: str, where: str) -> None:
         self.text, self.where = text, where
         self.placeholders = {inside: self._read(inside) for inside in _BRACES.findall(text)}
+        self.names = {placeholder.name for placeholder in self.placeholders.values()}
 
     def _read(self, inside: str) -> _Placeholder:
         try:
@@ -43,14 +44,10 @@ class Template:
             placeholder.written(1.0)
         except ValueError:
             raise ModelError(
-                f"{self.where} has {{{{{inside}}}}}, which is no placeholder. Write {{{{name}}}}, "
+                f"{self.where} has {{{{{inside}}}}}, which is not a placeholder. Write {{{{name}}}}, "
                 "{{name[2]}} or {{name:.12e}}. A file with no placeholders can go in files=."
             ) from None
         return placeholder
-
-    @property
-    def names(self) -> set[str]:
-        return {placeholder.name for placeholder in self.placeholders.values()}
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Refuse values, of which only the shapes are read, that cannot fill it."""
@@ -64,7 +61,7 @@ class Template:
                     "Indices start at 0."
                 )
 
-    def filled(self, values: Mapping[str, Any]) -> str:
+    def filled(self, values: Mapping[str, object]) -> str:
         """An array is written with commas between its numbers, and a line for each row."""
 
         def written(match: re.Match[str]) -> str:

@@ -89,7 +89,7 @@ def test_another_file_is_refused_and_left_alone(tmp_path):
     notes.write_text("These are my notes.\n" * 20)
     with closing(sqlite3.connect(other)) as database:
         database.execute("CREATE TABLE runs (id)")
-    for path, message in (notes, "not a database"), (other, "no journal of rbdo_jax"):
+    for path, message in (notes, "not a database"), (other, "not an rbdo_jax journal"):
         before = path.read_bytes()
         with pytest.raises(rb.ModelError, match=message):
             rb.external(solvers.beam, journal=path)

@@ -124,11 +124,11 @@ def test_a_timeout_kills_the_program_and_its_children_and_may_be_tolerated(tmp_p
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ("ccx -i beam", {}, "as a list of texts"),
+        ("ccx -i beam", {}, "as a list of strings"),
         (["no-such-solver", "{{a}}"], {}, "was not found"),
         (PYTHON, {"template": "missing.inp"}, "not the path of a file"),
         (PYTHON, {"template": {"a.inp": "a.template"}}, "every run would be the same"),
-        (PYTHON, {"template": {"a.inp": "{{a:z9q}}"}}, "no placeholder"),
+        (PYTHON, {"template": {"a.inp": "{{a:z9q}}"}}, "not a placeholder"),
         (PYTHON, {"template": {os.path.join("..", "a.inp"): "{{a}}"}}, "within the run's own folder"),
         (PYTHON, {"template": {"a.inp": "{{a}}"}, "output": "a.inp"}, "also an input file"),
         ([*PYTHON, "{{a}}"], {"files": [__file__, __file__]}, "Two files"),
