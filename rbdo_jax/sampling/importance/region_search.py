@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax, vmap
 
 from rbdo_jax.evaluation.system_margin import Margin
+from rbdo_jax.sampling.engine import mcmc
 from rbdo_kernels.arrays.order_statistics import spread_over
 from rbdo_kernels.arrays.sample_blocks import column_sums, computed_once
 from rbdo_kernels.autodiff.derivatives import value_and_gradient
@@ -97,8 +98,8 @@ def settle(margin: Margin, key: Array, seeds: Array, steps: Array) -> Chains:
         u, normal, sigmas, chains = state
         late = 2 * step >= steps
         kind = jnp.where(uses_slopes & ~late, step & 1, 0)
-        sigma, noise = sigmas[kind], normal_rows(key, step * lanes + jnp.arange(lanes), dimension)
-        trial = computed_once(jnp.sqrt(1 - sigma**2) * u + sigma * noise)
+        sigma = sigmas[kind]
+        trial = mcmc.propose(key, step * lanes + jnp.arange(lanes), u, sigma)
         if uses_slopes:
             trial = computed_once(trial + kind * column_sums((u - trial) * normal) * normal)
             raw, slope = vmap(lambda at: value_and_gradient(margin.at, at), in_axes=-1, out_axes=-1)(trial)

@@ -15,7 +15,7 @@ from rbdo_jax.execution.checkpoint_option import resumable
 from rbdo_jax.model.model import Model
 from rbdo_jax.runtime.atomic_write import Path
 from rbdo_jax.runtime.entry_point import entry_point
-from rbdo_jax.sampling.engine import loop
+from rbdo_jax.sampling.engine import loop, mcmc
 from rbdo_jax.sampling.engine.pf_derivatives import Flux, flux_of_failures
 from rbdo_jax.sampling.engine.request import hand_over, read_request, sample
 from rbdo_jax.sampling.engine.result import SamplingResult
@@ -23,7 +23,7 @@ from rbdo_jax.sampling.engine.running_sums import Estimate, Terms
 from rbdo_kernels.arrays.order_statistics import order_statistic, spread_over
 from rbdo_kernels.arrays.sample_blocks import column_sums, computed_once
 from rbdo_kernels.backend.control_flow import arrays
-from rbdo_kernels.random.philox import normal_rows, substream
+from rbdo_kernels.random.philox import substream
 from rbdo_kernels.tracing.pytree import is_traced, select, static
 
 CHAIN_LENGTH = 10
@@ -137,9 +137,8 @@ class Levels(loop.Sampler):
         def move(step: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             now, stride, n_nan, grown = state
             places = step * chains + jnp.arange(chains)
-            noise = normal_rows(key, first_sample + places, margin.dimension)
             sigma = jnp.where(first, 1.0, jnp.minimum(stride * spread, 1.0))
-            u = computed_once(jnp.sqrt(1 - sigma**2) * now.u + sigma * noise)
+            u = mcmc.propose(key, first_sample + places, now.u, sigma)
             raw = computed_once(margin(u))
             # Ties go to the point farther out, which carries a run across a plateau.
             outwards = 1 - 1e-10 * column_sums(u * u) / (margin.dimension + 100)

@@ -37,14 +37,14 @@ def test_it_says_why_it_has_no_answer():
 
 
 def test_an_answer_that_no_other_method_confirms_does_not_stand(monkeypatch):
-    honest = cross_check.streaming.run
+    honest = cross_check.loop.run
 
     def faulty(sampler, *arguments):
         estimate, sums = honest(sampler, *arguments)
         factor = {"Levels": 0.1, "ParallelLines": 0.01}.get(type(sampler).__name__, 1)
         return estimate._replace(pf=factor * estimate.pf), sums
 
-    monkeypatch.setattr(cross_check.streaming, "run", faulty)
+    monkeypatch.setattr(cross_check.loop, "run", faulty)
     monkeypatch.setattr(line_integration, "run", faulty)
     result = run(rb.analyze, "far", throw=False)
     assert result.status == "methods_disagree" and np.isnan(result.pf)
