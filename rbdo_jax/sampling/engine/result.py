@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Numeric
 from rbdo_jax.checks import ModelError
 from rbdo_jax.evaluation.standard_space import Bound
 from rbdo_jax.results.result import R, Result, nan_unless
@@ -68,25 +70,30 @@ class SamplingResult(Result):
         return f" (after {int(self.n_calls):,} calls, ci is {self.ci[0]:.3g} to {self.ci[1]:.3g})"
 
 
+def headline(
+    code: ArrayLike, obstacle: ArrayLike, pf: Numeric, cov: Numeric, ci: tuple[Array, Array]
+) -> tuple[Status, Array, Array, Array, tuple[Array, Array]]:
+    """The status, ``pf``, ``beta``, ``cov`` and ``ci``. The last two are kept unless the run never began."""
+    valid = obstacle == Code.CONVERGED
+    code = jnp.where(valid, code, obstacle).astype(int)
+    answers = nan_unless(code == Code.CONVERGED, (jnp.asarray(pf), -ndtri(pf)))
+    return Status(code), *answers, *nan_unless(valid, (jnp.asarray(cov), ci))
+
+
 @interpreted
 def conclude(estimate: Estimate, obstacle: Array) -> SamplingResult:
     """The result. Its interval is formed in log Pf, since the error of a rare-event estimate is skewed."""
-    valid = obstacle == Code.CONVERGED
-    code = jnp.where(valid, estimate.code, obstacle).astype(int)
     spread, reach = jnp.sqrt(jnp.log1p(estimate.cov**2)), student_95(estimate.freedom)
     low = estimate.pf * (1 - estimate.hidden) * jnp.exp(-reach * spread)
     # Skewed terms push the upper end out (Johnson, 1978), by more than the log alone allows for.
     beyond = jnp.maximum(estimate.skewness * (2 * Z_95**2 + 1) / 6 - spread * Z_95**2 / 2, 0.0)
     factor = jnp.exp((reach + beyond) * spread)
     high = jnp.where(estimate.pf > 0, jnp.minimum(estimate.pf * factor, 1.0), estimate.ceiling)
-    low, high = jnp.nan_to_num(low), jnp.nan_to_num(high, nan=1.0)
-    pf, beta = nan_unless(code == Code.CONVERGED, (estimate.pf, -ndtri(estimate.pf)))
-    cov, ci = nan_unless(valid, (estimate.cov, (low, high)))
-    calls, grads, samples, n_nan = (
-        jnp.round(n).astype(int)
-        for n in (estimate.n_calls, estimate.n_grads, estimate.n_samples, estimate.n_nan)
-    )
-    return SamplingResult(Status(code), calls, grads, pf, beta, cov, ci, estimate.ess, samples, n_nan, "")
+    ci = jnp.nan_to_num(low), jnp.nan_to_num(high, nan=1.0)
+    status, pf, beta, cov, ci = headline(estimate.code, obstacle, estimate.pf, estimate.cov, ci)
+    counts = estimate.n_calls, estimate.n_grads, estimate.n_samples, estimate.n_nan
+    calls, grads, samples, n_nan = (jnp.round(n).astype(int) for n in counts)
+    return SamplingResult(status, calls, grads, pf, beta, cov, ci, jnp.asarray(estimate.ess), samples, n_nan, "")
 
 
 def _no_second_derivative(*_: Any) -> None:

@@ -3,14 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
 
-from rbdo_jax.results.result import Result, nan_unless
-from rbdo_jax.results.status import Code, Status
-from rbdo_jax.sampling.engine.clopper_pearson import clopper_pearson
-from rbdo_jax.sampling.engine.running_sums import HARMLESS_NAN, student_95
+from rbdo_jax.results.result import Result
+from rbdo_jax.results.status import Code
+from rbdo_jax.sampling.engine.result import headline
+from rbdo_jax.sampling.engine.running_sums import HARMLESS_NAN, Z_95, student_95
 from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.special.gamma_beta import beta_logit_quantile
 from rbdo_kernels.tracing.pytree import first_match, select
 
 _FEW = 20
@@ -46,6 +46,14 @@ class MonteCarloResult(Result):
         )
 
 
+def clopper_pearson(fewest: Array, most: Array, n: Array) -> tuple[Array, Array]:
+    """The 95% interval (Clopper and Pearson, 1934), when between ``fewest`` and ``most`` of ``n`` fail."""
+    a = jnp.maximum(jnp.stack([fewest, most + 1]), 1.0)
+    b = jnp.maximum(jnp.stack([n - fewest + 1, n - most]), 1.0)
+    low, high = lax.logistic(beta_logit_quantile(jnp.array([-Z_95, Z_95]), a, b))
+    return jnp.where(fewest == 0, 0.0, low), jnp.where(most == n, 1.0, high)
+
+
 def binomial_error(xp: Any, failures: Any, n: Any) -> Any:
     """The standard error of a count."""
     return xp.sqrt(failures * (1 - failures / xp.maximum(n, 1)))
@@ -71,21 +79,13 @@ def summarise(
     obstacle: Array,
 ) -> MonteCarloResult:
     """The result. ``freedom`` is that of an error which comes from repeats."""
-    valid = obstacle == Code.CONVERGED
     fewest, cov, spoilt = judged(jnp, failures, n_nan, error, nan_rule)
     ci = clopper_pearson(fewest, failures, n)
     if freedom is not None:
         # A handful of failures, or of safe points, is no more even than independent ones.
         reach, few = student_95(freedom) * error, jnp.minimum(failures, n - failures) < _FEW
         ci = select(few, ci, (jnp.maximum(fewest - reach, 0) / n, jnp.minimum(failures + reach, n) / n))
-    code = first_match(
-        [~valid, spoilt, cov > target_cov],
-        [obstacle, Code.NAN_SAMPLES, Code.MAX_CALLS],
-        Code.CONVERGED,
-    ).astype(int)
-    pf, beta = nan_unless(code == Code.CONVERGED, (failures / n, -ndtri(failures / n)))
-    cov, ci = nan_unless(valid, (cov, ci))
+    code = first_match([spoilt, cov > target_cov], [Code.NAN_SAMPLES, Code.MAX_CALLS], Code.CONVERGED)
+    status, pf, beta, cov, ci = headline(code, obstacle, failures / n, cov, ci)
     n_calls, failures, n_nan = (number.astype(int) for number in (n_calls, failures, n_nan))
-    return MonteCarloResult(
-        Status(code), n_calls, jnp.zeros_like(n_calls), pf, beta, cov, ci, failures, n_nan
-    )
+    return MonteCarloResult(status, n_calls, jnp.zeros_like(n_calls), pf, beta, cov, ci, failures, n_nan)

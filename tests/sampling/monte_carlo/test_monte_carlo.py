@@ -12,7 +12,7 @@ from scipy import stats
 import rbdo_jax as rb
 from helpers import approx
 from problems import FRAME, four_branch, lognormal, normal, positional, standard
-from rbdo_jax.sampling.engine.clopper_pearson import clopper_pearson
+from rbdo_jax.sampling.monte_carlo.result import clopper_pearson
 
 PLANE = rb.Model({"u": normal(0, 1)}, lambda x, d: d - x["u"])
 _p, _q = stats.norm.sf(1), stats.norm.sf(1.5)
