@@ -39,9 +39,13 @@ Inputs: TypeAlias = dict[str, Array]
 TableLike: TypeAlias = Mapping[str, object] | DataFrameLike
 # A seed or a JAX key.
 KeyLike: TypeAlias = int | np.integer | Array
+# The two 32-bit words of a checked key.
+KeyWords: TypeAlias = Array | np.ndarray
 Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"
 
 Dtype: TypeAlias = Literal["float64", "float32"]
 NanOption: TypeAlias = Literal["fail", "safe"] | None
 # What picks entries of a batch.
 Index: TypeAlias = "ArrayLike | slice | EllipsisType | Sequence[int] | tuple[Index, ...] | None"
+# A condition in such code.
+Flag: TypeAlias = Array | np.ndarray | np.bool_ | bool

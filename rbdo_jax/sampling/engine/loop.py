@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import Real
 from rbdo_jax.checks import ModelError, count, positive, require, scalar
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.execution.tasks import Watcher, Work, add_up
@@ -117,6 +118,28 @@ class Sampler(Struct):
         """The ``slopes.Flux`` of a block."""
         raise NotImplementedError
 
+    def tally(
+        self, margin: Margin, start: Any, stop: Any, allowance: Any, watch: Watcher
+    ) -> tuple[Real, object]:
+        """``tally_range``, on all cores or devices."""
+        block = self.block_size(margin)
+        shared = self, margin, control_flow.arrays().asarray(allowance, np.float64)
+        calls = stop * self.typical_calls  # of the whole run, whose rounds may each be short
+        is_short = margin.is_short(calls) and bool(calls <= _MOST_INTERPRETED)
+        work = Work(start, stop, block, self.blocks_per_task * block, margin.machine.devices, is_short)
+        return add_up(_COMPILED[self.staged], shared, work, self, watch)
+
+    def next_size(self, margin: Margin, tally: Tally, plan: Plan) -> Any:
+        """The sample size to reach next. It stays the same when the run is over."""
+        xp, n, stride = control_flow.arrays(), tally.n, self.stride
+        wanted = xp.where(n == 0, self.first_round, n * _growth(self, margin, tally, plan.target_cov))
+        each = xp.where(n == 0, self.typical_calls, 2 * tally.calls / xp.maximum(n, 1))
+        room = (plan.max_calls - tally.calls) / (1 if self.typical_calls == 1 else each)
+        wanted = xp.minimum(xp.ceil(wanted / stride) * stride, n + xp.floor(room / stride) * stride)
+        fixed = xp.where(plan.max_calls >= plan.n, xp.ceil(plan.n / stride) * stride, 0)
+        size = xp.where(xp.isfinite(plan.n), fixed, wanted)
+        return xp.where((size > n) & (tally.cut_short == 0), size, n)
+
 
 def tally_range(
     sampler: Sampler, margin: Margin, allowance: Array, start: Array, stop: Array
@@ -137,18 +160,6 @@ def tally_range(
 
 
 _COMPILED = {True: staged_jit(tally_range), False: throughput_jit(tally_range)}
-
-
-def tally_spread(
-    sampler: Sampler, margin: Margin, start: Any, stop: Any, allowance: Any, watch: Watcher | None = None
-) -> Any:
-    """``tally_range``, on all cores or devices."""
-    block = sampler.block_size(margin)
-    shared = sampler, margin, control_flow.arrays().asarray(allowance, np.float64)
-    calls = stop * sampler.typical_calls  # of the whole run, whose rounds may each be short
-    is_short = margin.is_short(calls) and calls <= _MOST_INTERPRETED
-    work = Work(start, stop, block, sampler.blocks_per_task * block, margin.machine.devices, is_short)
-    return add_up(_COMPILED[sampler.staged], shared, work, sampler, watch)
 
 
 def _hidden_share(margin: Margin, tally: Tally) -> Any:
@@ -182,18 +193,6 @@ def _growth(sampler: Sampler, margin: Margin, tally: Tally, target_cov: Any) -> 
     return xp.where((shortfall <= 1) | spoilt, 1.0, growth)
 
 
-def _next_size(sampler: Sampler, margin: Margin, tally: Tally, plan: Plan) -> Any:
-    """The sample size to reach next. It stays the same when the run is over."""
-    xp, n, stride = control_flow.arrays(), tally.n, sampler.stride
-    wanted = xp.where(n == 0, sampler.first_round, n * _growth(sampler, margin, tally, plan.target_cov))
-    each = xp.where(n == 0, sampler.typical_calls, 2 * tally.calls / xp.maximum(n, 1))
-    room = (plan.max_calls - tally.calls) / (1 if sampler.typical_calls == 1 else each)
-    wanted = xp.minimum(xp.ceil(wanted / stride) * stride, n + xp.floor(room / stride) * stride)
-    fixed = xp.where(plan.max_calls >= plan.n, xp.ceil(plan.n / stride) * stride, 0)
-    size = xp.where(xp.isfinite(plan.n), fixed, wanted)
-    return xp.where((size > n) & (tally.cut_short == 0), size, n)
-
-
 class Sums(NamedTuple):
     """All that a run has gathered."""
 
@@ -206,12 +205,12 @@ def no_sums(sampler: Sampler, margin: Margin) -> Sums:
     return Sums(Tally.empty(), sampler.no_other_sums(margin))
 
 
-def run(sampler: Sampler, margin: Margin, plan: Plan, sums: Sums | None = None) -> tuple[Estimate, Sums]:
+def gather(sampler: Sampler, margin: Margin, plan: Plan, sums: Sums | None = None) -> Sums:
     """Sample until the plan is met, from the start or onwards from ``sums``."""
     xp = control_flow.arrays()
 
     def with_next_size(sums: Sums) -> tuple[Sums, Any]:
-        return sums, _next_size(sampler, margin, sums.tally, plan)
+        return sums, sampler.next_size(margin, sums.tally, plan)
 
     def so_far(tally: Tally) -> str:
         estimate = estimate_of(sampler, margin, tally, plan)
@@ -226,12 +225,16 @@ def run(sampler: Sampler, margin: Margin, plan: Plan, sums: Sums | None = None) 
         def watch(done: int, sums: Any) -> None:
             progress.show("samples", done, size, lambda: so_far(Tally(*np.add(old, sums[0]))))
 
-        informed = sampler.informed(pf, plan.target_cov)
-        new, more = tally_spread(informed, margin, old.n, size, allowance, watch)
+        new, more = sampler.informed(pf, plan.target_cov).tally(margin, old.n, size, allowance, watch)
         # A round that ran out of calls half way is biased, so only its cost counts.
         kept = xp.where(Tally(*new).cut_short > 0, new * _COST, new)
         return with_next_size(Sums(Tally(*(xp.stack(old) + kept)), jax.tree.map(xp.add, others, more)))
 
     start = with_next_size(no_sums(sampler, margin) if sums is None else sums)
-    sums, _ = control_flow.while_loop(lambda state: state[1] > state[0].tally.n, one_round, start)
+    return control_flow.while_loop(lambda state: state[1] > state[0].tally.n, one_round, start)[0]
+
+
+def run(sampler: Sampler, margin: Margin, plan: Plan, sums: Sums | None = None) -> tuple[Estimate, Sums]:
+    """``gather``, and the estimate that the sums support."""
+    sums = gather(sampler, margin, plan, sums)
     return estimate_of(sampler, margin, sums.tally, plan), sums

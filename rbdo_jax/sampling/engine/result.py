@@ -93,7 +93,9 @@ def conclude(estimate: Estimate, obstacle: Array) -> SamplingResult:
     status, pf, beta, cov, ci = headline(estimate.code, obstacle, estimate.pf, estimate.cov, ci)
     counts = estimate.n_calls, estimate.n_grads, estimate.n_samples, estimate.n_nan
     calls, grads, samples, n_nan = (jnp.round(n).astype(int) for n in counts)
-    return SamplingResult(status, calls, grads, pf, beta, cov, ci, jnp.asarray(estimate.ess), samples, n_nan, "")
+    return SamplingResult(
+        status, calls, grads, pf, beta, cov, ci, jnp.asarray(estimate.ess), samples, n_nan, ""
+    )
 
 
 def _no_second_derivative(*_: Any) -> None:

@@ -1,22 +1,27 @@
 """Counting the failures among a range of samples, in constant memory."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import Flag, Real
 from rbdo_jax.evaluation.fast_transform import QuickInputs, fuses, quick_inputs
 from rbdo_jax.evaluation.keys import padded
 from rbdo_jax.evaluation.standard_space import Bound, StandardModel, opened
 from rbdo_jax.evaluation.system_margin import Margin, block_size
 from rbdo_jax.execution.tasks import Watcher, Work, add_up
 from rbdo_jax.model.failure_modes import ModeValues, system_fails
+from rbdo_jax.sampling.engine.loop import Plan, Sampler
+from rbdo_jax.sampling.engine.running_sums import Tally
+from rbdo_jax.sampling.monte_carlo.result import binomial_error, judged
 from rbdo_kernels.backend import control_flow
 from rbdo_kernels.backend.dispatch import by_back_end, is_ordinary_code, throughput_jit
 from rbdo_kernels.backend.host import traits_in
 from rbdo_kernels.random import philox
-from rbdo_kernels.tracing.pytree import Struct
+from rbdo_kernels.tracing.pytree import Struct, static
 
 _BLOCKS_PER_TASK = 256
 # One accumulator holds both counts, which keeps the loop one kernel: failures below this, unknowns above.
@@ -75,26 +80,53 @@ def _count_range(counter: Counter, start: Array, stop: Array) -> Array:
     return jnp.stack([jnp.sum(tally % _UNKNOWN), jnp.sum(tally // _UNKNOWN)])
 
 
-def count_failures(
-    margin: Margin, bound: Bound, key: Array, span: tuple[Any, Any], chunk: int | None, watch: Watcher
-) -> Any:
-    """How many of a ``span`` of samples fail, and for how many NaN hides whether they do."""
-    (start, stop), devices = span, margin.machine.devices
-    block = _block_size(margin.model, devices)
-    is_short = is_ordinary_code() and margin.is_short(stop) and not margin.machine.traits.needs_compiling
+class FailureCount(Sampler):
+    """The samples of ``Crude``, counted by the fused kernel. ``chunk`` is the samples in a task."""
 
-    def counted(inputs: QuickInputs | None, wanted: Any) -> Any:
-        if not control_flow.may_hold(wanted):
-            return 0
-        end = control_flow.arrays().where(wanted, stop, start)
-        work = Work(start, end, block, chunk or _BLOCKS_PER_TASK * block, devices, is_short)
-        return add_up(_count_range, (Counter(margin, inputs, key),), work, key, watch)
+    bound: Bound
+    chunk: int | None = static()
 
-    # The exact map lets other methods reuse an outside solver's runs, and a model's compiled kernel.
-    if is_short or margin.model.layout.external or traits_in(jax.tree.structure(margin)).bulky:
-        return counted(None, True)
-    inputs: Any = opened(bound.with_transform(quick_inputs))
-    if inputs.accurate is None:
-        return counted(inputs, True)
-    accurate = control_flow.fetch(inputs.accurate)
-    return counted(inputs, accurate) + counted(None, ~accurate)
+    first_round: ClassVar[int] = 4096
+
+    def next_size(self, margin: Margin, tally: Tally, plan: Plan) -> Any:
+        xp, n, nan_rule = control_flow.arrays(), tally.n, control_flow.fetch(margin.nan_rule)
+        _, cov, spoilt = judged(xp, tally.first, tally.n_nan, binomial_error(tally), nan_rule)
+        # A rough early cov must not commit the run to far more samples than it needs.
+        growth = xp.clip((cov / xp.minimum(plan.target_cov, 1e300)) ** 2, 1.05, 4.0)
+        wanted = xp.where((cov <= plan.target_cov) | spoilt, n, xp.ceil(n * growth))
+        first = xp.where(xp.isfinite(plan.n), plan.n, self.first_round)
+        return xp.minimum(xp.where(n == 0, first, wanted), plan.max_calls)
+
+    def tally(
+        self, margin: Margin, start: Any, stop: Any, allowance: Any, watch: Watcher
+    ) -> tuple[Real, None]:
+        def as_tally(end: Any, counts: Real) -> tuple[Real, None]:
+            # Each term is 0 or 1, so the sums of all its powers are the same.
+            n, hidden = end - start, counts[1] * ~(control_flow.fetch(margin.nan_rule) > 0)
+            sums = n, *[counts[0] + hidden] * 4, n, counts[1], hidden, 0, 0
+            return control_flow.arrays().array(sums, np.float64), None
+
+        counts = self._count(margin, start, stop, lambda done, counts: watch(done, as_tally(done, counts)))
+        return as_tally(stop, counts)
+
+    def _count(self, margin: Margin, start: Any, stop: Any, watch: Watcher) -> Real:
+        """How many samples surely fail, and for how many NaN hides whether they do."""
+        devices = margin.machine.devices
+        block = _block_size(margin.model, devices)
+        is_short = is_ordinary_code() and margin.is_short(stop) and not margin.machine.traits.needs_compiling
+
+        def counted(inputs: QuickInputs | None, wanted: Flag) -> Real:
+            if not control_flow.may_hold(wanted):
+                return np.zeros(2, np.int64)
+            end = control_flow.arrays().where(wanted, stop, start)
+            work = Work(start, end, block, self.chunk or _BLOCKS_PER_TASK * block, devices, is_short)
+            return add_up(_count_range, (Counter(margin, inputs, self.key),), work, self.key, watch)
+
+        # The exact transform lets other methods reuse an external solver's runs, and a compiled model.
+        if is_short or margin.model.layout.external or traits_in(jax.tree.structure(margin)).bulky:
+            return counted(None, True)
+        inputs: Any = opened(self.bound.with_transform(quick_inputs))
+        if inputs.accurate is None:
+            return counted(inputs, True)
+        accurate = control_flow.fetch(inputs.accurate)
+        return counted(inputs, accurate) + counted(None, ~accurate)

@@ -14,16 +14,15 @@ from rbdo_jax.execution.checkpoint_option import resumable
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.status import Code
-from rbdo_jax.runtime import progress
 from rbdo_jax.runtime.atomic_write import Path
 from rbdo_jax.runtime.entry_point import entry_point
-from rbdo_jax.sampling.engine.loop import Plan, Sampler
+from rbdo_jax.sampling.engine.loop import Sampler, gather
 from rbdo_jax.sampling.engine.pf_derivatives import log_slopes
 from rbdo_jax.sampling.engine.request import Request, begin, out_of_sight, read_request
 from rbdo_jax.sampling.engine.result import differentiable
-from rbdo_jax.sampling.monte_carlo.failure_count import count_failures, most_samples
+from rbdo_jax.sampling.monte_carlo.failure_count import FailureCount, most_samples
 from rbdo_jax.sampling.monte_carlo.randomised_qmc import count_in_repeats
-from rbdo_jax.sampling.monte_carlo.result import MonteCarloResult, binomial_error, judged, summarise
+from rbdo_jax.sampling.monte_carlo.result import MonteCarloResult, binomial_error, summarise
 from rbdo_jax.sampling.monte_carlo.samplers import Crude
 from rbdo_kernels.backend import control_flow
 from rbdo_kernels.random import point_sets
@@ -37,7 +36,6 @@ _SCHEMES = {
 }
 _DEFAULT_MAX_CALLS = 10**9
 _DEFAULT_REPEATS = 16
-_FIRST_ROUND = 4096
 
 
 @entry_point
@@ -134,49 +132,14 @@ def _read_repeats(repeats: Any, size: Any, scheme: str, dimension: int) -> Any:
     )
 
 
-def _failures(counts: Any, nan_rule: Any) -> Any:
-    return counts[0] + counts[1] * ~(nan_rule > 0)
-
-
-def _so_far(counts: Any, n: int, nan_rule: Any) -> str:
-    failures = _failures(counts, nan_rule)
-    return progress.estimate(failures / n, binomial_error(np, failures, n) / max(failures, 1))
-
-
-def _next_size(counts: Any, n: Any, plan: Plan, nan_rule: Any) -> Any:
-    """The sample size to reach next. It stays ``n`` when the run is over."""
-    xp, failures = control_flow.arrays(), _failures(counts, nan_rule)
-    _, cov, spoilt = judged(xp, failures, counts[1], binomial_error(xp, failures, n), nan_rule)
-    # A rough early cov must not commit the run to far more samples than it needs.
-    growth = xp.clip((cov / xp.minimum(plan.target_cov, 1e300)) ** 2, 1.05, 4.0)
-    wanted = xp.where((cov <= plan.target_cov) | spoilt, n, xp.ceil(n * growth))
-    first = xp.where(xp.isfinite(plan.n), plan.n, _FIRST_ROUND)
-    return xp.minimum(xp.where(n == 0, first, wanted), plan.max_calls).astype(xp.int64)
-
-
 @functools.partial(out_of_sight, static=("chunk",))
 def _independent(request: Request, *, chunk: int | None) -> tuple[MonteCarloResult, Sampler, Margin, Any]:
-    xp, (margin, plan, obstacle) = control_flow.arrays(), begin(request, ranked=False)
-    next_size = functools.partial(_next_size, plan=plan, nan_rule=request.nan_rule)
-
-    def one_round(state: tuple[Any, Any]) -> tuple[Any, Any]:
-        # Under vmap the entries that have finished run too, with nothing to do.
-        size = next_size(*state)
-
-        def watch(done: int, counts: Any) -> None:
-            progress.show("samples", done, size, lambda: _so_far(state[0] + counts, done, request.nan_rule))
-
-        return state[0] + count_failures(
-            margin, request.bound, request.key, (state[1], size), chunk, watch
-        ), size
-
-    start = xp.zeros(2, xp.int64), xp.zeros((), xp.int64)
-    counts, n = control_flow.while_loop(lambda state: next_size(*state) > state[1], one_round, start)
-    failures = 1.0 * _failures(counts, request.nan_rule)
-    error = binomial_error(xp, failures, n)
-    sizes = n, n + margin.setup_calls, None
-    result = summarise(failures, counts[1], error, *sizes, plan.target_cov, request.nan_rule, obstacle)
-    return result, Crude(request.key), margin, n
+    margin, plan, obstacle = begin(request, ranked=False)
+    tally, _ = gather(FailureCount(request.key, request.bound, chunk), margin, plan)
+    sizes = tally.n, tally.n + margin.setup_calls, None
+    counts = tally.first, tally.n_nan, binomial_error(tally)
+    result = summarise(*counts, *sizes, plan.target_cov, request.nan_rule, obstacle)
+    return result, Crude(request.key), margin, control_flow.arrays().asarray(tally.n).astype(np.int64)
 
 
 @functools.partial(out_of_sight, static=("point_set",))

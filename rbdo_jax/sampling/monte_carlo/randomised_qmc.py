@@ -88,7 +88,7 @@ def count_in_repeats(
             def watch(*_: Any) -> None:
                 progress.show("samples", counts.repeats * size, repeats * size, counts.note)
 
-            tally = Tally(*loop.tally_spread(sampler, margin, start, start + size, np.inf, watch)[0])
+            tally = Tally(*sampler.tally(margin, start, start + size, np.inf, watch)[0])
             more = Counts(zero, 1, tally.first, tally.first**2, tally.n_nan, size)
             return Counts(*map(xp.add, counts, more))
 

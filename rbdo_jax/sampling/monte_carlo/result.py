@@ -8,7 +8,8 @@ from jax import Array, lax
 from rbdo_jax.results.result import Result
 from rbdo_jax.results.status import Code
 from rbdo_jax.sampling.engine.result import headline
-from rbdo_jax.sampling.engine.running_sums import HARMLESS_NAN, Z_95, student_95
+from rbdo_jax.sampling.engine.running_sums import HARMLESS_NAN, Z_95, Tally, student_95
+from rbdo_kernels.backend.control_flow import arrays
 from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.special.gamma_beta import beta_logit_quantile
 from rbdo_kernels.tracing.pytree import first_match, select
@@ -54,9 +55,10 @@ def clopper_pearson(fewest: Array, most: Array, n: Array) -> tuple[Array, Array]
     return jnp.where(fewest == 0, 0.0, low), jnp.where(most == n, 1.0, high)
 
 
-def binomial_error(xp: Any, failures: Any, n: Any) -> Any:
-    """The standard error of a count."""
-    return xp.sqrt(failures * (1 - failures / xp.maximum(n, 1)))
+def binomial_error(tally: Tally) -> Any:
+    """The standard error of a count of independent failures."""
+    xp = arrays()
+    return xp.sqrt(tally.first * (1 - tally.first / xp.maximum(tally.n, 1)))
 
 
 def judged(xp: Any, failures: Any, n_nan: Any, error: Any, nan_rule: Any) -> tuple[Any, Any, Any]:
