@@ -29,6 +29,9 @@ class DataFrameLike(Protocol):
 Numbers: TypeAlias = "ArrayLike | Sequence[Numbers]"
 # What code holds that runs in NumPy in ordinary code, and in JAX under a transformation.
 Numeric: TypeAlias = Array | np.ndarray | np.floating | np.integer | float
+# An array with axes, and a condition, in such code.
+NdArray: TypeAlias = Array | np.ndarray
+Flag: TypeAlias = NdArray | np.bool_ | bool
 # A checked float64 value: in NumPy if it is known, and in JAX if it is traced.
 Real: TypeAlias = Array | np.ndarray | np.float64
 
@@ -38,14 +41,12 @@ Inputs: TypeAlias = dict[str, Array]
 # Columns by name. They are ``object``, since a type checker infers that for a mix of lists and arrays.
 TableLike: TypeAlias = Mapping[str, object] | DataFrameLike
 # A seed or a JAX key.
-KeyLike: TypeAlias = int | np.integer | Array
+KeyLike: TypeAlias = int | np.integer | NdArray
 # The two 32-bit words of a checked key.
-KeyWords: TypeAlias = Array | np.ndarray
+KeyWords: TypeAlias = NdArray
 Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"
 
 Dtype: TypeAlias = Literal["float64", "float32"]
 NanOption: TypeAlias = Literal["fail", "safe"] | None
 # What picks entries of a batch.
 Index: TypeAlias = "ArrayLike | slice | EllipsisType | Sequence[int] | tuple[Index, ...] | None"
-# A condition in such code.
-Flag: TypeAlias = Array | np.ndarray | np.bool_ | bool

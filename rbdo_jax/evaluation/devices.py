@@ -32,7 +32,7 @@ class Machine(Struct):
 DEFAULT_MACHINE = Machine()
 
 
-def read_devices(devices: Any, outside: bool) -> Devices | None:
+def read_devices(devices: object, external: bool) -> Devices | None:
     """The checked ``devices`` option."""
     if devices is None:
         return None
@@ -43,15 +43,15 @@ def read_devices(devices: Any, outside: bool) -> Devices | None:
         )
     if len(set(listed)) < len(listed) or len({device.platform for device in listed}) > 1:
         raise ModelError(f"devices must be of one kind, with none twice, but is {reprlib.repr(devices)}.")
-    if outside:
-        raise ModelError("devices cannot share the runs of an outside solver. Give rb.external an executor.")
+    if external:
+        raise ModelError("devices cannot share the runs of an external solver. Give rb.external an executor.")
     hosts = {device.process_index for device in listed}
     if hosts != {jax.process_index()} and len(hosts) < jax.process_count():
         raise ModelError("devices must come from this host alone, or from every host.")
     return listed
 
 
-def read_machine(devices: Any, dtype: Any, outside: bool) -> Machine:
+def read_machine(devices: object, dtype: Any, external: bool) -> Machine:
     """The checked ``devices`` and ``dtype`` options."""
     try:
         name = np.dtype(dtype).name
@@ -59,6 +59,6 @@ def read_machine(devices: Any, dtype: Any, outside: bool) -> Machine:
         name = ""
     if name not in ("float32", "float64"):
         raise ModelError(f'dtype must be "float64" or "float32", but is {dtype!r}.')
-    if outside and name == "float32":
-        raise ModelError("An outside solver has its own precision. Leave dtype at float64.")
-    return Machine(read_devices(devices, outside), name == "float32")
+    if external and name == "float32":
+        raise ModelError("An external solver has its own precision. Leave dtype at float64.")
+    return Machine(read_devices(devices, external), name == "float32")

@@ -1,11 +1,12 @@
-"""The inputs as Monte Carlo sees them: the fastest map from scores that its samples allow."""
+"""A fast transform from standard normal space to the inputs, for Monte Carlo. It is not differentiable."""
 
-from typing import Any
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rbdo_jax.aliases import Design, Inputs
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel
 from rbdo_jax.probability.marginals.distribution import Quick
 from rbdo_kernels.arrays.flat_vector import split
@@ -17,8 +18,8 @@ from rbdo_kernels.tracing.pytree import Struct, is_traced
 _MAX_FUSED = 16
 
 
-class QuickInputs(Struct):
-    """``physical`` takes one array of scores for each random input.
+class FastInputs(Struct):
+    """``physical`` takes one array of standard normal variables for each random input.
 
     Some series are fitted for each design. If there are any, ``accurate`` says whether they may be used.
     """
@@ -26,25 +27,23 @@ class QuickInputs(Struct):
     physical: Program
     accurate: Array | None
 
-    def at(self, scores: Array | list[Array], layout: Layout) -> dict[str, Array]:
-        """The inputs' values, from one array of all scores or from one for each input."""
-        return self.physical(scores if isinstance(scores, list) else split(scores, layout.shapes))
+    def at(self, u: Array | list[Array], layout: Layout) -> Inputs:
+        """The inputs' values, from one array of all variables or from one for each input."""
+        return self.physical(u if isinstance(u, list) else split(u, layout.shapes))
 
 
-def fuses(shapes: Any) -> bool:
+def fuses(shapes: Collection[tuple[int, ...]]) -> bool:
     """Whether inputs of these shapes are generated one by one."""
     return len(shapes) <= _MAX_FUSED and not any(shapes)
 
 
-def quick_inputs(model: TracedModel, design: Any) -> QuickInputs:
+def fast_inputs(model: TracedModel, design: Design) -> FastInputs:
     """The transform, for ``Bound.with_transform``."""
     joint, _ = model.at(design)
     shapes = joint.shapes.values()
     maps = joint.maps(by_family=not fuses(shapes), quick=True)
     checks = [own.series.accurate for _, own in maps if isinstance(own, Quick) and own.series is not None]
     fitted = [*filter(is_traced, checks)]
-    physical = trace(
-        lambda blocks: joint.to_physical(maps, blocks),
-        [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes],
-    )
-    return QuickInputs(physical, jnp.stack(fitted).all() if fitted else None)
+    forms = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes]
+    physical = trace(lambda blocks: joint.to_physical(maps, blocks), forms)
+    return FastInputs(physical, jnp.stack(fitted).all() if fitted else None)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rbdo_kernels.random.philox import normal_rows
 
-_RAYS, _NODES, _HALVINGS = 128, 17, 20
+_RAYS, _NODES, _HALVINGS = 128, 17, 20  # more make a surer check, at a cost in calls
 AUDIT_CALLS = _RAYS * (2 * _NODES + _HALVINGS + 2)
 # Rays end at this multiple of a standard normal point, so they reach far out in every direction.
 _REACH = 6.0

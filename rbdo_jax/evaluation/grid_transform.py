@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Design, Real
 from rbdo_jax.checks import ModelError, choose, count, positive, require, scalar, unknown_name
 from rbdo_jax.evaluation.standard_space import Bound, StandardModel, standardize
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel
@@ -18,12 +18,14 @@ from rbdo_jax.probability.dependence.joint import Joint
 from rbdo_jax.probability.marginals.basic import Normal
 from rbdo_jax.probability.marginals.discrete import Discrete
 from rbdo_jax.probability.marginals.distribution import Quantiles
+from rbdo_jax.probability.quadrature_rules import Nodes
 from rbdo_kernels.tracing.program import Program, trace
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
 # For each rule: how to place nodes, the most on one axis, and the most that the default takes.
 _RULES = {"equal": (quadrature_rules.equal_steps, 10**6, 1001), "gauss": (quadrature_rules.gauss, 100, 31)}
-_DEFAULT_SIZE, _FINE_POINTS = 2**20, 40
+_DEFAULT_SIZE = 2**20  # points in a grid whose size is not given
+_FINE_POINTS = 40  # of the Gauss rule against which the moments are checked
 
 
 class GridModel(Struct):
@@ -31,8 +33,8 @@ class GridModel(Struct):
 
     model: StandardModel
     physical: Program
-    axes: list[quadrature_rules.Nodes]
-    finer: list[quadrature_rules.Nodes]  # to check the moments against
+    axes: list[Nodes]
+    finer: list[Nodes]  # to check the moments against
 
     @property
     def layout(self) -> Layout:
@@ -56,13 +58,13 @@ class _AsGiven(Quantiles):
 
 
 class _Options(Struct):
-    spans: dict[str, Any]
+    spans: dict[str, Real]
     points: tuple[tuple[str, int], ...] = static()
     rule: str = static()
     max_calls: float = static()
 
 
-def _by_input(option: Any, layout: Layout, what: str) -> dict[str, Any]:
+def _by_input(option: object, layout: Layout, what: str) -> dict[str, object]:
     if not isinstance(option, Mapping):
         return {} if option is None else dict.fromkeys(layout.random, option)
     for name in option.keys() - set(layout.random):
@@ -70,25 +72,19 @@ def _by_input(option: Any, layout: Layout, what: str) -> dict[str, Any]:
     return dict(option)
 
 
-def on_grid(bound: Bound, rule: Any, points: Any, span: Any, max_calls: Any) -> Bound:
+def on_grid(bound: Bound, rule: str, points: object, span: object, max_calls: object) -> Bound:
     """The same model and design, which open as a ``GridModel``."""
     layout = bound.layout
     _, most, _ = choose("rule", rule, _RULES)
     if is_traced((points, max_calls)):
-        raise ModelError(
-            "discretize needs points and max_calls as plain numbers, since they set the grid's size."
-        )
+        raise ModelError("discretize needs points and max_calls as plain numbers, since they size the grid.")
     if rule == "gauss" and span is not None:
-        raise ModelError(
-            'rule="gauss" places its own points, so it takes no span. Use more points to reach farther.'
-        )
+        raise ModelError('rule="gauss" places its own points and takes no span. More points reach farther.')
     counts = {name: count(value, "points") for name, value in _by_input(points, layout, "points").items()}
     for value in counts.values():
         require(value, value <= most, f"points must be at most {most:,} for rule={rule!r}")
-    spans = {
-        name: positive(scalar(value, "span"), "span")
-        for name, value in _by_input(span, layout, "span").items()
-    }
+    widths = _by_input(span, layout, "span")
+    spans = {name: positive(scalar(value, "span"), "span") for name, value in widths.items()}
     sizes = tuple((name, int(value)) for name, value in counts.items())
     return bound.with_transform(_gridded, _Options(spans, sizes, rule, float(count(max_calls, "max_calls"))))
 
@@ -115,10 +111,10 @@ def _sizes(joint: Joint, options: _Options) -> dict[str, int]:
     return sizes
 
 
-def _gridded(model: TracedModel, design: Any, options: _Options) -> GridModel:
+def _gridded(model: TracedModel, design: Design, options: _Options) -> GridModel:
     joint, _ = model.at(design)
-    sizes, axes, finer = _sizes(joint, options), [], []
-    # Inputs that depend on others are gridded in their independent standard normal scores.
+    sizes, axes, finer = _sizes(joint, options), list[Nodes](), list[Nodes]()
+    # Inputs that depend on others are gridded in their independent standard normal variables.
     alone = {name: value for name, value in joint.marginals.items() if name not in joint.correlated}
     for name, shape in joint.shapes.items():
         marginal = alone.get(name) or Normal(mean=np.zeros(shape), std=1)
@@ -128,15 +124,9 @@ def _gridded(model: TracedModel, design: Any, options: _Options) -> GridModel:
             span = options.spans.get(name, np.clip((sizes[name] - 1) / 2, 3, 8))
             placed = _RULES[options.rule][0](marginal, sizes[name], span)
             fine = quadrature_rules.gauss(jax.lax.stop_gradient(marginal), _FINE_POINTS, span)
-        axes += [
-            quadrature_rules.Nodes(*(leaf[(slice(None), *at)] for leaf in placed)) for at in np.ndindex(shape)
-        ]
-        finer += [
-            quadrature_rules.Nodes(*(leaf[(slice(None), *at)] for leaf in fine)) for at in np.ndindex(shape)
-        ]
+        for rule, nodes in (axes, placed), (finer, fine):
+            rule += [Nodes(*(leaf[:, *at] for leaf in nodes)) for at in np.ndindex(shape)]
     maps = [(names, _AsGiven() if names[0] in alone else own) for names, own in joint.maps(by_family=False)]
-    physical = trace(
-        lambda blocks: joint.to_physical(maps, blocks),
-        [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in joint.shapes.values()],
-    )
+    forms = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in joint.shapes.values()]
+    physical = trace(lambda blocks: joint.to_physical(maps, blocks), forms)
     return GridModel(standardize(model, design), physical, axes, finer)

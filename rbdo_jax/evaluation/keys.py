@@ -1,17 +1,14 @@
-"""Keys, and the numbers of a block's samples."""
-
-from typing import Any
+"""The ``key`` option of the samplers and optimisers."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from rbdo_jax.aliases import KeyWords
 from rbdo_jax.checks import ModelError
-from rbdo_jax.evaluation.standard_space import StandardModel
 
 
-def read_key(key: Any) -> Any:
+def read_key(key: object) -> KeyWords:
     """Two 32-bit words, from an int or a JAX key. ``7`` and ``jax.random.key(7)`` give the same."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and -(2**63) <= key < 2**64:
         return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
@@ -26,8 +23,3 @@ def read_key(key: Any) -> Any:
     raise ModelError(
         f"key must be a 64-bit int or one JAX random key, but is {key!r}. Use jax.vmap for several."
     )
-
-
-def padded(model: StandardModel, samples: Array, stop: Array) -> Array:
-    """The samples of a block. For an outside solver, the last real one stands in for those past ``stop``."""
-    return jnp.minimum(samples, stop - 1) if model.layout.external else samples

@@ -1,4 +1,4 @@
-"""A whole system as the samplers see it: one function of a block of points."""
+"""A whole system as the samplers see it: the least, over its cut sets, of their greatest failure mode."""
 
 import functools
 import math
@@ -10,19 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import Inputs, Numeric
 from rbdo_jax.checks import choose
 from rbdo_jax.evaluation.devices import DEFAULT_MACHINE, Machine
 from rbdo_jax.evaluation.float32_check import AUDIT_CALLS
-from rbdo_jax.evaluation.keys import padded
 from rbdo_jax.evaluation.standard_space import Bound, Mode, StandardModel
 from rbdo_jax.model.failure_modes import ModeValues, system_margin
 from rbdo_kernels.arrays.vectors import scattered_directions
 from rbdo_kernels.backend.dispatch import by_back_end, interpreted
+from rbdo_kernels.backend.sharding import Devices
 from rbdo_kernels.tracing.float32 import in_float32
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
-_PILOT = 32
-_FEW_NUMBERS = 2**22
+_PILOT = 32  # points from which each mode's spread is found; it need only be rough
+_FEW_NUMBERS = 2**22  # see ``Margin.is_short``
+# Standard normal variables as one array, or as one array for each input.
+Points = Array | list[Array]
 
 
 class Margin(Struct):
@@ -62,7 +65,7 @@ class Margin(Struct):
             return jax.vmap(lambda u: self._of_modes(self.model.modes(u)), in_axes=-1)(points)
         return jax.vmap(self._of_modes, in_axes=-1)(jax.tree.map(jnp.float64, self.values(points)))
 
-    def values(self, points: Any, physical: Callable[[Any], dict[str, Array]] | None = None) -> ModeValues:
+    def values(self, points: Points, physical: Callable[[Points], Inputs] | None = None) -> ModeValues:
         """The modes for points that make the last axis. ``physical`` replaces the exact transform."""
         model, single = self.model, self.machine.single
 
@@ -78,7 +81,8 @@ class Margin(Struct):
         return self._replace(machine=self.machine._replace(single=False))
 
     def padded(self, samples: Array, stop: Array) -> Array:
-        return padded(self.model, samples, stop)
+        """The samples of a block. Past ``stop``, the last real one repeats, to spare an external solver."""
+        return jnp.minimum(samples, stop - 1) if self.model.layout.external else samples
 
     def resolved(self, values: Array) -> Array:
         """The margins with no NaN. Unless the user has said otherwise, it fails."""
@@ -101,18 +105,18 @@ class Margin(Struct):
         """Points evaluated together, each of which also needs ``width`` numbers."""
         return block_size(max(width, self.model.largest_array()), most, self.machine.devices)
 
-    def is_short(self, calls: Any) -> bool:
+    def is_short(self, calls: Numeric) -> bool:
         """Whether so many calls take less time to interpret than a loop over them takes to compile."""
         return not is_traced(calls) and bool(calls * self.dimension < _FEW_NUMBERS)
 
 
-def block_size(width: int, most: int, devices: Any, cache: int = 2**18) -> int:
+def block_size(width: int, most: int, devices: Devices | None, cache: int = 2**18) -> int:
     """Enough points of ``width`` numbers to fill the machine, and few enough to stay in its cache."""
     most, budget = by_back_end((most, cache), (64 * most, 2**24), devices)
     return min(most, 1 << max(0, (budget // width).bit_length() - 1))
 
 
-def read_nan_rule(nan: Any) -> np.float64:
+def read_nan_rule(nan: object) -> np.float64:
     """The ``nan`` option of the samplers."""
     return np.float64(np.nan if nan is None else choose("nan", nan, {"fail": -np.inf, "safe": np.inf}))
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import Real
 from rbdo_jax.probability.marginals.discrete import Discrete
 from rbdo_jax.probability.marginals.distribution import Distribution, log_tails
 from rbdo_kernels.special.normal import log_ndtr
@@ -31,7 +32,7 @@ def _gaps(log_below: Array, log_above: Array) -> Array:
     return lax.stop_gradient(jnp.concatenate([below[:1], between, above[-1:]]))
 
 
-def equal_steps(distribution: Distribution, points: int, span: Array) -> Nodes:
+def equal_steps(distribution: Distribution, points: int, span: Real) -> Nodes:
     """Equal steps over ``mean ± span * std``, weighted by the density (Chikata and Kobori)."""
     steps = (np.arange(points) - (points - 1) / 2) * 2 * span / max(points - 1, 1)
     values = distribution.mean + distribution.std * _column(steps, distribution)
@@ -43,7 +44,7 @@ def equal_steps(distribution: Distribution, points: int, span: Array) -> Nodes:
     return Nodes(values, density / density.sum(axis=0), stand_ins, _gaps(*log_tails(distribution, values)))
 
 
-def gauss(distribution: Distribution, points: int, span: Array) -> Nodes:
+def gauss(distribution: Distribution, points: int, span: Real) -> Nodes:
     """Gauss-Hermite nodes in standard normal space. ``span`` is not used."""
     places, masses = np.polynomial.hermite_e.hermegauss(points)
     u, weights, own = (_column(v, distribution) for v in (places, masses / masses.sum(), np.arange(points)))

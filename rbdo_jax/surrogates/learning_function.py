@@ -42,7 +42,7 @@ def _plausible_failures(bound: Bound, key: Array, levels: Array) -> tuple[Array,
     margin = open_margin(bound, jnp.array(-jnp.inf), ranked=True)
     ends = jnp.array([0, _POPULATION])
     sums, kept = tally_range(Levels(key, _POPULATION, _KEPT), margin, levels, ends[0], ends[1])
-    return Tally(*sums).first / _POPULATION, kept.T
+    return jnp.asarray(Tally(*sums).first) / _POPULATION, kept.T
 
 
 @staged_jit

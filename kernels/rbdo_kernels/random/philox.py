@@ -10,6 +10,7 @@ import functools
 import math
 from collections.abc import Sequence
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from rbdo_kernels.special.elementary import log_of_positive, small_sine_cosine
 from rbdo_kernels.tracing.context import is_for_host
 from rbdo_kernels.tracing.pytree import is_traced
 
+K = TypeVar("K", bound=Array | np.ndarray)
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # For more numbers than this, one call of a kernel is quicker than the 200 steps of NumPy.
 _FEW = 1024
@@ -129,7 +131,7 @@ def mix(word: V) -> V:
     return word ^ (word >> np.uint64(31))
 
 
-def substream(key: V, number: ArrayLike) -> V:
+def substream(key: K, number: ArrayLike) -> K:
     """The key of an unrelated stream. NumPy values give a NumPy key."""
     xp: ModuleType = jnp if is_traced((key, number)) else np
     words, count = xp.asarray(key).astype(np.uint64), xp.asarray(number).astype(np.uint64).reshape(1)

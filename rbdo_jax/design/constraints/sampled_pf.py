@@ -20,7 +20,7 @@ from rbdo_jax.results.status import Code
 from rbdo_jax.sampling.automatic.analyze import AnalyzeResult, analyze
 from rbdo_jax.sampling.engine import loop
 from rbdo_jax.sampling.engine.design_point_centres import locate
-from rbdo_jax.sampling.engine.pf_derivatives import log_slopes
+from rbdo_jax.sampling.engine.pf_derivatives import log_pf_gradient
 from rbdo_jax.sampling.engine.request import Request, begin, read_request
 from rbdo_jax.sampling.engine.result import linearised
 from rbdo_jax.sampling.lines.line_sampling import along_lines
@@ -82,7 +82,8 @@ class SampledIndices(IndexConstraints):
 
     def _request(self, vector: np.ndarray, number: int) -> Request:
         design, key = self.evaluator.space.design(vector), substream(self.key, number)
-        return read_request(self.events[number].model, design, key, None, _ROUGH_COV, _MOST_CALLS, None)
+        options = {"key": key, "target_cov": _ROUGH_COV, "max_calls": _MOST_CALLS}
+        return read_request(self.events[number].model, design, options)
 
     def _is_near(self, vector: np.ndarray, number: int, beta: float) -> bool:
         return bool(abs(beta - self.evaluator.targets(vector)[0][self.events[number].place]) < _NEAR)
@@ -95,10 +96,10 @@ class SampledIndices(IndexConstraints):
         self.evaluator.count(rough.n_calls, rough.n_grads)
         beta = -special().ndtri(rough.pf)
         if not self._is_near(vector, number, beta):
-            return _Lines(sampler, min(rough.n_samples, 4096), False)
+            return _Lines(sampler, min(float(rough.n_samples), 4096), False)
         fine, _ = loop.run(sampler, margin, plan._replace(target_cov=cov_for(beta, BETA_ERROR)))
         self.evaluator.count(fine.n_calls, 0)
-        return _Lines(sampler, fine.n_samples, True)
+        return _Lines(sampler, float(fine.n_samples), True)
 
     def _beta(self, vector: np.ndarray, number: int) -> tuple[float, Code, Bound, Margin, loop.Estimate]:
         request, (sampler, n, _) = self._request(vector, number), self.lines[number]
@@ -117,7 +118,8 @@ class SampledIndices(IndexConstraints):
         if np.isfinite(beta) and code == Code.CONVERGED:
             own = len(jax.tree.leaves(bound.design))
             moving = bound.moves((False,) * len(jax.tree.leaves(bound.model)) + (True,) * own)
-            parts, _, jumps = log_slopes(sampler, margin._replace(moving=moving), np.int64(n), estimate.pf)
+            margin = margin._replace(moving=moving)
+            parts, _, jumps = log_pf_gradient(sampler, margin, np.int64(n), estimate.pf)
             self.evaluator.count(estimate.n_calls + n, n)
             if jumps:
                 in_design = self._differences(vector, number, beta)

@@ -1,4 +1,4 @@
-"""One call for a failure probability that can be trusted."""
+"""``analyze``: a failure probability from one sampler, confirmed by another and compared with FORM."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,19 +9,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from rbdo_jax.aliases import Design, KeyLike, NanOption, Numeric
 from rbdo_jax.approximation.form_estimate import first_order_pf
+from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.execution.checkpoint_option import resumable
 from rbdo_jax.model.model import Model
+from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime.atomic_write import Path
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_jax.sampling.automatic.cross_check import CRUDE, METHODS, SUBSET, Verdict, cross_check
 from rbdo_jax.sampling.engine.loop import Sampler
-from rbdo_jax.sampling.engine.pf_derivatives import log_slopes
-from rbdo_jax.sampling.engine.request import Request, begin, hand_over, out_of_sight, read_request
+from rbdo_jax.sampling.engine.pf_derivatives import LogGradient, log_pf_gradient
+from rbdo_jax.sampling.engine.request import Request, begin, out_of_sight, read_request
 from rbdo_jax.sampling.engine.result import SamplingResult, conclude, differentiable
-from rbdo_jax.sampling.engine.running_sums import Estimate
+from rbdo_jax.sampling.engine.running_sums import Estimate, first_verdict
 from rbdo_jax.sampling.importance.mixture_adaptation import Effort
 from rbdo_jax.sampling.subset.subset_simulation import Levels, population_size
 from rbdo_kernels.backend import control_flow
@@ -29,8 +32,8 @@ from rbdo_kernels.backend.threads import in_background
 from rbdo_kernels.random.philox import substream
 from rbdo_kernels.tracing.pytree import is_traced, select
 
-_MAX_CALLS, _MAX_NUMBERS = 2e8, 2e9
-_KEPT = 500
+_MAX_CALLS, _MAX_NUMBERS = 2e8, 2e9  # these bound the time of a hopeless run
+_KEPT = 500  # failures of the subset simulation, which seed the mixture and test its cover
 _FORM_CALLS = 400  # for each mode
 # FORM is reported as off if it misses by more than this share, and by more than the sampling error.
 _FORM_TOLERANCE = 0.1
@@ -39,9 +42,9 @@ _FORM_TOLERANCE = 0.1
 class Evidence(NamedTuple):
     """What one method gave. ``pf`` is NaN if it did not run or found no answer."""
 
-    pf: Any
-    cov: Any
-    n_calls: Any
+    pf: Numeric
+    cov: Numeric
+    n_calls: Numeric
 
 
 class AnalyzeResult(SamplingResult):
@@ -88,6 +91,7 @@ class AnalyzeResult(SamplingResult):
 
 
 def _names(places: Array) -> Any:
+    """A string, or an array of them for a batch."""
     return np.array([*METHODS, ""], object)[np.asarray(places)]
 
 
@@ -95,13 +99,13 @@ def _names(places: Array) -> Any:
 @resumable
 def analyze(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
-    key: Any = 0,
+    key: KeyLike = 0,
     target_cov: ArrayLike = 0.02,
     max_calls: ArrayLike | None = None,
-    nan: str | None = None,
-    devices: Sequence[Any] | None = None,
+    nan: NanOption = None,
+    devices: Sequence[jax.Device] | None = None,
     dtype: DTypeLike = "float64",
     checkpoint: Path | None = None,
     throw: bool = True,
@@ -117,12 +121,20 @@ def analyze(
     a small region to which g gives no clue can escape if it holds under about 1e-5 of a wide distribution.
 
     Args:
-        target_cov: The standard error of ``pf`` over ``pf`` to reach.
+        target_cov: The coefficient of variation of ``pf`` to reach.
         max_calls: The most calls in all. The default is 2e9 over the number of inputs, kept within 1e6 to
             2e8. Under a million, it also searches less widely. The other arguments are those of
-            ``importance_sampling``.
+            ``monte_carlo``.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"x": rb.Normal(mean=0, std=1)}, lambda x: 2 - x["x"])
+        >>> result = rb.analyze(model)
+        >>> round(float(result.beta), 1), result.method, result.checked_by
+        (2.0, 'monte_carlo', 'subset_simulation')
     """
-    request = read_request(model, design, key, None, target_cov, max_calls, nan, devices, dtype)
+    options = {"key": key, "target_cov": target_cov, "max_calls": max_calls, "nan": nan}
+    request = read_request(model, design, options | {"devices": devices, "dtype": dtype})
     if max_calls is None:
         most = np.clip(_MAX_NUMBERS // request.bound.layout.dimension, 1e6, _MAX_CALLS)
         request = request._replace(plan=request.plan._replace(max_calls=most))
@@ -131,7 +143,8 @@ def analyze(
     effort = Effort(chains=min(256, max(4 * (size // 8), 16)), components=24, tries=512)
     result, samplers, margin = _analyze(request, levels, effort)
     data = samplers, margin, result._chosen, result.n_samples
-    return hand_over(differentiable(result, request.bound, _slopes, *data), model, design, throw)
+    result = differentiable(result, request.bound, _gradient, *data)
+    return deliver(result, "analyze", throw, lambda: diagnose(model, design))
 
 
 @out_of_sight
@@ -150,10 +163,8 @@ def _analyze(request: Request, levels: Levels, effort: Effort) -> tuple[AnalyzeR
     )
     result = conclude(estimate, obstacle)
     evidence = {
-        name: Evidence(
-            xp.where(run.n_samples > 0, run.pf, np.nan), run.cov, xp.round(run.n_calls).astype(int)
-        )
-        for name, run in verdict.estimates.items()
+        name: Evidence(xp.where(e.n_samples > 0, e.pf, np.nan), e.cov, xp.round(e.n_calls).astype(int))
+        for name, e in verdict.estimates.items()
     }
     evidence["form"] = Evidence(form_pf, np.float64(np.nan), form_calls)
     own = evidence, form_pf / control_flow.fetch(result.pf) - 1, verdict.chosen, verdict.checked_by
@@ -161,28 +172,26 @@ def _analyze(request: Request, levels: Levels, effort: Effort) -> tuple[AnalyzeR
     return full, [verdict.samplers.get(name, levels) for name in METHODS[:3]], margin
 
 
-def _answer(verdict: Verdict, target_cov: Any) -> Estimate:
+def _answer(verdict: Verdict, target_cov: Numeric) -> Estimate:
     """The chosen estimate. With none, the largest, since the likely fault is a missed region."""
     xp, runs = control_flow.arrays(), verdict.estimates
-    stacked = Estimate(*(xp.stack(field) for field in zip(*runs.values(), strict=True)))
+    fields = [xp.stack(field) for field in zip(*runs.values(), strict=True)]
+    stacked = Estimate(*fields)
     likeliest = xp.argmax(xp.where(stacked.pf > 0, stacked.pf / (1 + stacked.cov) ** 2, -1.0))
-    best = Estimate(*(field[xp.where(verdict.chosen >= 0, verdict.chosen, likeliest)] for field in stacked))
+    best = Estimate(*(field[xp.where(verdict.chosen >= 0, verdict.chosen, likeliest)] for field in fields))
     ceiling = xp.minimum(runs[CRUDE].ceiling, runs[SUBSET].ceiling)
     reasons = {
         Code.CONVERGED: verdict.chosen >= 0,
         Code.NAN_SAMPLES: xp.any(stacked.code == Code.NAN_SAMPLES),
         Code.NO_FAILURE_FOUND: best.pf == 0,
-        Code.MAX_CALLS: xp.all((stacked.cov > target_cov)[:3])
+        Code.MAX_CALLS: xp.all(xp.greater(stacked.cov, target_cov)[:3])
         & xp.all(best.pf < 3 * stacked.pf, where=stacked.cov < 0.25),
     }
-    code = xp.select([*reasons.values()], [*map(int, reasons)], int(Code.METHODS_DISAGREE))
-    return best._replace(code=code, ceiling=ceiling)
+    return best._replace(code=first_verdict(reasons, Code.METHODS_DISAGREE), ceiling=ceiling)
 
 
-def _slopes(samplers: list[Sampler], margin: Margin, chosen: Array, n: Array, pf: Array) -> Any:
+def _gradient(samplers: list[Sampler], margin: Margin, chosen: Array, n: Array, pf: Array) -> LogGradient:
     if not is_traced(chosen):
-        return log_slopes(samplers[max(int(chosen), 0)], margin, n, pf)
-    each = [
-        log_slopes(sampler, margin, jnp.where(chosen == i, n, 0), pf) for i, sampler in enumerate(samplers)
-    ]
+        return log_pf_gradient(samplers[max(int(chosen), 0)], margin, n, pf)
+    each = [log_pf_gradient(own, margin, jnp.where(chosen == i, n, 0), pf) for i, own in enumerate(samplers)]
     return select(chosen == 0, each[0], select(chosen == 1, each[1], each[2]))

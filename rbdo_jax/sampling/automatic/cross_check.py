@@ -4,11 +4,12 @@ An unbiased sampler is rarely far too high, but is too low whenever it misses a 
 only if a second method agrees with it and none is clearly higher.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Flag, KeyWords, Numeric
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.results.status import Code
 from rbdo_jax.sampling.engine import loop
@@ -17,7 +18,7 @@ from rbdo_jax.sampling.engine.loop import Plan, Sampler, Sums
 from rbdo_jax.sampling.engine.running_sums import Estimate
 from rbdo_jax.sampling.importance.mixture_adaptation import Effort, Learnt, learn, uncovered_share
 from rbdo_jax.sampling.lines.line_sampling import along_lines
-from rbdo_jax.sampling.monte_carlo.samplers import Crude
+from rbdo_jax.sampling.monte_carlo.failure_count import Crude
 from rbdo_jax.sampling.subset.subset_simulation import Levels
 from rbdo_kernels.backend import control_flow
 from rbdo_kernels.random.philox import substream
@@ -27,7 +28,7 @@ METHODS = CRUDE, MIXTURE, SUBSET, LINES = "monte_carlo", "cross_entropy", "subse
 _AGREE, _CONTRADICT = 3.0, 4.0  # standard errors of the difference
 # A check aims at the first cov, and counts up to the second.
 _CHECK_COV, _WORST_CHECK_COV = 0.1, 0.25
-_CHEAP_SAMPLES, _CHEAP_NUMBERS = 1e6, 3e7
+_CHEAP_SAMPLES, _CHEAP_NUMBERS = 1e6, 3e7  # samples, and samples times inputs, not worth avoiding
 
 
 class Verdict(NamedTuple):
@@ -35,18 +36,18 @@ class Verdict(NamedTuple):
 
     estimates: dict[str, Estimate]
     samplers: dict[str, Sampler]
-    chosen: Any
-    checked_by: Any
+    chosen: Numeric
+    checked_by: Numeric
 
 
-def _lead(a: Estimate, b: Estimate) -> Any:
+def _lead(a: Estimate, b: Estimate) -> Numeric:
     """By how many standard errors ``a`` is above ``b``."""
     xp = control_flow.arrays()
     error = xp.sqrt(xp.minimum(a.cov, 1) ** 2 + xp.minimum(b.cov, 1) ** 2)
     return xp.log(xp.maximum(a.pf, 1e-300) / xp.maximum(b.pf, 1e-300)) / error
 
 
-def _informs(estimate: Estimate) -> Any:
+def _informs(estimate: Estimate) -> Flag:
     sound = (estimate.code == Code.CONVERGED) | (estimate.code == Code.MAX_CALLS)
     return sound & (estimate.cov <= _WORST_CHECK_COV)
 
@@ -54,7 +55,7 @@ def _informs(estimate: Estimate) -> Any:
 class _Study:
     """The runs so far. Each can be taken further, and none starts unless it is wanted."""
 
-    def __init__(self, margin: Margin, key: Array, plan: Plan, levels: Levels) -> None:
+    def __init__(self, margin: Margin, key: KeyWords, plan: Plan, levels: Levels) -> None:
         self.margin, self.key, self.plan, self.xp = margin, key, plan, control_flow.arrays()
         crude = Crude(substream(key, 1))
         self.samplers: dict[str, Sampler] = {CRUDE: crude, SUBSET: levels}
@@ -62,20 +63,20 @@ class _Study:
         blank = loop.estimate_of(crude, margin, loop.no_sums(crude, margin).tally, plan)
         self.estimates = dict.fromkeys(METHODS, blank)
         self.learnt: Learnt | None = None
-        self.uncovered: Any = 0.0
+        self.uncovered: Numeric = 0.0
 
     @property
-    def calls_left(self) -> Any:
+    def calls_left(self) -> Numeric:
         return self.xp.maximum(self.plan.max_calls - sum(e.n_calls for e in self.estimates.values()), 0)
 
-    def extend(self, method: str, wanted: Any, target_cov: Any, most: Any, n: Any = np.inf) -> None:
-        """Take a run further, by at most ``most`` calls."""
+    def extend(self, method: str, wanted: Flag, cov: Numeric, most: Numeric, n: Numeric = np.inf) -> None:
+        """Take a run further towards ``cov``, by at most ``most`` calls."""
         if not control_flow.may_hold(wanted) or method not in self.samplers:
             return
         sampler = self.samplers[method]
         sums = self.sums.get(method) or loop.no_sums(sampler, self.margin)
         budget = sums.tally.calls + self.xp.where(wanted, self.xp.minimum(most, self.calls_left), 0)
-        estimate, self.sums[method] = loop.run(sampler, self.margin, Plan(n, target_cov, budget), sums)
+        estimate, self.sums[method] = loop.run(sampler, self.margin, Plan(n, cov, budget), sums)
         if method == MIXTURE and self.learnt:
             estimate = estimate.after(Code.CONVERGED, self.learnt.n_calls, self.learnt.n_grads)
             share = uncovered_share(self.learnt.mixture, estimate, self.sums[SUBSET].others)
@@ -90,25 +91,20 @@ class _Study:
         # What the failures that are kept from this run are worth, as independent ones.
         self.families = self.xp.clip(self.estimates[SUBSET].ess, 1, 200)
 
-    def start_mixture(self, wanted: Any, effort: Effort) -> Any:
-        """Whether any failure was found."""
+    def start_mixture(self, wanted: Flag, effort: Effort) -> Flag:
+        """Fit the mixture and sample from it. Return whether any failure is known."""
         if not control_flow.may_hold(wanted):
             return self.has_failures
         budget = self.xp.where(wanted, self.calls_left / 2, 0.0)
-        self.learnt = learnt = learn(
-            self.margin, substream(self.key, 2), effort, self.sums[SUBSET].others, self.has_failures, budget
-        )
-        self.samplers[MIXTURE] = learnt.mixture
-        self.estimates[MIXTURE] = self.estimates[MIXTURE].after(
-            Code.CONVERGED, learnt.n_calls, learnt.n_grads
-        )
-        most = self.xp.minimum(self.calls_left / 3, max(_CHEAP_NUMBERS / self.margin.dimension, 3e4))
-        self.extend(
-            MIXTURE, learnt.found, self.xp.maximum(self.plan.target_cov, 0.05), self.xp.minimum(most, 3e5)
-        )
+        key, failures = substream(self.key, 2), self.sums[SUBSET].others
+        self.learnt = learnt = learn(self.margin, key, effort, failures, self.has_failures, budget)
+        self.samplers[MIXTURE], cost = learnt.mixture, (learnt.n_calls, learnt.n_grads)
+        self.estimates[MIXTURE] = self.estimates[MIXTURE].after(Code.CONVERGED, *cost)
+        most = self.xp.minimum(self.calls_left / 3, np.clip(_CHEAP_NUMBERS / self.margin.dimension, 3e4, 3e5))
+        self.extend(MIXTURE, learnt.found, self.xp.maximum(self.plan.target_cov, 0.05), most)
         return learnt.found | self.has_failures
 
-    def check_along_lines(self, wanted: Any) -> None:
+    def check_along_lines(self, wanted: Flag) -> None:
         if not control_flow.may_hold(wanted) or self.learnt is None:
             return
         most = self.xp.minimum(self.calls_left / 2, min(2e6, 10 * _CHEAP_NUMBERS / self.margin.dimension))
@@ -127,7 +123,7 @@ class _Study:
         cov = self.xp.sqrt(estimate.cov**2 + self.uncovered / (self.families * covered))
         return estimate._replace(pf=estimate.pf / covered, cov=cov)
 
-    def is_credible(self, method: str) -> Any:
+    def is_credible(self, method: str) -> Array:
         """Whether no other run shows that this one misses a region."""
         own = self.estimates[method]
         others = [self.estimates[other] for other in METHODS if other != method]
@@ -135,41 +131,41 @@ class _Study:
         incomplete = (method == MIXTURE) & (self.uncovered > self.xp.maximum(self.plan.target_cov, 0.004))
         return ~beaten & ~incomplete & (own.pf > 0) & (own.code != Code.NAN_SAMPLES)
 
-    def confirmer(self, method: str) -> Any:
+    def confirmer(self, method: str) -> Array:
         """The first other method that agrees."""
         checks = [self.as_check(other) for other in METHODS]
-        agree = [_informs(e) & (abs(_lead(e, self.estimates[method])) <= _AGREE) for e in checks]
+        agree = [_informs(e) & (self.xp.abs(_lead(e, self.estimates[method])) <= _AGREE) for e in checks]
         agree[METHODS.index(method)] &= False
         return self.xp.select(agree, range(len(METHODS)), -1)
 
-    def is_precise(self, method: str) -> Any:
+    def is_precise(self, method: str) -> Array:
         estimate = self.estimates[method]
-        return (estimate.code == Code.CONVERGED) & (estimate.cov <= self.plan.target_cov)
+        return self.xp.logical_and(estimate.code == Code.CONVERGED, estimate.cov <= self.plan.target_cov)
 
-    def stands(self, method: str) -> Any:
+    def stands(self, method: str) -> Array:
         if method == CRUDE:  # a count of independent samples cannot miss anything
             return self.is_precise(method)
         return self.is_precise(method) & self.is_credible(method) & (self.confirmer(method) >= 0)
 
-    def cost(self, method: str) -> Any:
+    def cost(self, method: str) -> Numeric:
         """The calls that a run would need in all to meet the target."""
         calls = self.sums[method].tally.calls if method in self.sums else 0.0
         cov = self.estimates[method].cov
         return self.xp.where(cov < 0.5, calls * (cov / self.plan.target_cov) ** 2, np.inf)
 
 
-def cross_check(margin: Margin, key: Array, plan: Plan, levels: Levels, effort: Effort) -> Verdict:
+def cross_check(margin: Margin, key: KeyWords, plan: Plan, levels: Levels, effort: Effort) -> Verdict:
     """Run methods until one meets the target and is confirmed."""
     xp, study, target = control_flow.arrays(), _Study(margin, key, plan, levels), plan.target_cov
 
-    def crude_cost(pf: Any) -> Any:
+    def crude_cost(pf: Numeric) -> Numeric:
         return (1 - pf) / (xp.maximum(pf, 1e-300) * target**2)
 
     study.start_subset()
     cheap = min(_CHEAP_SAMPLES, _CHEAP_NUMBERS / margin.dimension) * xp.maximum(0.02 / target, 1) ** 2
     counts = crude_cost(study.estimates[SUBSET].pf) <= xp.minimum(cheap, study.calls_left / 2)
     study.extend(CRUDE, counts, target, study.calls_left)
-    undefined = study.estimates[CRUDE].code == Code.NAN_SAMPLES
+    undefined = xp.equal(study.estimates[CRUDE].code, Code.NAN_SAMPLES)
 
     goes_on = ~(study.stands(CRUDE) & (study.confirmer(CRUDE) >= 0)) & ~undefined & (study.calls_left > 0)
     found = study.start_mixture(goes_on, effort)
@@ -199,6 +195,5 @@ def cross_check(margin: Margin, key: Array, plan: Plan, levels: Levels, effort: 
     candidates = METHODS[:3]
     standing = [study.stands(method) for method in candidates]
     checked_by = xp.select(standing, [study.confirmer(method) for method in candidates], -1)
-    return Verdict(
-        study.estimates, study.samplers, xp.select(standing, range(len(candidates)), -1), checked_by
-    )
+    chosen = xp.select(standing, range(len(candidates)), -1)
+    return Verdict(study.estimates, study.samplers, chosen, checked_by)

@@ -1,10 +1,9 @@
 """The points that importance and line sampling work around, and the share of samples for each."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Flag, NdArray
 from rbdo_jax.approximation.rough_design_points import RoughPoints, require_few_cut_sets, rough_design_points
 from rbdo_jax.checks import ModelError, finite
 from rbdo_jax.evaluation.system_margin import Margin
@@ -13,29 +12,29 @@ from rbdo_jax.results.status import Code
 from rbdo_jax.sampling.engine.loop import Plan
 from rbdo_kernels.backend import control_flow
 
-_MOST_CENTRES = 1000
+_MOST_CENTRES = 1000  # the cost of a sample's weight grows with their number
 # First-order probabilities can be far off, so this share is spread evenly over the points that matter.
 _EVEN_SHARE = 0.1
-_MATTERS = 1e-3
+_MATTERS = 1e-3  # relative to the likeliest point
 
 
-def read_centres(centres: Any, layout: Layout, analysis: str) -> Any:
+def read_centres(given: object, layout: Layout, analysis: str) -> NdArray | None:
     """Checked points in standard normal space, one for each row, or ``None``."""
-    if centres is None:
+    if given is None:
         require_few_cut_sets(layout, analysis)
         return None
-    centres = finite(centres, "centres")
+    centres = finite(given, "centres")
     if centres.shape[-1:] != (layout.dimension,) or centres.ndim > 2 or not centres.size:
         raise ModelError(
             f"centres must be one point in standard normal space, of shape ({layout.dimension},), or a row "
             f"for each of several, as in design_points(model).u; it has shape {centres.shape}."
         )
     if centres.size > _MOST_CENTRES * layout.dimension:
-        raise ModelError(f"centres must have at most {_MOST_CENTRES} rows, but has {len(centres)}.")
+        raise ModelError(f"centres must have at most {_MOST_CENTRES} rows, but has {centres.shape[0]}.")
     return centres.reshape(-1, layout.dimension)
 
 
-def locate(margin: Margin, centres: Any, plan: Plan) -> tuple[RoughPoints, Plan]:
+def locate(margin: Margin, centres: NdArray | None, plan: Plan) -> tuple[RoughPoints, Plan]:
     """The user's points or else the design points, and the plan after the search."""
     xp = control_flow.arrays()
     if centres is None:
@@ -46,13 +45,12 @@ def locate(margin: Margin, centres: Any, plan: Plan) -> tuple[RoughPoints, Plan]
     return given_points(centres, xp.ones(len(centres), bool))._replace(code=code), plan.less(0, valid)
 
 
-def given_points(u: Any, real: Any) -> RoughPoints:
+def given_points(u: NdArray, real: Flag) -> RoughPoints:
     """Points that needed no search."""
     xp, zero = control_flow.arrays(), control_flow.arrays().zeros((), int)
-    directions = xp.where((u != 0).any(axis=1, keepdims=True), u, 1.0)
-    return RoughPoints(
-        u, directions / xp.linalg.norm(directions, axis=1, keepdims=True), real, zero, zero, zero
-    )
+    directions = xp.where(xp.any(u != 0, axis=1, keepdims=True), u, 1.0)
+    directions = directions / xp.linalg.norm(directions, axis=1, keepdims=True)
+    return RoughPoints(xp.asarray(u), directions, xp.asarray(real), zero, zero, zero)
 
 
 def shares_of(points: RoughPoints) -> tuple[Array, Array]:

@@ -7,10 +7,11 @@ distribution in place. So a chain that is confined to a region accepts exactly t
 import jax.numpy as jnp
 from jax import Array
 
+from rbdo_jax.aliases import KeyWords
 from rbdo_kernels.arrays.sample_blocks import computed_once
 from rbdo_kernels.random.philox import normal_rows
 
 
-def propose(key: Array, samples: Array, u: Array, sigma: Array) -> Array:
+def propose(key: KeyWords, samples: Array, u: Array, sigma: Array) -> Array:
     """A proposal from each column of ``u``. ``samples`` numbers the draws, and ``sigma`` is at most 1."""
     return computed_once(jnp.sqrt(1 - sigma**2) * u + sigma * normal_rows(key, samples, len(u)))

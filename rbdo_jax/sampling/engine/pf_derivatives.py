@@ -14,12 +14,14 @@ Where g jumps across zero, autodiff cannot see the surface move.
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import KeyWords, Numeric
 from rbdo_jax.evaluation.standard_space import StandardModel
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.sampling.engine.loop import Sampler
@@ -32,14 +34,16 @@ from rbdo_kernels.tracing.pytree import is_traced
 
 # More surface points would only refine a gradient that is already good to about 0.1%.
 _ENOUGH_POINTS = 2**21
-_PATHS = 128
+_PATHS = 128  # followed together: more fill the vector units, but all wait for the longest
 # About how much longer the gradient takes than the run itself.
 _COST_OF_PATHS = 2
 # So many take about as long to interpret as their loop takes to compile.
 _FEW_PATHS = 2**15
-_VELOCITIES = 1001
+_VELOCITIES = 1001  # a substream of the key that no sampler uses
 # The share of the surface on which jumps are ignored.
 _HARMLESS_JUMPS = 1e-3
+# The gradient of log Pf by the model's moving leaves, whether any sample met g = 0, and whether g jumps.
+LogGradient = tuple[list[Array], Array, Array]
 
 
 class Flux(NamedTuple):
@@ -48,7 +52,7 @@ class Flux(NamedTuple):
     gradient: list[Array]  # by the model's moving leaves
     mass: Array  # of the terms themselves
     area: Array
-    jumps: Array  # the part of the area on which g has no usable slope
+    jumps: Array  # the part of the area on which g has no usable gradient
     points: Array
 
     @classmethod
@@ -59,11 +63,11 @@ class Flux(NamedTuple):
         return jax.tree.map(jnp.add, self, other)
 
 
-def _is_real(leaf: Any) -> bool:
+def _is_real(leaf: ArrayLike) -> bool:
     return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.floating))
 
 
-def real_leaves(tree: Any) -> list[Array]:
+def real_leaves(tree: object) -> list[Array]:
     """The leaves that can have a derivative."""
     return [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree) if _is_real(leaf)]
 
@@ -74,16 +78,16 @@ def moving_leaves(model: StandardModel, moving: tuple[bool, ...]) -> list[Array]
 
 
 def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | None = None) -> Flux:
-    """``-Σ weight ∂g / |∇g|`` at points just on the safe side. With ``along``, the slope is along it."""
-    values, slopes = jax.vmap(lambda u: value_and_gradient(margin.at, u), in_axes=-1, out_axes=-1)(points)
-    largest = jnp.abs(slopes).max(axis=0)
-    steepest = largest * jnp.sqrt(jnp.sum((slopes / largest) ** 2, axis=0))  # g may have any unit
-    slope = steepest if along is None else jnp.abs(jnp.sum(slopes * along, axis=0))
-    smooth = (jnp.abs(values) < 1e3 * TOLERANCE * steepest) & (slope > 0) & jnp.isfinite(steepest)
+    """``-Σ weight ∂g / |∇g|`` at points just on the safe side. With ``along``, ∇g is projected on it."""
+    values, normals = jax.vmap(lambda u: value_and_gradient(margin.at, u), in_axes=-1, out_axes=-1)(points)
+    largest = jnp.abs(normals).max(axis=0)
+    norm = largest * jnp.sqrt(jnp.sum((normals / largest) ** 2, axis=0))  # g may have any unit
+    rate = norm if along is None else jnp.abs(jnp.sum(normals * along, axis=0))
+    smooth = (jnp.abs(values) < 1e3 * TOLERANCE * norm) & (rate > 0) & jnp.isfinite(norm)
     used = (weights > 0) & smooth
     # An unused point could give NaN, which a zero weight would not remove.
     points = jnp.where(used, points, points[:, jnp.argmax(used), None])
-    factors = jnp.where(used, -weights / slope, 0.0)
+    factors = jnp.where(used, -weights / rate, 0.0)
     leaves, structure = jax.tree.flatten(margin.model)
     marked = [*zip(leaves, margin.moving, strict=True)]
 
@@ -100,7 +104,7 @@ def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | N
 
 
 def flux_of_failures(
-    margin: Margin, key: Array, samples: Array, weights: Array, points_of: Callable[[Array], Array]
+    margin: Margin, key: KeyWords, samples: Array, weights: Array, points_of: Callable[[Array], Array]
 ) -> Flux:
     """The flux for the samples with a positive weight. ``points_of`` takes their places in the block."""
     size, hits = min(len(samples), margin.block_size(_PATHS)), jnp.sum(weights > 0)
@@ -127,19 +131,19 @@ def flux_of_failures(
     return flux._replace(mass=weights.sum())
 
 
-def log_slopes(sampler: Sampler, margin: Margin, n: Any, pf: Any) -> tuple[list[Array], Array, Array]:
-    """The gradient of log Pf from the first ``n`` samples, whether any met the surface, and if it jumps."""
+def log_pf_gradient(sampler: Sampler, margin: Margin, n: Numeric, pf: Numeric) -> LogGradient:
+    """The gradient of log Pf from the first ``n`` samples."""
     is_short = (
         not is_traced((n, pf))
         and margin.is_short(int(n) * sampler.typical_calls * _COST_OF_PATHS)
         # The more of the space fails, the longer a path stays inside it.
         and int(n) * max(float(pf), sampler.failing_share) < _FEW_PATHS * (1 - float(pf)) ** 2
     )
-    return _log_slopes.run(is_short, sampler, margin, n)
+    return _log_pf_gradient.run(is_short, sampler, margin, n)
 
 
 @throughput_jit
-def _log_slopes(sampler: Sampler, margin: Margin, n: Array) -> tuple[list[Array], Array, Array]:
+def _log_pf_gradient(sampler: Sampler, margin: Margin, n: Array) -> LogGradient:
     margin = margin.in_float64()  # it must place points on the surface finely
     size = sampler.block_size(margin) * sampler.blocks_per_flux
 
@@ -147,10 +151,7 @@ def _log_slopes(sampler: Sampler, margin: Margin, n: Array) -> tuple[list[Array]
         samples = state[0] + jnp.arange(size)
         return state[0] + size, state[1].plus(sampler.flux(margin, margin.padded(samples, n), samples < n))
 
-    _, flux = lax.while_loop(
-        lambda state: (state[0] < n) & (state[1].points < _ENOUGH_POINTS),
-        add_block,
-        (jnp.zeros((), jnp.int64), Flux.empty(margin)),
-    )
+    start = jnp.zeros((), jnp.int64), Flux.empty(margin)
+    _, flux = lax.while_loop(lambda at: (at[0] < n) & (at[1].points < _ENOUGH_POINTS), add_block, start)
     jumps = flux.jumps > _HARMLESS_JUMPS * flux.area
     return [leaf / flux.mass for leaf in flux.gradient], flux.area > 0, jumps

@@ -1,24 +1,30 @@
-"""What every rare-event sampler does before and after its own work."""
+"""What every sampler does before and after its own work: check the arguments, and deliver the result."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, ParamSpec, TypedDict, TypeVar, TypeVarTuple
 
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
+from rbdo_jax.aliases import Design, KeyLike, KeyWords, NanOption, Real
 from rbdo_jax.checks import require
 from rbdo_jax.evaluation.devices import Machine, read_machine
 from rbdo_jax.evaluation.float32_check import agree
 from rbdo_jax.evaluation.keys import read_key
 from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
 from rbdo_jax.evaluation.system_margin import Margin, open_margin, read_nan_rule
+from rbdo_jax.execution.checkpoint_option import resumable
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.status import Code
-from rbdo_jax.sampling.engine.loop import Plan, Sampler, read_plan
-from rbdo_jax.sampling.engine.pf_derivatives import log_slopes
+from rbdo_jax.runtime.atomic_write import Path
+from rbdo_jax.runtime.entry_point import entry_point
+from rbdo_jax.sampling.engine.loop import Plan, Sampler, read_plan, run
+from rbdo_jax.sampling.engine.pf_derivatives import log_pf_gradient
 from rbdo_jax.sampling.engine.result import SamplingResult, conclude, differentiable
 from rbdo_jax.sampling.engine.running_sums import Estimate
 from rbdo_kernels.backend import control_flow
@@ -26,40 +32,80 @@ from rbdo_kernels.backend.dispatch import is_ordinary_code, latency_jit
 from rbdo_kernels.backend.host import is_eager
 from rbdo_kernels.tracing.pytree import is_traced
 
-Method = Callable[..., tuple[Estimate, Sampler]]
+P = ParamSpec("P")
+T = TypeVar("T")
+Own = TypeVarTuple("Own")
+# An estimate, and the sampler that can draw its samples again for a derivative.
+Outcome = tuple[Estimate, Sampler]
+Method = Callable[[Margin, KeyWords, Plan, *Own], Outcome]
+
+
+class SamplingOptions(TypedDict, total=False):
+    """The options that all samplers share. ``monte_carlo`` describes them."""
+
+    key: KeyLike
+    n: ArrayLike | None
+    target_cov: ArrayLike | None
+    max_calls: ArrayLike | None
+    nan: NanOption
+    devices: Sequence[jax.Device] | None
+    dtype: DTypeLike
+    checkpoint: Path | None
+    throw: bool
+
+
+_DEFAULTS = dict.fromkeys(SamplingOptions.__annotations__) | {"key": 0, "dtype": "float64", "throw": True}
 
 
 class Request(NamedTuple):
-    """The checked arguments that all samplers share."""
+    """The bound model, and the checked options that all samplers share."""
 
     bound: Bound
-    key: Any
+    key: KeyWords
     plan: Plan
-    nan_rule: Any
+    nan_rule: Real
     machine: Machine
 
 
 def read_request(
-    model: Model,
-    design: Any,
-    key: Any,
-    n: Any,
-    target_cov: Any,
-    max_calls: Any,
-    nan: Any,
-    devices: Any = None,
-    dtype: Any = "float64",
-    default_calls: float = 1e7,
-    least_calls: int = 100,
+    model: Model, design: Design, options: Mapping[str, object], default_calls: float = 1e7, least: int = 100
 ) -> Request:
-    """Check them."""
-    bound, plan = bind(model, design), read_plan(n, target_cov, max_calls, default_calls)
-    most = require(plan.max_calls, plan.max_calls >= least_calls, f"max_calls must be at least {least_calls}")
-    machine = read_machine(devices, dtype, bound.layout.external)
-    return Request(bound, read_key(key), plan._replace(max_calls=most), read_nan_rule(nan), machine)
+    """Bind the model, and check the ``SamplingOptions``. ``max_calls`` may be no less than ``least``."""
+    bound, given = bind(model, design), {**_DEFAULTS, **options}
+    plan = read_plan(given["n"], given["target_cov"], given["max_calls"], default_calls)
+    most = require(plan.max_calls, plan.max_calls >= least, f"max_calls must be at least {least}")
+    machine = read_machine(given["devices"], given["dtype"], bound.layout.external)
+    key, nan_rule = read_key(given["key"]), read_nan_rule(given["nan"])
+    return Request(bound, key, plan._replace(max_calls=most), nan_rule, machine)
 
 
-def begin(request: Request, ranked: bool) -> tuple[Margin, Plan, Any]:
+def sampling_method(function: Callable[P, SamplingResult]) -> Callable[P, SamplingResult]:
+    """Make an entry point of ``function(model, design, *, ..., **options: Unpack[SamplingOptions])``.
+
+    It gains progress, provenance, checkpoints and ``throw``, and its signature lists every option.
+    """
+    name, signature = function.__name__, inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    shared = [
+        inspect.Parameter(option, rest.KEYWORD_ONLY, default=_DEFAULTS[option], annotation=kind)
+        for option, kind in SamplingOptions.__annotations__.items()
+    ]
+    # The method's own options follow those that say how much to sample, as in ``monte_carlo``.
+    signature = signature.replace(parameters=[*own[:2], *shared[:4], *own[2:], *shared[4:]])
+
+    @functools.wraps(function)
+    def method(*args: P.args, **options: P.kwargs) -> SamplingResult:
+        for option in options.keys() - signature.parameters.keys():
+            raise TypeError(f"{name}() got an unexpected keyword argument {option!r}")
+        given = signature.bind(*args, **options).arguments
+        result, throw = function(*args, **options)._replace(_analysis=name), given.get("throw", True)
+        return deliver(result, name, throw, lambda: diagnose(given["model"], given.get("design")))
+
+    vars(method)["__signature__"] = signature
+    return entry_point(resumable(method))
+
+
+def begin(request: Request, ranked: bool) -> tuple[Margin, Plan, Real]:
     """The margin, the plan with the calls that are left, and the code of any obstacle to the run."""
     xp = control_flow.arrays()
     margin = open_margin.step(request.bound, request.nan_rule, ranked=ranked, machine=request.machine)
@@ -74,12 +120,12 @@ def _resolves(margin: Margin) -> Array:
     return agree(margin.in_float64(), margin, margin.dimension)
 
 
-def out_of_sight(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
+def out_of_sight(function: Callable[P, T], static: tuple[str, ...] = ()) -> Callable[P, T]:
     """A function written with ``rbdo_kernels.backend.control_flow``, traced once and hidden from autodiff."""
     traced = jax.jit(function, static_argnames=static)
 
     @functools.wraps(function)
-    def run(*args: Any, **choices: Any) -> Any:
+    def hidden(*args: P.args, **choices: P.kwargs) -> T:
         if not is_ordinary_code():
             args = lax.stop_gradient(args)
             if is_traced(args) or not is_eager(args):
@@ -88,26 +134,30 @@ def out_of_sight(function: Callable[..., Any], static: tuple[str, ...] = ()) -> 
         with jax.core.eval_context(), np.errstate(all="ignore"):
             return function(*args, **choices)
 
-    return run
+    return hidden
 
 
-@functools.partial(out_of_sight, static=("method", "ranked"))
 def _sample(
-    request: Request, options: tuple[Any, ...], *, method: Method, ranked: bool
+    request: Request, own: tuple[object, ...], *, method: Callable[..., Outcome], ranked: bool
 ) -> tuple[SamplingResult, Sampler, Margin]:
     margin, plan, obstacle = begin(request, ranked)
-    estimate, sampler = method(margin, request.key, plan, *options)
+    estimate, sampler = method(margin, request.key, plan, *own)
     estimate = estimate._replace(n_calls=estimate.n_calls + margin.setup_calls)
     return conclude(estimate, obstacle), sampler, margin
 
 
-def sample(name: str, method: Method, request: Request, *options: Any, ranked: bool = True) -> SamplingResult:
-    """Run ``method(margin, key, plan, *options)``."""
-    result, sampler, margin = _sample(request, options, method=method, ranked=ranked)
-    size: Array = result.n_samples
-    return differentiable(result._replace(_analysis=name), request.bound, log_slopes, sampler, margin, size)
+_hidden_sample = out_of_sight(_sample, static=("method", "ranked"))
 
 
-def hand_over(result: SamplingResult, model: Model, design: Any, throw: bool) -> Any:
-    """Return the result, or raise."""
-    return deliver(result, result._analysis, throw, lambda: diagnose(model, design))
+def sample(method: Method[*Own], request: Request, *own: *Own, ranked: bool = True) -> SamplingResult:
+    """Run ``method(margin, key, plan, *own)``. Unless it is ``ranked``, it uses only the margin's sign."""
+    result, sampler, margin = _hidden_sample(request, own, method=method, ranked=ranked)
+    return differentiable(result, request.bound, log_pf_gradient, sampler, margin, result.n_samples)
+
+
+def run_sampler(margin: Margin, key: KeyWords, plan: Plan, sampler: Sampler) -> Outcome:
+    """The method of a sampler that needs no preparation. NaN in it marks a traced option that is invalid."""
+    xp = control_flow.arrays()
+    valid = ~xp.any(xp.stack([xp.isnan(leaf).any() for leaf in jax.tree.leaves(sampler)]))
+    estimate, _ = run(sampler, margin, plan.less(0, valid))
+    return estimate.after(xp.where(valid, Code.CONVERGED, Code.INVALID_MODEL), 0), sampler

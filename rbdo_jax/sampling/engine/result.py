@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from rbdo_jax.checks import ModelError
 from rbdo_jax.evaluation.standard_space import Bound
 from rbdo_jax.results.result import R, Result, nan_unless
 from rbdo_jax.results.status import Code, Status
-from rbdo_jax.sampling.engine.pf_derivatives import moving_leaves
+from rbdo_jax.sampling.engine.pf_derivatives import LogGradient, moving_leaves
 from rbdo_jax.sampling.engine.running_sums import Z_95, Estimate, student_95
 from rbdo_kernels.autodiff.derivatives import Push, with_derivative
 from rbdo_kernels.autodiff.undefined_derivative import refused
@@ -42,8 +42,8 @@ class SamplingResult(Result):
 
     Attributes:
         pf: The failure probability.
-        beta: ``-Φ⁻¹(pf)``.
-        cov: The standard error of ``pf`` over ``pf``, infinite if nothing failed.
+        beta: The reliability index, ``-Φ⁻¹(pf)``.
+        cov: The coefficient of variation of ``pf``, which is infinite if nothing failed.
         ci: The 95% interval of ``pf``, as ``(low, high)``. It is kept if the run did not converge, and is
             then only a guide.
         ess: The effective sample size: the number of equally weighted failures that would be as precise.
@@ -67,7 +67,7 @@ class SamplingResult(Result):
         return self._analysis.replace("_", " ").capitalize()
 
     def _failure_details(self) -> str:
-        return f" (after {int(self.n_calls):,} calls, ci is {self.ci[0]:.3g} to {self.ci[1]:.3g})"
+        return f" (after {int(self.n_calls):,} calls, pf lies between {self.ci[0]:.3g} and {self.ci[1]:.3g})"
 
 
 def headline(
@@ -93,54 +93,49 @@ def conclude(estimate: Estimate, obstacle: Array) -> SamplingResult:
     status, pf, beta, cov, ci = headline(estimate.code, obstacle, estimate.pf, estimate.cov, ci)
     counts = estimate.n_calls, estimate.n_grads, estimate.n_samples, estimate.n_nan
     calls, grads, samples, n_nan = (jnp.round(n).astype(int) for n in counts)
-    return SamplingResult(
-        status, calls, grads, pf, beta, cov, ci, jnp.asarray(estimate.ess), samples, n_nan, ""
-    )
+    ess = jnp.asarray(estimate.ess)
+    return SamplingResult(status, calls, grads, pf, beta, cov, ci, ess, samples, n_nan, "")
 
 
-def _no_second_derivative(*_: Any) -> None:
+def _no_second_derivative(*_: object) -> NoReturn:
     raise ModelError("A sampled Pf has first derivatives only. For higher ones, use form or sorm.")
 
 
 @functools.partial(interpreted, static_argnames=("moving",))
-def linearised(slopes: list[Array], bound: Bound, *, moving: tuple[bool, ...]) -> Array:
+def linearised(gradient: list[Array], bound: Bound, *, moving: tuple[bool, ...]) -> Array:
     """A function of the model and design whose gradient is that of log Pf."""
-    pairs = zip(slopes, moving_leaves(bound.open(), moving), strict=True)
-    return sum((jnp.sum(slope * leaf) for slope, leaf in pairs), jnp.zeros(()))
+    pairs = zip(gradient, moving_leaves(bound.open(), moving), strict=True)
+    return sum((jnp.sum(part * leaf) for part, leaf in pairs), jnp.zeros(()))
 
 
-def differentiable(result: R, bound: Bound, slopes_of: Callable[..., Any], *data: Any) -> R:
+def differentiable(result: R, bound: Bound, gradient_of: Callable[..., LogGradient], *data: object) -> R:
     """Give ``pf`` and ``beta`` their derivatives in the model, and refuse those of the other fields.
 
-    ``slopes_of(*data, pf)`` is as ``slopes.log_slopes``, and runs only if a derivative is asked for.
+    ``gradient_of(*data, pf)`` is as ``log_pf_gradient``, and runs only if a derivative is asked for.
     """
     if is_ordinary_code():
         return result
     # Under plain `grad` the rule sees numbers and can raise. Otherwise it is better traced only once.
-    return (_attach_once if is_traced(result.status) else _attach)(result, bound, slopes_of, data)
+    return (_attach_once if is_traced(result.status) else _attach)(result, bound, gradient_of, data)
 
 
-def _attach(result: R, bound: Bound, slopes_of: Callable[..., Any], data: tuple[Any, ...]) -> R:
-    def rule(result: Any, push: Push, bound: Bound, data: Any) -> Any:
+def _attach(result: R, bound: Bound, gradient_of: Callable[..., LogGradient], data: tuple[Any, ...]) -> R:
+    def rule(result: Any, push: Push, bound: Bound, data: tuple[Any, ...]) -> R:
         (sampler, margin, *sizes), moving = lax.stop_gradient(data), bound.moves(push.moving(0))
-        slopes, met, jumps = slopes_of(
-            sampler, margin._replace(moving=moving), *sizes, lax.stop_gradient(result.pf)
-        )
+        margin, pf = margin._replace(moving=moving), lax.stop_gradient(result.pf)
+        gradient, met, jumps = gradient_of(sampler, margin, *sizes, pf)
         if not is_traced((met, result.status)) and result.converged and (jumps or not met):
             raise ModelError((_DISCRETE if bound.layout.discrete else _JUMPS) if jumps else _NO_SURFACE)
-        slopes = with_derivative(nan_unless(met & ~jumps, slopes), _no_second_derivative, bound)
-        change = result.pf * push(lambda bound, _: linearised(slopes, bound, moving=moving))
+        gradient = with_derivative(nan_unless(met & ~jumps, gradient), _no_second_derivative, bound)
+        change = result.pf * push(lambda bound, _: linearised(gradient, bound, moving=moving))
 
-        def refuse(leaf: Array) -> Any:
+        def refuse(leaf: Array) -> object:
             if leaf.dtype != jnp.float64:
                 return jax.custom_derivatives.zero_from_primal(leaf)
-            return refused(
-                leaf, change, ModelError, "Of a sampled result, only pf and beta have derivatives."
-            )
+            return refused(leaf, change, ModelError, "In this result only pf and beta have derivatives.")
 
-        return jax.tree.map(refuse, result)._replace(
-            pf=change, beta=-change * jnp.exp(-log_density(result.beta))
-        )
+        of_beta = -change * jnp.exp(-log_density(result.beta))
+        return jax.tree.map(refuse, result)._replace(pf=change, beta=of_beta)
 
     return with_derivative(result, rule, bound, data)
 

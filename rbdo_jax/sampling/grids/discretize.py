@@ -1,7 +1,10 @@
-"""Moments and probabilities from a tensor grid."""
+"""Moments and probabilities from a tensor grid (Chikata and Kobori).
 
-from collections.abc import Sequence
-from typing import Any
+With nodes ``x`` and weights ``w`` on each axis, ``E[h(g)] ≈ Σ w_i ... w_k h(g(x_i, ..., x_k))``.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Design, NanOption, Numbers, Real
 from rbdo_jax.checks import ModelError, as_real, require
 from rbdo_jax.evaluation.devices import read_machine
 from rbdo_jax.evaluation.grid_transform import GridModel, on_grid
@@ -24,17 +28,17 @@ from rbdo_jax.results.status import Code, Status
 from rbdo_jax.runtime.atomic_write import Path
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_jax.sampling.engine.pf_derivatives import real_leaves
-from rbdo_jax.sampling.grids.grid_sums import GridSums, centre_value, sum_grid
+from rbdo_jax.sampling.grids.grid_sums import GridJob, GridSums, centre_value, sum_grid
 from rbdo_jax.sampling.grids.moment_check import resolved_moments
 from rbdo_kernels.autodiff.derivatives import Push, with_derivative
 from rbdo_kernels.autodiff.undefined_derivative import refused
 from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
 from rbdo_kernels.tracing.pytree import first_match, is_traced
 
-_MOST_THRESHOLDS = 1000
-# A grid supports its Pf while the bracket stays within this factor. The paper's coarsest grid just does.
+_MOST_THRESHOLDS = 1000  # each takes a sum of its own at every point
+# A grid supports its Pf while the bracket stays within this factor. The source's coarsest grid just does.
 _WIDEST_BRACKET, _ROUGH_BRACKET = 5.0, 1.5
-_HARMLESS_NAN = 1e-4
+_HARMLESS_NAN = 1e-4  # the share of pf that may rest on NaN
 _NO_DERIVATIVE = (
     "A probability from discretize is a count of grid points, and has no useful derivative. "
     "Differentiate its mean, std or cornell_beta, or use a sampler."
@@ -46,7 +50,7 @@ class DiscretizeResult(Result):
 
     Attributes:
         pf: The weight of the points that fail; NaN if the grid is too coarse.
-        beta: ``-Φ⁻¹(pf)``.
+        beta: The reliability index, ``-Φ⁻¹(pf)``.
         pf_lower: What ``pf`` could fall to if the surface lay anywhere between the nodes of any one axis.
         pf_upper: What it could rise to, counting the tails that the grid leaves out as well.
         mean: The mean of g; NaN if the grid does not resolve it. For a system, g is the least over the cut
@@ -97,15 +101,15 @@ class DiscretizeResult(Result):
 @resumable
 def discretize(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
-    points: Any = None,
-    span: Any = None,
-    rule: str = "equal",
-    thresholds: ArrayLike = (),  # type: ignore[assignment]
+    points: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    span: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    rule: Literal["equal", "gauss"] = "equal",
+    thresholds: Numbers = (),
     max_calls: float = 1e10,
-    nan: str | None = None,
-    devices: Sequence[Any] | None = None,
+    nan: NanOption = None,
+    devices: Sequence[jax.Device] | None = None,
     checkpoint: Path | None = None,
     throw: bool | None = None,
 ) -> DiscretizeResult:
@@ -115,8 +119,8 @@ def discretize(
     ``pf_lower`` and ``pf_upper``. If either is over a factor of 5 from it, or from ``1 - pf``, the result is
     not converged, and ``pf`` is NaN while the moments remain. Those are checked against a finer rule along
     each axis, and are NaN if the mean is off by 0.1 std or the std by 15%. That check is not counted in
-    ``n_calls``, and is left out for an outside solver. A ``Discrete`` input keeps its own values.
-    Correlated and conditional inputs are gridded in their independent standard normal scores.
+    ``n_calls``, and is left out for an external solver. A ``Discrete`` input keeps its own values.
+    Correlated and conditional inputs are gridded in their independent standard normal variables.
 
     Args:
         points: The values of each input: a number, or a dict by name. By default, as many as make a grid of
@@ -124,14 +128,14 @@ def discretize(
         span: For the equal rule, the standard deviations on each side of the mean: a number, or a dict by
             name. The default is ``(points - 1) / 2``, kept within 3 to 8.
         rule: ``"equal"`` takes even steps, weighted by the density, and drops those outside the support
-            (Chikata and Kobori). ``"gauss"`` is Gauss-Hermite quadrature in each input's normal score, which
+            (Chikata and Kobori). ``"gauss"`` is Gauss-Hermite quadrature in standard normal space, which
             gives the moments of a smooth g with far fewer points.
         thresholds: Up to 1,000 values of g, for ``exceedance``.
         max_calls: A larger grid is refused at once.
         nan: As for ``monte_carlo``. The moments are NaN if NaN has a weight of over 1e-8.
         devices: JAX devices to share the work, such as ``jax.devices()``.
         checkpoint: A file in which to keep the run's progress, and from which it resumes.
-        throw: Whether an unconverged result raises ``ConvergenceError`` in ordinary code. By default it does,
+        throw: Whether an unconverged result raises ``ConvergenceError`` in eager code. By default it does,
             except that a Gauss grid, which is meant for moments, may be too coarse for ``pf``.
 
     Examples:
@@ -142,15 +146,13 @@ def discretize(
     """
     bound = on_grid(bind(model, design), rule, points, span, max_calls)
     levels, nan_rule = as_real(thresholds, "thresholds"), read_nan_rule(nan)
-    require(
-        levels.size, levels.size <= _MOST_THRESHOLDS, f"The thresholds must number at most {_MOST_THRESHOLDS}"
-    )
+    rule_of_size = f"The number of thresholds must be at most {_MOST_THRESHOLDS}"
+    require(levels.size, levels.size <= _MOST_THRESHOLDS, rule_of_size)
     levels = require(levels, levels == levels, "thresholds must be numbers")
     machine = read_machine(devices, "float64", bound.layout.external)
     grid, centre = _open(bound)
-    sums = sum_grid(
-        grid, machine, centre, levels.reshape(-1), np.float64(np.inf if nan_rule > 0 else -np.inf)
-    )
+    nan_value = np.float64(np.inf if nan_rule > 0 else -np.inf)
+    sums = sum_grid(GridJob(grid, machine, centre, levels.reshape(-1), nan_value))
     result = _summarise(grid, centre, sums, levels, nan_rule)
     result = result if is_ordinary_code() else _without_false_zeros(result, (bound, levels))
     if throw is None:
@@ -158,7 +160,7 @@ def discretize(
     return deliver(result, "discretize", throw, lambda: _diagnose(model, design, grid))
 
 
-def _diagnose(model: Model, design: Any, grid: GridModel) -> None:
+def _diagnose(model: Model, design: Design, grid: GridModel) -> None:
     diagnose(model, design)
     owners = np.repeat(grid.layout.random, [int(np.prod(shape)) for shape in grid.layout.shapes])
     for name, axis in zip(owners.tolist(), grid.axes, strict=True):
@@ -233,8 +235,8 @@ def _summarise(
 
 
 @jax.jit
-def _without_false_zeros(result: DiscretizeResult, inputs: Any) -> DiscretizeResult:
-    def rule(counts: dict[str, Array], push: Push, inputs: Any) -> dict[str, Array]:
+def _without_false_zeros(result: DiscretizeResult, inputs: tuple[Bound, Real]) -> DiscretizeResult:
+    def rule(counts: dict[str, Array], push: Push, inputs: tuple[Bound, Real]) -> dict[str, Array]:
         anything = push(lambda inputs: sum(leaf.sum() for leaf in real_leaves(inputs)))
         return jax.tree.map(lambda leaf: refused(leaf, anything, ModelError, _NO_DERIVATIVE), counts)
 

@@ -6,7 +6,7 @@ other axis, so no point needs a division of its own.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,18 @@ from rbdo_kernels.arrays.sample_blocks import computed_once
 from rbdo_kernels.backend.dispatch import by_back_end, is_ordinary_code, throughput_jit
 from rbdo_kernels.backend.sharding import Devices, on_each
 
-_TABLE = 2**16
-_STEPS_PER_TASK = 1024
+_TABLE = 2**16  # the most points in the table: more make longer blocks, but fall out of the cache
+_STEPS_PER_TASK = 1024  # more cost less to dispatch, but share less evenly among cores
+
+
+class GridJob(NamedTuple):
+    """What to sum. Moments are taken about ``centre``, and NaN counts as ``nan_value``."""
+
+    grid: GridModel
+    machine: Machine
+    centre: Array
+    thresholds: Real
+    nan_value: Real
 
 
 class GridSums(NamedTuple):
@@ -33,6 +43,10 @@ class GridSums(NamedTuple):
     nan: Array
     exceeding: Array
     failing: list[Array]  # for each axis, by node
+
+
+# Sums by lane of a block; and failing weights by place in the table, and by node of each outer axis.
+_Partial = tuple[tuple[Array, ...], Array, dict[int, Array]]
 
 
 class _Order(NamedTuple):
@@ -62,28 +76,19 @@ def centre_value(grid: GridModel) -> Array:
     return lax.stop_gradient(jnp.where(jnp.isfinite(value), value, 0.0))
 
 
-def _sum_steps(
-    grid: GridModel,
-    machine: Machine,
-    centre: Array,
-    thresholds: Array,
-    nan_value: Array,
-    start: Any,
-    stop: Any,
-    length: int | None = None,
-) -> GridSums:
+def _sum_steps(job: GridJob, start: Array | int, stop: Array | int, length: int | None = None) -> GridSums:
     """Reverse mode needs a loop of a known ``length``, which may pass ``stop``."""
+    grid, machine, centre, thresholds, nan_value = job
     order, axes = _order(grid, machine.devices), grid.axes
     shape = [len(axes[index].values) for index in order.inner]
     places = jnp.arange(order.blocks * order.width).reshape(order.blocks, -1)
     digits = dict(zip(order.inner, jnp.unravel_index(places, shape), strict=True))
     values = {index: axes[index].values[digit] for index, digit in digits.items()}
-    weights = math.prod(axes[index].weights[digit] for index, digit in digits.items()) * (
-        places < math.prod(shape)
-    )
+    real = places < math.prod(shape)
+    weights = math.prod(axes[index].weights[digit] for index, digit in digits.items()) * real
 
     @jax.checkpoint
-    def add_step(step: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
+    def add_step(step: Array, sums: _Partial) -> _Partial:
         lanes, by_place, by_node = sums
         rest, block = jnp.divmod(jnp.minimum(start + step, stop - 1), order.blocks)
         nodes, weight = {}, jnp.where(start + step < stop, 1.0, 0.0)
@@ -96,18 +101,17 @@ def _sum_steps(
         nan = jnp.isnan(g)
         off, g = jnp.where(nan | (w == 0), 0.0, g - centre), jnp.where(nan, nan_value, g)
         failing = lax.stop_gradient(w * (g <= 0))
-        lanes = jax.tree.map(jnp.add, lanes, (w * off, w * off**2, w * nan, w * (g > thresholds[:, None])))
+        lanes = jax.tree.map(
+            jnp.add, lanes, (w * off, w * off**2, w * nan, w * (g > jnp.asarray(thresholds)[:, None]))
+        )
         by_node = {index: by_node[index].at[node].add(failing.sum()) for index, node in nodes.items()}
         return lanes, lax.dynamic_update_index_in_dim(by_place, by_place[block] + failing, block, 0), by_node
 
     zeros = jnp.zeros(order.width)
-    nothing = (zeros, zeros, zeros, jnp.zeros((len(thresholds), order.width))), jnp.zeros(places.shape)
-    (first, second, nan, exceeding), by_place, by_node = lax.fori_loop(
-        0,
-        stop - start if length is None else length,
-        add_step,
-        (*nothing, {index: jnp.zeros(len(axes[index].values)) for index in order.outer}),
-    )
+    lanes = zeros, zeros, zeros, jnp.zeros((thresholds.size, order.width))
+    nothing = lanes, jnp.zeros(places.shape), {i: jnp.zeros(len(axes[i].values)) for i in order.outer}
+    steps = stop - start if length is None else length
+    (first, second, nan, exceeding), by_place, by_node = lax.fori_loop(0, steps, add_step, nothing)
     table = by_place.ravel()[: math.prod(shape)].reshape(shape)
     for place, index in enumerate(order.inner):
         by_node[index] = table.sum(axis=tuple(other for other in range(len(shape)) if other != place))
@@ -119,21 +123,20 @@ _sum_task = throughput_jit(_sum_steps)
 
 
 @jax.jit
-def _sum_all(grid: GridModel, machine: Machine, *numbers: Any) -> GridSums:
-    steps, devices = _order(grid, machine.devices).steps, machine.devices
+def _sum_all(job: GridJob) -> GridSums:
+    steps, devices = _order(job.grid, job.machine.devices).steps, job.machine.devices
     if not devices:
-        return _sum_steps(grid, machine, *numbers, 0, steps, length=steps)  # type: ignore[call-arg,misc]
+        return _sum_steps(job, 0, steps, length=steps)
     length = -(-steps // len(devices))
     ranges = length * np.arange(len(devices)), np.full(len(devices), steps)
-    each = on_each(functools.partial(_sum_steps, length=length), (grid, machine, *numbers), ranges, devices)
+    each = on_each(functools.partial(_sum_steps, length=length), (job,), ranges, devices)
     return jax.tree.map(lambda sums: sums.sum(axis=0), each)
 
 
-def sum_grid(grid: GridModel, machine: Machine, centre: Array, thresholds: Real, nan_value: Any) -> GridSums:
+def sum_grid(job: GridJob) -> GridSums:
     """The sums over the whole grid, on all cores or devices."""
-    shared = grid, machine, centre, thresholds, nan_value
     if not is_ordinary_code():
-        return _sum_all(*shared)
-    steps = _order(grid, machine.devices).steps
-    work = Work(0, steps, 1, _STEPS_PER_TASK, machine.devices)
-    return add_up(_sum_task, shared, work, watch=lambda done, _: progress.show("blocks", done, steps))
+        return _sum_all(job)
+    steps = _order(job.grid, job.machine.devices).steps
+    work = Work(0, steps, 1, _STEPS_PER_TASK, job.machine.devices)
+    return add_up(_sum_task, (job,), work, watch=lambda done, _: progress.show("blocks", done, steps))

@@ -8,7 +8,8 @@ from rbdo_jax.evaluation.grid_transform import GridModel
 
 # In standard deviations of g. The std from the coarsest grid of Chikata and Kobori is 7% low.
 _MEAN_ERROR, _STD_ERROR = 0.1, 0.15
-_MOST_NODES, _MOST_NUMBERS, _RARE = 4096, 2**22, 1e-3
+_MOST_NODES, _MOST_NUMBERS = 4096, 2**22  # these bound the check's time and memory
+_RARE = 1e-3  # a node of less weight may be dropped as a pole
 
 
 def _moments(values: Array, weights: Array) -> Array:
@@ -25,7 +26,7 @@ def _without_a_pole(values: Array, weights: Array) -> Array:
 
 
 def resolved_moments(grid: GridModel, std: Array) -> tuple[Array, Array]:
-    """Whether the grid's mean holds, and whether its std does. An outside solver is spared the runs."""
+    """Whether the grid's mean holds, and whether its std does. An external solver is spared the runs."""
     if grid.layout.external:
         return jnp.array(True), jnp.array(True)
     grid, std = lax.stop_gradient((grid, std))

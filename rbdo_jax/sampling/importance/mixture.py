@@ -5,24 +5,23 @@ cost and the number of parameters stay small in any dimension. The log density o
 in the same few features of a point, which makes it one matrix product.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from rbdo_jax.aliases import KeyWords, NdArray, Numeric
 from rbdo_jax.evaluation.system_margin import Margin
-from rbdo_jax.sampling.engine.loop import Sampler
-from rbdo_jax.sampling.engine.pf_derivatives import Flux, flux_of_failures
+from rbdo_jax.sampling.engine.point_sampler import PointSampler
 from rbdo_jax.sampling.engine.running_sums import Terms
 from rbdo_kernels.arrays.sample_blocks import column_sums, computed_once
 from rbdo_kernels.backend.control_flow import arrays, special
 from rbdo_kernels.random.philox import normal_rows
 from rbdo_kernels.tracing.pytree import static
 
-_LARGEST_LOG = 600.0
-_GROUP = 4
+_LARGEST_LOG = 600.0  # sums of such exponentials stay within float64
+_GROUP = 4  # components in one pass: more take fewer passes, but visit more empty places
 
 
 class Components(NamedTuple):
@@ -34,10 +33,13 @@ class Components(NamedTuple):
     scales: Array  # standard deviations, across it
 
     @classmethod
-    def round(cls, shares: Array, means: Array, rank: int, scale: Any = 1.0) -> "Components":
+    def round(cls, shares: Array, means: Array, rank: int, scale: Numeric = 1.0) -> "Components":
         """With the same standard deviation in every direction."""
         ones = scale * arrays().ones(len(means))
         return cls(shares, means, ones[:, None, None] * arrays().eye(rank), ones)
+
+    def followed_by(self, others: "Components") -> "Components":
+        return jax.tree.map(lambda *parts: arrays().concatenate(parts), self, others)
 
 
 class Moments(NamedTuple):
@@ -50,34 +52,33 @@ class Moments(NamedTuple):
     radius: Array  # of |u|²
 
     @classmethod
-    def of(cls, weights: Array, u: Array, basis: Array) -> "Moments":
+    def of(cls, weights: Array, u: Array, basis: NdArray) -> "Moments":
         """From a weight for each component and point."""
         rank = basis.shape[1]
         within = (weights @ _products(basis, u).T).reshape(len(weights), rank, rank)
-        return cls(
-            weights.sum(axis=1), jnp.sum(weights**2, axis=1), weights @ u.T, within, weights @ _squares(u)
-        )
+        mass, squared = weights.sum(axis=1), jnp.sum(weights**2, axis=1)
+        return cls(mass, squared, weights @ u.T, within, weights @ _squares(u))
 
 
 def _squares(u: Array) -> Array:
     return computed_once(column_sums(u * u))
 
 
-def _within(basis: Array, u: Array) -> Array:
+def _within(basis: NdArray, u: Array) -> NdArray:
     return u if basis.shape[0] == basis.shape[1] else basis.T @ u
 
 
-def _products(basis: Array, u: Array) -> Array:
+def _products(basis: NdArray, u: Array) -> NdArray:
     y = _within(basis, u)
     return (y[:, None] * y).reshape(-1, u.shape[1])
 
 
-class Mixture(Sampler):
+class Mixture(PointSampler):
     """Importance sampling. Build one with ``defended``. A square basis must be the identity."""
 
-    basis: Array
+    basis: NdArray
     components: Components
-    boundaries: Array  # between the components, as normal scores
+    boundaries: Array  # between the components, as standard normal variables
     # The coefficients of log(share * density / φ) in 1, u, |u|², and the products within the subspace.
     constant: Array
     linear: Array
@@ -90,11 +91,11 @@ class Mixture(Sampler):
     failing_share: ClassVar[float] = 0.5
 
     @property
-    def log_unit(self) -> Any:
+    def log_unit(self) -> Numeric:
         return self.reference
 
     @property
-    def largest_weight(self) -> Any:
+    def largest_weight(self) -> Numeric:
         return self.bound
 
     @property
@@ -104,9 +105,8 @@ class Mixture(Sampler):
     def block_size(self, margin: Margin) -> int:
         return margin.block_size(1024, max(self.quadratic.shape))
 
-    def points(self, samples: Array) -> Array:
-        """The numbered samples."""
-        dimension, rank = self.basis.shape
+    def points(self, samples: Array, dimension: int) -> Array:
+        rank = self.basis.shape[1]
         rows = normal_rows(self.key, samples, dimension + 1)
         z, chosen = rows[:-1], jnp.searchsorted(self.boundaries, rows[-1], method="scan_unrolled")
         _, means, factors, scales = self.components
@@ -117,7 +117,7 @@ class Mixture(Sampler):
             u += _within(self.basis.T, change)
         return computed_once(u)
 
-    def _parts(self, u: Array, rows: Any = slice(None)) -> Array:
+    def _parts(self, u: Array, rows: Array | slice = slice(None)) -> Array:
         """Share times density over φ for some components, in units of the inverse weight."""
         logs = self.constant[rows, None] + self.linear[rows] @ u + self.radial[rows, None] * _squares(u)
         if self.basis.shape[1]:
@@ -139,28 +139,27 @@ class Mixture(Sampler):
 
         return 1 / lax.fori_loop(0, filled // _GROUP + 1, add, jnp.zeros(u.shape[1]))
 
-    def terms(self, margin: Margin, samples: Array, live: Array, allowance: Array) -> tuple[Terms, Any]:
-        u = self.points(samples)
-        raw = computed_once(margin(u))
-        terms = Terms.of_points(raw, margin.resolved(raw) <= 0, self.weights(u))
+    def terms(self, margin: Margin, samples: Array, live: Array, allowance: Array) -> tuple[Terms, object]:
+        u = self.points(samples, margin.dimension)
+        terms = self.terms_at(margin, u)
         if not self.learns:
             return terms, None
         shares = self._parts(u) * self.weights(u)
         return terms, Moments.of(shares * jnp.where(live, terms.value, 0.0), u, self.basis)
 
-    def no_other_sums(self, margin: Margin) -> Any:
+    def no_other_sums(self, margin: Margin) -> Moments | None:
         dimension, rank = self.basis.shape
         shapes = (), (), (dimension,), (rank, rank), ()
         return Moments(*(arrays().zeros((len(self.constant), *s)) for s in shapes)) if self.learns else None
 
-    def flux(self, margin: Margin, samples: Array, live: Array) -> Flux:
-        u = self.points(samples)
-        weights = jnp.where(live & (margin.resolved(margin(u)) <= 0), self.weights(u), 0.0)
-        return flux_of_failures(margin, self.key, samples, weights, lambda chosen: u[:, chosen])
-
 
 def defended(
-    key: Array, basis: Array, components: Components, defence: Any, log_pf: Array, learns: bool = False
+    key: KeyWords,
+    basis: NdArray,
+    components: Components,
+    defence: Numeric,
+    log_pf: Numeric,
+    learns: bool = False,
 ) -> Mixture:
     """The mixture with a last component that bounds every weight (Hesterberg, 1995).
 
@@ -171,9 +170,7 @@ def defended(
     shares = components.shares / components.shares.sum()
     width = xp.sqrt(1 + shares @ xp.sum(components.means**2, axis=1) / dimension)
     last = Components.round(xp.ones(1) * defence, xp.zeros((1, dimension)), rank, width)
-    components = jax.tree.map(
-        lambda *parts: xp.concatenate(parts), components._replace(shares=(1 - defence) * shares), last
-    )
+    components = components._replace(shares=(1 - defence) * shares).followed_by(last)
     shares, means, factors, scales = components
 
     linear, excess = means / scales[:, None] ** 2, factors
@@ -196,8 +193,3 @@ def defended(
         bound=xp.where(width == 1, 1.0, width**dimension / defence),
         learns=learns,
     )
-
-
-def no_subspace(dimension: int) -> Any:
-    """The basis for components that are all round."""
-    return np.zeros((dimension, 0))

@@ -1,11 +1,12 @@
-"""Learning a mixture that covers all failure regions."""
+"""Learning a mixture that covers all failure regions: find them, and refit on weighted samples in rounds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Flag, KeyWords, Numeric
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.sampling.engine import loop
 from rbdo_jax.sampling.engine.running_sums import Estimate
@@ -18,9 +19,9 @@ from rbdo_kernels.backend.dispatch import staged_jit
 from rbdo_kernels.random.philox import substream
 from rbdo_kernels.tracing.pytree import Struct, static
 
-_MAX_ROUNDS = 8
-_TYPICAL_STEPS = 500
-_ENOUGH_EFFECTIVE = 300
+_MAX_ROUNDS = 8  # more would take calls from the estimate
+_TYPICAL_STEPS = 500  # calls for each chain, only to choose between interpreting and compiling
+_ENOUGH_EFFECTIVE = 300  # with fewer effective samples a fit is noisy, and the next round is larger
 
 
 class Effort(Struct):
@@ -36,14 +37,14 @@ class Learnt(NamedTuple):
 
     mixture: Mixture
     fitted: Components
-    found: Any
-    n_calls: Any
-    n_grads: Any
+    found: Flag
+    n_calls: Numeric
+    n_grads: Numeric
 
 
 @staged_jit
 def _explore(
-    margin: Margin, key: Array, effort: Effort, known: Array, any_known: Array, budget: Array
+    margin: Margin, key: KeyWords, effort: Effort, known: Array, any_known: Array, budget: Array
 ) -> tuple[region_search.Chains, Array, Array, Array]:
     many, lanes = margin.dimension > region_search.FULL_RANK, 3 * effort.chains // 4
     stride = 2 * region_search.SAVED_STATES
@@ -53,33 +54,28 @@ def _explore(
     wide, found, made = region_search.wide_failures(margin, key, lanes, jnp.minimum(tries, most), most)
     others = known[:, np.linspace(0, known.shape[1] - 1, effort.chains - lanes).astype(int)]
     steps = jnp.where(found.any() | any_known, steps, 0)
-    chains = region_search.settle(
-        margin, key, region_search.seeds_from(wide, found, others, any_known), steps
-    )
-    return (
-        chains,
-        steps > 0,
-        made * lanes + steps * effort.chains,
-        many * margin.model.has_gradient * steps * effort.chains,
-    )
+    seeds = region_search.seeds_from(wide, found, others, any_known)
+    chains, moves = region_search.settle(margin, key, seeds, steps), steps * effort.chains
+    return chains, steps > 0, made * lanes + moves, many * margin.model.has_gradient * moves
 
 
 class _Round(NamedTuple):
     fitted: Components
     mixture: Mixture
-    number: Any
-    size: Any
-    spent: Any
-    variance: Any  # relative, of one sample
+    number: Numeric
+    size: Numeric
+    spent: Numeric
+    variance: Numeric  # relative, of one sample
 
 
-def learn(margin: Margin, key: Array, effort: Effort, known: Array, any_known: Any, budget: Any) -> Learnt:
+def learn(
+    margin: Margin, key: KeyWords, effort: Effort, known: Array, any_known: Flag, budget: Numeric
+) -> Learnt:
     """Fit a mixture within ``budget`` calls. ``known`` holds failures that were found some other way."""
     xp = control_flow.arrays()
     is_short = margin.is_short(_TYPICAL_STEPS * effort.chains)
-    chains, *outcome = _explore.run(
-        is_short, margin, substream(key, 0), effort, known, any_known, 0.7 * budget
-    )
+    arguments = margin, substream(key, 0), effort, known, any_known, 0.7 * budget
+    chains, *outcome = _explore.run(is_short, *arguments)
     found, n_calls, n_grads = control_flow.fetch(outcome)
     basis, groups, moments = group(control_flow.fetch(chains), effort.components)
     log_pf = -xp.where(groups.shares > 0, (groups.means**2).sum(axis=1), 1200.0).min() / 2
@@ -87,17 +83,16 @@ def learn(margin: Margin, key: Array, effort: Effort, known: Array, any_known: A
     fitted = refit(groups, moments, basis, effort.chains / 2)._replace(shares=groups.shares)
     fitted = control_flow.choose(found, fitted, groups)
 
-    def mixture_of(number: Any, fitted: Components) -> Mixture:
+    def mixture_of(number: Numeric, fitted: Components) -> Mixture:
         return with_twins(substream(key, number + 1), basis, fitted, log_pf)
 
     def one_round(state: _Round) -> _Round:
         plan = loop.Plan(state.size, np.float64(np.inf), budget - state.spent)
-        _, (tally, moments) = loop.run(state.mixture, margin, plan)
+        tally, moments = loop.gather(state.mixture, margin, plan)
         variance, spent = tally.n / xp.maximum(tally.ess, 0.5), state.spent + tally.calls
         enough = tally.ess >= _ENOUGH_EFFECTIVE
-        done = enough & ((variance > 0.75 * state.variance) | (variance < 4)) | (
-            state.number + 1 >= _MAX_ROUNDS
-        )
+        settled = enough & ((variance > 0.75 * state.variance) | (variance < 4))
+        done = settled | (state.number + 1 >= _MAX_ROUNDS)
         size = xp.where(enough, state.size, xp.minimum(2 * state.size, 8 * first))
         size = xp.where(done | (size > budget - spent), 0.0, size)
         fitted = refit(state.fitted, without_twins(moments), basis, tally.ess)
@@ -110,7 +105,7 @@ def learn(margin: Margin, key: Array, effort: Effort, known: Array, any_known: A
     return Learnt(end.mixture, end.fitted, found, end.spent, n_grads)
 
 
-def uncovered_share(mixture: Mixture, estimate: Estimate, failures: Array) -> Any:
+def uncovered_share(mixture: Mixture, estimate: Estimate, failures: Array) -> Numeric:
     """The share of typical ``failures`` that the run behind ``estimate`` could well have missed.
 
     A region with the share ``f`` of Pf and weights of ``W`` times Pf gets ``n f / W`` samples.

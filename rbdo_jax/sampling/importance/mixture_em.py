@@ -1,29 +1,30 @@
 """The cross-entropy update of a mixture: one step of weighted EM (Cappé et al., 2008), with shrinkage."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
+from rbdo_jax.aliases import KeyWords, NdArray, Numeric
 from rbdo_jax.sampling.importance.mixture import Components, Mixture, Moments, defended
 from rbdo_kernels.backend.control_flow import arrays
 
 # A fitted normal distribution is narrower than the tail that it stands for, which would make the weights
 # unbounded. So each component gives this share to a twin with unit covariance.
 _TWIN = 0.3
-_DEFENCE = 0.05
+_DEFENCE = 0.05  # as in ``importance_sampling``
 # Shares that go evenly to the components that matter, and to all that exist.
 _EVEN, _FLOOR, _MATTERS = 0.15, 0.05, 1e-2
 
 
-def _trusted(change: Any, variance: Any, ess: Any, freedom: int) -> Any:
+def _trusted(change: Array, variance: Array, ess: Numeric, freedom: int) -> Array:
     """The part of a change of mean that noise does not explain (James and Stein, 1961)."""
     xp = arrays()
     noise = 1.3 * xp.maximum(variance, 1) * freedom / xp.maximum(ess - 10, 1e-9)
     return change * xp.clip(1 - noise / ((change**2).sum(axis=-1) + 1e-300), 0.0, 1.0)[..., None]
 
 
-def _across(old: Components, moments: Moments, basis: Any, ess: Any, total_ess: Any) -> tuple[Any, Any]:
+def _across(
+    old: Components, moments: Moments, basis: NdArray, ess: Array, total: Numeric
+) -> tuple[Array, Array]:
     """The means and standard deviations across the subspace. What the components share is fitted first."""
     xp, freedom = arrays(), basis.shape[0] - basis.shape[1]
     mass = xp.maximum(moments.mass, 1e-300)
@@ -31,18 +32,18 @@ def _across(old: Components, moments: Moments, basis: Any, ess: Any, total_ess: 
     means, seen = (rows - rows @ basis @ basis.T for rows in (old.means, moments.first / mass[:, None]))
     radius = (moments.radius - xp.trace(moments.within, axis1=1, axis2=2)) / mass
 
-    def variance_about(means: Any) -> Any:
+    def variance_about(means: Array) -> Array:
         return xp.maximum((radius - (means * (2 * seen - means)).sum(axis=1)) / freedom, 1e-6)
 
-    means = means + _trusted(shares @ (seen - means), shares @ variance_about(means), total_ess, freedom)
+    means = means + _trusted(shares @ (seen - means), shares @ variance_about(means), total, freedom)
     means = means + _trusted(seen - means, variance_about(means), ess, freedom)
-    variance, count = variance_about(means), total_ess * freedom
+    variance, count = variance_about(means), total * freedom
     pooled = (count * (shares @ variance) + 20 * (shares @ old.scales**2)) / (count + 20)
     trust = xp.clip(1 - 8 * pooled**2 / (ess * freedom * (variance - pooled) ** 2 + 1e-300), 0, 1) * (ess > 5)
     return means, xp.sqrt(pooled + trust * (variance - pooled))
 
 
-def _factors(old: Any, scatter: Any, ess: Any) -> Any:
+def _factors(old: Array, scatter: Array, ess: Array) -> Array:
     """Cholesky factors between the old covariances and the observed ones."""
     xp, prior = arrays(), 2 * old.shape[-1] + 2
     inverse, trust = xp.linalg.inv(old), (ess / (ess + prior))[:, None]
@@ -54,7 +55,7 @@ def _factors(old: Any, scatter: Any, ess: Any) -> Any:
     return xp.linalg.cholesky(roots @ roots.mT + 1e-10 * xp.eye(old.shape[-1]))
 
 
-def refit(old: Components, moments: Moments, basis: Any, total_ess: Any) -> Components:
+def refit(old: Components, moments: Moments, basis: NdArray, total_ess: Numeric) -> Components:
     """Components that match the moments as far as their effective sample sizes allow."""
     xp, (dimension, rank) = arrays(), basis.shape
     mass = xp.maximum(moments.mass, 1e-300)
@@ -69,18 +70,16 @@ def refit(old: Components, moments: Moments, basis: Any, total_ess: Any) -> Comp
     alive, share = old.shares > 0, moments.mass / xp.maximum(moments.mass.sum(), 1e-300)
     matters = xp.minimum(share / _MATTERS, 1.0)
     shares = (1 - _EVEN) * share + _EVEN * matters / xp.maximum(matters.sum(), 1) + _FLOOR / alive.sum()
-    return Components(
-        alive * shares, centres @ basis.T + outside, _factors(old.factors, scatter, ess), scales
-    )
+    factors = _factors(old.factors, scatter, ess)
+    return Components(alive * shares, centres @ basis.T + outside, factors, scales)
 
 
-def with_twins(key: Array, basis: Any, fitted: Components, log_pf: Any) -> Mixture:
+def with_twins(key: KeyWords, basis: NdArray, fitted: Components, log_pf: Numeric) -> Mixture:
     """The mixture to sample from."""
     xp = arrays()
     twins = fitted._replace(shares=_TWIN * fitted.shares, factors=0 * fitted.factors + xp.eye(basis.shape[1]))
     own = fitted._replace(shares=(1 - _TWIN) * fitted.shares)
-    both = jax.tree.map(lambda *parts: xp.concatenate(parts), own, twins)
-    return defended(key, basis, both, _DEFENCE, log_pf, learns=True)
+    return defended(key, basis, own.followed_by(twins), _DEFENCE, log_pf, learns=True)
 
 
 def without_twins(moments: Moments) -> Moments:

@@ -1,8 +1,7 @@
 """Grouping Markov chains by failure region, in a subspace that removes most of their noise."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 
 from rbdo_jax.sampling.importance.mixture import Components, Moments
 from rbdo_jax.sampling.importance.region_search import FULL_RANK, SAVED_STATES, Chains
@@ -13,17 +12,17 @@ from rbdo_kernels.backend import control_flow
 _FAR, _NEAR = 24.0, 1.0
 
 
-def _unit(vectors: Any) -> Any:
+def _unit(vectors: Array) -> Array:
     return vectors / control_flow.arrays().sqrt((vectors**2).sum(axis=0) + 1e-300)
 
 
-def _subspace(chains: Chains) -> tuple[Any, Any]:
+def _subspace(chains: Chains) -> tuple[Array, Array]:
     """A basis, and where the chains lie once their noise is removed (after Uribe et al., 2021)."""
     xp, (dimension, lanes) = control_flow.arrays(), chains.mean.shape
     if dimension <= FULL_RANK:
         return xp.eye(dimension), chains.mean
     # A gradient is the cleaner pointer, unless the chain is held by a jump that it knows nothing of.
-    normals = _unit(chains.slope)
+    normals = _unit(chains.normal)
     guided = abs((normals * chains.mean).sum(axis=0)) > 1.5
     pointers = xp.where(guided, normals, _unit(chains.mean))
     strengths, mixes = xp.linalg.eigh(pointers.T @ pointers)
@@ -37,12 +36,12 @@ def _subspace(chains: Chains) -> tuple[Any, Any]:
     return basis, kept @ (kept.T @ chains.mean) + own * (own * chains.mean).sum(axis=0)
 
 
-def group(chains: Chains, count: int) -> tuple[Any, Components, Moments]:
+def group(chains: Chains, count: int) -> tuple[Array, Components, Moments]:
     """A subspace, a unit component on each of up to ``count`` groups of chains, and the groups' moments."""
     xp, (basis, places) = control_flow.arrays(), _subspace(chains)
     squares = (places**2).sum(axis=0)
 
-    def add_group(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def add_group(state: tuple[np.int64, Array, Array]) -> tuple[np.int64, Array, Array]:
         # The next is the chain that would have the largest weight, with far ones in order of likelihood.
         index, gaps, labels = state
         chosen = xp.argmax(xp.where(gaps > _NEAR, xp.minimum(gaps, _FAR) - squares, -np.inf))

@@ -1,4 +1,4 @@
-"""Finding every failure region, without trusting the slope of g.
+"""Finding every failure region, without trusting the gradient of g.
 
 Samples from wider and wider normal distributions land in failure regions whatever g does on the way there.
 Markov chains then carry each of those points to the likely part of its region.
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, vmap
 
+from rbdo_jax.aliases import KeyWords
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.sampling.engine import mcmc
 from rbdo_kernels.arrays.order_statistics import spread_over
@@ -21,10 +22,10 @@ from rbdo_kernels.tracing.pytree import select
 
 # Up to this many inputs, components have a full covariance. Beyond, gradients choose a subspace for it.
 FULL_RANK = 12
-SAVED_STATES = 4
-_WIDEST = 5.0
+SAVED_STATES = 4  # of each chain; more would be too correlated to add much
+_WIDEST = 5.0  # the largest standard deviation: wider samples reach farther, but miss more on the way
 _TRIES_AT_ONCE = 16
-_ACCEPTANCE = 0.35
+_ACCEPTANCE = 0.35  # the aim of the adaptation: a higher rate means shorter moves
 
 
 class Chains(NamedTuple):
@@ -32,10 +33,14 @@ class Chains(NamedTuple):
 
     states: Array  # a few from the second half of each chain
     mean: Array
-    slope: Array  # the mean unit gradient, or zeros
+    normal: Array  # the mean unit gradient, or zeros
 
 
-def wide_failures(margin: Margin, key: Array, lanes: int, tries: Array, most: Array) -> tuple[Array, ...]:
+# Each lane's best point, its squared radius, and the tries made.
+_Search = tuple[Array, Array, Array]
+
+
+def wide_failures(margin: Margin, key: KeyWords, lanes: int, tries: Array, most: Array) -> tuple[Array, ...]:
     """A failure for each lane that finds one, which lanes did, and the tries made.
 
     Each lane has its own width. Half keep their first failure, which favours large regions, and half their
@@ -46,15 +51,15 @@ def wide_failures(margin: Margin, key: Array, lanes: int, tries: Array, most: Ar
     # The interpreter pays for each call of a kernel, so it takes several tries at a time if they are small.
     ahead = _TRIES_AT_ONCE if is_for_host() and margin.dimension <= FULL_RANK else 1
 
-    def goes_on(state: tuple[Array, ...]) -> Array:
+    def goes_on(state: _Search) -> Array:
         return state[2] < jnp.where(jnp.sum(state[1] < jnp.inf) < 8, most, tries)
 
-    def keep(state: tuple[Array, ...], u: Array, radius: Array) -> tuple[Array, ...]:
+    def keep(state: _Search, u: Array, radius: Array) -> _Search:
         best, least, made = state
         better = radius < jnp.where(keeps_first & (least < jnp.inf), 0.0, least)
         return jnp.where(better, u, best), jnp.where(better, radius, least), made + 1
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: _Search) -> _Search:
         first, samples = state[2], state[2] * lanes + jnp.arange(ahead * lanes)
         u = computed_once(np.tile(widths, ahead) * normal_rows(key, samples, margin.dimension))
         radius = computed_once(jnp.where(margin.resolved(margin(u)) <= 0, column_sums(u * u), jnp.inf))
@@ -67,24 +72,19 @@ def wide_failures(margin: Margin, key: Array, lanes: int, tries: Array, most: Ar
             state,
         )
 
-    start: tuple[Array, ...] = (
-        jnp.zeros((margin.dimension, lanes)),
-        jnp.full(lanes, jnp.inf),
-        jnp.zeros((), jnp.int64),
-    )
+    start = jnp.zeros((margin.dimension, lanes)), jnp.full(lanes, jnp.inf), jnp.zeros((), jnp.int64)
     best, least, made = lax.while_loop(goes_on, attempt, start)
     return best, least < jnp.inf, made
 
 
 def seeds_from(wide: Array, found: Array, others: Array, any_others: Array) -> Array:
     """The wide failures and some found otherwise, with each kind standing in if the other is missing."""
-    own = jnp.where(
-        found.any(), wide[:, spread_over(found, len(found))], jnp.resize(others.T, wide.T.shape).T
-    )
+    stand_ins = jnp.resize(others.T, wide.T.shape).T
+    own = jnp.where(found.any(), wide[:, spread_over(found, len(found))], stand_ins)
     return jnp.concatenate([own, jnp.where(any_others, others, own[:, : others.shape[1]])], axis=1)
 
 
-def settle(margin: Margin, key: Array, seeds: Array, steps: Array) -> Chains:
+def settle(margin: Margin, key: KeyWords, seeds: Array, steps: Array) -> Chains:
     """Run a chain from each seed for ``steps`` calls, a multiple of ``2 * SAVED_STATES``.
 
     The moves are those of subset simulation. With many inputs they mix slowly, so in the first half every
@@ -92,27 +92,27 @@ def settle(margin: Margin, key: Array, seeds: Array, steps: Array) -> Chains:
     not leave any distribution exactly in place.
     """
     dimension, lanes = seeds.shape
-    uses_slopes, key = dimension > FULL_RANK and margin.model.has_gradient, substream(key, 0)
+    uses_gradients, key = dimension > FULL_RANK and margin.model.has_gradient, substream(key, 0)
 
     def move(step: Array, state: tuple[Array, Array, Array, Chains]) -> tuple[Array, Array, Array, Chains]:
         u, normal, sigmas, chains = state
         late = 2 * step >= steps
-        kind = jnp.where(uses_slopes & ~late, step & 1, 0)
+        kind = jnp.where(uses_gradients & ~late, step & 1, 0)
         sigma = sigmas[kind]
         trial = mcmc.propose(key, step * lanes + jnp.arange(lanes), u, sigma)
-        if uses_slopes:
+        if uses_gradients:
             trial = computed_once(trial + kind * column_sums((u - trial) * normal) * normal)
-            raw, slope = vmap(lambda at: value_and_gradient(margin.at, at), in_axes=-1, out_axes=-1)(trial)
-            slope = slope / jnp.abs(slope).max(axis=0)  # g may have any unit
-            slope = jnp.nan_to_num(slope * lax.rsqrt(column_sums(slope**2)), posinf=0.0, neginf=0.0)
+            raw, grad = vmap(lambda at: value_and_gradient(margin.at, at), in_axes=-1, out_axes=-1)(trial)
+            grad = grad / jnp.abs(grad).max(axis=0)  # g may have any unit
+            grad = jnp.nan_to_num(grad * lax.rsqrt(column_sums(grad**2)), posinf=0.0, neginf=0.0)
         else:
-            raw, slope = margin(trial), normal
+            raw, grad = margin(trial), normal
         accepted = computed_once(margin.resolved(raw)) <= 0
-        u, normal = select(accepted, (trial, slope), (u, normal))
+        u, normal = select(accepted, (trial, grad), (u, normal))
         sigma = jnp.minimum(sigma * jnp.exp(jnp.where(late, 0.3, 1.0) * (accepted - _ACCEPTANCE)), 1.0)
         share, slot = late * 2 / steps, jnp.maximum(2 * SAVED_STATES * step // steps - SAVED_STATES, 0)
-        chains = Chains(chains.states.at[slot].set(u), chains.mean + share * u, chains.slope + share * normal)
-        return u, normal, sigmas.at[kind].set(sigma), chains
+        means = chains.mean + share * u, chains.normal + share * normal
+        return u, normal, sigmas.at[kind].set(sigma), Chains(chains.states.at[slot].set(u), *means)
 
     zeros = jnp.zeros_like(seeds)
     start = seeds, zeros, jnp.full((2, lanes), 0.5), Chains(jnp.stack([zeros] * SAVED_STATES), zeros, zeros)

@@ -1,25 +1,24 @@
-"""Directional sampling."""
+"""Directional sampling (Bjerager, 1988).
+
+Write ``u = r a``, with ``a`` uniform on the unit sphere. Then ``Pf = E_a[∫ 1(g <= 0) χ_n(r) dr]``.
+"""
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Design, KeyWords, Numeric
 from rbdo_jax.evaluation.system_margin import Margin
-from rbdo_jax.execution.checkpoint_option import resumable
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.status import Code
-from rbdo_jax.runtime.atomic_write import Path
-from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_jax.sampling.engine import loop
-from rbdo_jax.sampling.engine.request import hand_over, read_request, sample
+from rbdo_jax.sampling.engine.request import Outcome, SamplingOptions, read_request, sample, sampling_method
 from rbdo_jax.sampling.engine.result import SamplingResult
-from rbdo_jax.sampling.engine.running_sums import Estimate
 from rbdo_jax.sampling.lines.line_integration import Lines, LineSampler, read_step, run_lines
 from rbdo_kernels.arrays.sample_blocks import column_sums
 from rbdo_kernels.backend import control_flow
@@ -30,22 +29,9 @@ from rbdo_kernels.special.normal import ndtr
 _DECADES = 17
 
 
-@entry_point
-@resumable
+@sampling_method
 def directional_sampling(
-    model: Model,
-    design: Any = None,
-    *,
-    key: Any = 0,
-    n: ArrayLike | None = None,
-    target_cov: ArrayLike | None = None,
-    max_calls: ArrayLike | None = None,
-    step: ArrayLike = 1.0,
-    nan: str | None = None,
-    devices: Sequence[Any] | None = None,
-    dtype: DTypeLike = "float64",
-    checkpoint: Path | None = None,
-    throw: bool = True,
+    model: Model, design: Design = None, *, step: ArrayLike = 1.0, **options: Unpack[SamplingOptions]
 ) -> SamplingResult:
     """The failure probability of any system, integrated along random rays (Bjerager, 1988).
 
@@ -54,11 +40,17 @@ def directional_sampling(
     costs about 10 calls. It suits up to about ten inputs, and Pf down to 1e-14.
 
     Args:
-        n: A fixed number of rays.
-        step: As for ``line_sampling``. The other arguments are those of ``importance_sampling``.
+        step: As for ``line_sampling``.
+        **options: As for ``importance_sampling``. ``n`` is the number of rays.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"x": rb.Normal(mean=0, std=1)}, lambda x: 4 - x["x"])
+        >>> round(float(rb.directional_sampling(model).beta), 1)
+        4.0
     """
-    request = read_request(model, design, key, n, target_cov, max_calls, nan, devices, dtype)
-    return hand_over(sample("directional_sampling", _rays, request, read_step(step)), model, design, throw)
+    request = read_request(model, design, options)
+    return sample(_rays, request, read_step(step))
 
 
 @functools.cache
@@ -67,18 +59,14 @@ def _radii(dimension: int) -> np.ndarray:
     from scipy.special import gammainccinv, gammaincinv
 
     tails = 10.0 ** -np.arange(_DECADES + 1)
-    return np.sqrt(
-        2 * np.stack([gammaincinv(dimension / 2, tails), gammainccinv(dimension / 2, tails)], axis=1)
-    )
+    half_squares = gammaincinv(dimension / 2, tails), gammainccinv(dimension / 2, tails)
+    return np.sqrt(2 * np.stack(half_squares, axis=1))
 
 
 class Rays(LineSampler):
     """Rays from the origin, uniform in direction."""
 
     first_round: ClassVar[int] = 1024
-
-    def block_size(self, margin: Margin) -> int:
-        return margin.block_size(1024)
 
     def lines(self, samples: Array, dimension: int) -> Lines:
         rows = normal_rows(self.key, samples, dimension + 1)
@@ -111,7 +99,7 @@ class Rays(LineSampler):
         return jnp.exp((dimension - 1) * jnp.log(t) - t * t / 2 - (a - 1) * math.log(2) - math.lgamma(a))
 
 
-def _rays(margin: Margin, key: Array, plan: loop.Plan, step: Any) -> tuple[Estimate, Rays]:
+def _rays(margin: Margin, key: KeyWords, plan: loop.Plan, step: Numeric) -> Outcome:
     xp, (estimate, sampler) = control_flow.arrays(), run_lines(Rays(key, step, np.float64(0)), margin, plan)
     too_far = (estimate.code == Code.CONVERGED) & (estimate.pf > 0) & (estimate.pf < 10.0 ** (3 - _DECADES))
     code = xp.where(xp.isnan(step), Code.INVALID_MODEL, xp.where(too_far, Code.UNRESOLVED, Code.CONVERGED))

@@ -1,11 +1,11 @@
 """Samplers that integrate along random lines, between all the roots of g on each."""
 
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbdo_jax.aliases import Flag, Numeric, Real
 from rbdo_jax.checks import require, scalar
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.results.status import Code
@@ -15,18 +15,16 @@ from rbdo_jax.sampling.engine.running_sums import Estimate, Terms
 from rbdo_kernels.backend import control_flow
 from rbdo_kernels.solvers.line_roots import TOLERANCE, Crossings, Grid, find_crossings
 
-_MOST_ROOTS = 48
-_SMALLEST_STEP = 1e-3
-_REFINEMENT, _MOST_RUNS = 4, 5
-
-
-def read_step(step: Any) -> Any:
-    """The checked distance between the nodes on a line."""
-    step = scalar(step, "step")
-    return require(step, (step >= _SMALLEST_STEP) & (step <= 4), f"step must be from {_SMALLEST_STEP} to 4")
-
-
+_MOST_ROOTS = 48  # every line holds room for them, and one with more counts as unresolved
+_SMALLEST_STEP = 1e-3  # at which a line already takes thousands of calls
+_REFINEMENT, _MOST_RUNS = 4, 5  # so the last step is 256 times finer than the first
 L = TypeVar("L", bound="LineSampler")
+
+
+def read_step(given: object) -> Real:
+    """The checked distance between the nodes on a line."""
+    step = scalar(given, "step")
+    return require(step, (step >= _SMALLEST_STEP) & (step <= 4), f"step must be from {_SMALLEST_STEP} to 4")
 
 
 class Lines(NamedTuple):
@@ -47,8 +45,8 @@ class Lines(NamedTuple):
 class LineSampler(Sampler):
     """A subclass draws the lines, and gives the distribution of ``t`` along them."""
 
-    step: Array
-    negligible: Any  # a probability that the ends of a line may leave unsearched, or 0 if none is known
+    step: Numeric
+    negligible: Numeric  # a probability that the ends of a line may leave unsearched, or 0 if none is known
 
     blocks_per_task: ClassVar[int] = 2
     typical_calls: ClassVar[int] = 60
@@ -68,20 +66,19 @@ class LineSampler(Sampler):
     def density(self, t: Array, dimension: int) -> Array:
         raise NotImplementedError
 
-    def informed(self, pf: Any, target_cov: Any) -> "LineSampler":
+    def informed(self, pf: Numeric, target_cov: Numeric) -> "LineSampler":
         return self._replace(negligible=pf * control_flow.arrays().minimum(1e-3, target_cov / 20))
 
-    def least_cov(self, n: Any) -> Any:
+    def least_cov(self, n: Numeric) -> Numeric:
         return 10 * TOLERANCE
 
-    def block_size(self, margin: Margin) -> int:
-        return margin.block_size(512)
-
-    def _search(self, margin: Margin, samples: Array, live: Array, allowance: Any) -> tuple[Lines, Crossings]:
+    def _search(
+        self, margin: Margin, samples: Array, live: Array, allowance: Array | float
+    ) -> tuple[Lines, Crossings]:
         lines = self.lines(samples, margin.dimension)
         return lines, find_crossings(
             lambda t: margin(lines.at(t)),
-            Grid(lines.start, lines.stop, self.step, lines.shift),
+            Grid(lines.start, lines.stop, jnp.asarray(self.step), lines.shift),
             live,
             capacity=_MOST_ROOTS,
             nan_value=margin.nan_value,
@@ -135,15 +132,15 @@ class LineSampler(Sampler):
             safe = lines.at(t + jnp.where(leaves, TOLERANCE, -TOLERANCE))
             return total.plus(surface_flux(margin, safe, weights, lines.direction))
 
-        flux = jax.lax.fori_loop(0, found.n_roots.max(), add, Flux.empty(margin))
+        flux = lax.fori_loop(0, found.n_roots.max(), add, Flux.empty(margin))
         return flux._replace(mass=jnp.sum(lines.weight * self._integrate(lines, found, margin.dimension)[0]))
 
 
 class _Refining(NamedTuple):
     estimate: Estimate
-    step: Any
-    doubt: Any
-    runs: Any
+    step: Numeric
+    doubt: Numeric
+    runs: Numeric
 
 
 def run_lines(sampler: L, margin: Margin, plan: Plan) -> tuple[Estimate, L]:
@@ -161,12 +158,11 @@ def run_lines(sampler: L, margin: Margin, plan: Plan) -> tuple[Estimate, L]:
         same = abs(xp.log(new.pf / before.pf)) < 3 * xp.hypot(new.cov, before.cov)
         found_all = (old.runs > 0) & (new.code == Code.UNRESOLVED) & same & (doubt < 0.4 * old.doubt)
         new = new._replace(code=xp.where(found_all, int(Code.CONVERGED), new.code))
-        new = control_flow.choose(
-            (old.runs > 0) & (tally.n == 0), before._replace(code=new.code, n_calls=new.n_calls), new
-        )
+        out_of_calls = (old.runs > 0) & (tally.n == 0)
+        new = control_flow.choose(out_of_calls, before._replace(code=new.code, n_calls=new.n_calls), new)
         return _Refining(new.after(Code.CONVERGED, before.n_calls), step, doubt, old.runs + 1)
 
-    def goes_on(state: _Refining) -> Any:
+    def goes_on(state: _Refining) -> Flag:
         return (state.runs == 0) | ((state.estimate.code == Code.UNRESOLVED) & (state.runs < _MOST_RUNS))
 
     zero, plan = xp.zeros(()), plan.less(0, ~xp.isnan(sampler.step))

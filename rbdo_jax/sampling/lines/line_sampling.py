@@ -1,53 +1,43 @@
-"""Line sampling."""
+"""Line sampling (Koutsourelakis et al., 2004).
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+Write ``u = z + t α``, with ``z`` normal to a direction ``α``. Then ``Pf = E_z[∫ 1(g <= 0) φ(t) dt]``.
+"""
+
+from typing import ClassVar, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
+from rbdo_jax.aliases import Design, KeyWords, NdArray, Numbers, Numeric, Real
 from rbdo_jax.approximation.rough_design_points import RoughPoints
 from rbdo_jax.evaluation.system_margin import Margin
-from rbdo_jax.execution.checkpoint_option import resumable
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.status import Code
-from rbdo_jax.runtime.atomic_write import Path
-from rbdo_jax.runtime.entry_point import entry_point
-from rbdo_jax.sampling.engine import loop
 from rbdo_jax.sampling.engine.design_point_centres import locate, read_centres, shares_of
-from rbdo_jax.sampling.engine.request import hand_over, read_request, sample
+from rbdo_jax.sampling.engine.loop import Plan
+from rbdo_jax.sampling.engine.request import Outcome, SamplingOptions, read_request, sample, sampling_method
 from rbdo_jax.sampling.engine.result import SamplingResult
-from rbdo_jax.sampling.engine.running_sums import Estimate
 from rbdo_jax.sampling.lines.line_integration import Lines, LineSampler, read_step, run_lines
 from rbdo_kernels.arrays.sample_blocks import column_sums
 from rbdo_kernels.backend import control_flow
 from rbdo_kernels.random.philox import normal_rows
 from rbdo_kernels.special.normal import log_density, ndtr
 
-# Lines end where t² is this much above the nearest point's β², at a billionth of its probability.
+# Lines end where t² is this much above the least β² of the design points, at a billionth of its probability.
 _BEYOND = 40.0
 
 
-@entry_point
-@resumable
+@sampling_method
 def line_sampling(
     model: Model,
-    design: Any = None,
+    design: Design = None,
     *,
-    key: Any = 0,
-    n: ArrayLike | None = None,
-    target_cov: ArrayLike | None = None,
-    max_calls: ArrayLike | None = None,
-    centres: ArrayLike | None = None,
+    centres: "Numbers | None" = None,
     step: ArrayLike = 1.0,
-    nan: str | None = None,
-    devices: Sequence[Any] | None = None,
-    dtype: DTypeLike = "float64",
-    checkpoint: Path | None = None,
-    throw: bool = True,
+    **options: Unpack[SamplingOptions],
 ) -> SamplingResult:
     """The failure probability of any system, integrated along lines (Koutsourelakis et al., 2004).
 
@@ -57,16 +47,21 @@ def line_sampling(
     nearly plane surface it is the most precise method for its cost, in any dimension.
 
     Args:
-        n: A fixed number of lines.
         centres: Points in standard normal space, whose directions are used in place of the search.
         step: The distance in ``u`` between the nodes at which a line looks for a change of sign. Narrower
             intervals are found where g dips towards them. If they turn up and matter, the run is repeated
-            with finer steps until that changes nothing. The other arguments are those of
-            ``importance_sampling``.
+            with finer steps until that changes nothing.
+        **options: As for ``importance_sampling``. ``n`` is the number of lines.
+
+    Examples:
+        >>> import rbdo_jax as rb
+        >>> model = rb.Model({"x": rb.Normal(mean=0, std=1)}, lambda x: 4 - x["x"])
+        >>> round(float(rb.line_sampling(model, n=10).beta), 1)
+        4.0
     """
-    request = read_request(model, design, key, n, target_cov, max_calls, nan, devices, dtype)
-    centres = read_centres(centres, request.bound.layout, "line_sampling")
-    return hand_over(sample("line_sampling", _lines, request, centres, read_step(step)), model, design, throw)
+    request = read_request(model, design, options)
+    points = read_centres(centres, request.bound.layout, "line_sampling")
+    return sample(_lines, request, points, read_step(step))
 
 
 class ParallelLines(LineSampler):
@@ -76,17 +71,20 @@ class ParallelLines(LineSampler):
     shares: Array
     reach: Array
     reference: Array
-    rarest: Array
+    rarest: Real
 
     first_round: ClassVar[int] = 256
     blocks_per_task: ClassVar[int] = 1
 
+    def block_size(self, margin: Margin) -> int:
+        return margin.block_size(512)
+
     @property
-    def log_unit(self) -> Any:
+    def log_unit(self) -> Numeric:
         return self.reference
 
     @property
-    def largest_weight(self) -> Any:
+    def largest_weight(self) -> Numeric:
         return 1 / self.rarest
 
     def lines(self, samples: Array, dimension: int) -> Lines:
@@ -114,7 +112,7 @@ class ParallelLines(LineSampler):
         return jnp.exp(log_density(t))
 
 
-def towards(key: Array, points: RoughPoints, step: Array, given: Array | None) -> ParallelLines:
+def _towards(key: KeyWords, points: RoughPoints, step: Numeric, given: Array | None) -> ParallelLines:
     """The sampler for some points. One that lies behind another, or hardly matters, gets no lines."""
     xp, (shares, log_pf) = control_flow.arrays(), shares_of(points)
     shares = shares if given is None else given
@@ -125,29 +123,16 @@ def towards(key: Array, points: RoughPoints, step: Array, given: Array | None) -
     nearest = xp.where(points.real, xp.sum(points.u**2, axis=1), xp.inf).min()
     reach = xp.sqrt(_BEYOND + xp.where(points.real.any(), xp.maximum(nearest, 9.0), _BEYOND))
     shares = shares / shares.sum()
-    return ParallelLines(
-        key,
-        step,
-        np.float64(0),
-        points.directions,
-        shares,
-        reach,
-        log_pf,
-        shares.min(where=shares > 0, initial=1),
-    )
+    rarest = shares.min(where=shares > 0, initial=1)
+    return ParallelLines(key, step, np.float64(0), points.directions, shares, reach, log_pf, rarest)
 
 
 def along_lines(
-    margin: Margin,
-    key: Array,
-    plan: loop.Plan,
-    points: RoughPoints,
-    step: Any,
-    shares: Array | None = None,
-) -> tuple[Estimate, ParallelLines]:
+    margin: Margin, key: KeyWords, plan: Plan, points: RoughPoints, step: Numeric, shares: Array | None = None
+) -> Outcome:
     """Line sampling towards the given points, by default with shares from their distances."""
     xp = control_flow.arrays()
-    estimate, sampler = run_lines(towards(key, points, step, shares), margin, plan)
+    estimate, sampler = run_lines(_towards(key, points, step, shares), margin, plan)
     unsearched = xp.exp(-(sampler.reach**2) / 2) / sampler.reach
     too_short = (estimate.code == Code.CONVERGED) & (unsearched > 1e-3 * estimate.pf)
     too_short &= (estimate.pf > 0) | points.real.any()
@@ -155,8 +140,6 @@ def along_lines(
     return estimate.after(code, points.n_calls, points.n_grads), sampler
 
 
-def _lines(
-    margin: Margin, key: Array, plan: loop.Plan, centres: Any, step: Any
-) -> tuple[Estimate, ParallelLines]:
+def _lines(margin: Margin, key: KeyWords, plan: Plan, centres: NdArray | None, step: Real) -> Outcome:
     points, plan = locate(margin, centres, plan)
     return along_lines(margin, key, plan, points, step)

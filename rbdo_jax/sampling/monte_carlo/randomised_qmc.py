@@ -1,107 +1,127 @@
-"""Monte Carlo on even point sets. Their points are not independent, so the error comes from repeats."""
+"""Randomised quasi-Monte Carlo and stratified sampling.
 
-from typing import Any, NamedTuple
+The points of one set are not independent, so the standard error comes from ``R`` independent replicates,
+as ``std(Pf_r) / √R``. Their loop is not ``loop.gather``, since a larger set replaces a smaller one.
+"""
 
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rbdo_jax.aliases import Flag, KeyWords, Numeric
 from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.runtime import progress
 from rbdo_jax.sampling.engine import loop
+from rbdo_jax.sampling.engine.pf_derivatives import Flux
 from rbdo_jax.sampling.engine.running_sums import Tally
-from rbdo_jax.sampling.monte_carlo.samplers import Repeats
-from rbdo_kernels.backend import control_flow
+from rbdo_jax.sampling.monte_carlo.failure_count import Crude
+from rbdo_kernels.arrays.sample_blocks import computed_once
+from rbdo_kernels.backend.control_flow import arrays, choose, fetch, while_loop
 from rbdo_kernels.random.philox import substream
 from rbdo_kernels.random.point_sets import MAX_SIZE, PointSet
+from rbdo_kernels.special.normal import rough_ndtri
+from rbdo_kernels.tracing.pytree import static
 
-_FIRST_SIZE = 256.0
+_FIRST_SIZE = 256.0  # a power of 2 for Sobol' points, and small since a later round discards it
+
+
+class Replicates(Crude):
+    """Replicate ``r`` of the point set has the samples from ``r * pitch``. No block holds two of them."""
+
+    size: Array
+    pitch: Array
+    point_set: PointSet = static()
+
+    blocks_per_task: ClassVar[int] = 8
+    blocks_per_flux: ClassVar[int] = 1
+
+    def points(self, samples: Array, dimension: int) -> Array:
+        number = samples[0] // self.pitch
+        key, places = substream(self.key, number), samples - number * self.pitch
+        cube = self.point_set(jnp.asarray(key), places, self.size, dimension)
+        return computed_once(rough_ndtri(computed_once(jnp.clip(cube, 1e-15, 1 - 1e-15))))
+
+    def flux(self, margin: Margin, samples: Array, live: Array) -> Flux:
+        return super().flux(margin, samples, live & (samples % self.pitch < self.size))
 
 
 class Counts(NamedTuple):
-    """Sums over the repeats of the last round."""
+    """Sums over the replicates of the last round."""
 
-    size: Any  # of one repeat
-    repeats: Any
-    failures: Any
-    squares: Any
-    n_nan: Any
-    n_calls: Any  # over all rounds
+    size: Numeric  # of one replicate
+    replicates: Numeric
+    failures: Numeric
+    squares: Numeric
+    n_nan: Numeric
+    n_calls: Numeric  # over all rounds
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Numeric:
         """The standard error of ``failures``. The addition is for small counts that agree by luck."""
-        xp = control_flow.arrays()
-        spread = xp.maximum(self.squares - self.failures**2 / xp.maximum(self.repeats, 1), 0)
-        return xp.sqrt(spread * self.repeats / xp.maximum(self.repeats - 1, 1) + 2)
+        xp = arrays()
+        spread = xp.maximum(self.squares - self.failures**2 / xp.maximum(self.replicates, 1), 0)
+        return xp.sqrt(spread * self.replicates / xp.maximum(self.replicates - 1, 1) + 2)
 
     def note(self) -> str:
-        return progress.estimate(
-            self.failures / max(self.repeats * self.size, 1), self.error / max(self.failures, 1)
-        )
+        pf = self.failures / np.maximum(self.replicates * self.size, 1)
+        return progress.estimate(pf, self.error / np.maximum(self.failures, 1))
 
 
-def _sampler(margin: Margin, key: Array, point_set: PointSet, size: Any) -> Repeats:
-    xp = control_flow.arrays()
-    block = Repeats(key, size, size, point_set).block_size(margin)
-    size, pitch = (
-        xp.asarray(xp.maximum(n, 1)).astype(np.int64) for n in (size, xp.ceil(size / block) * block)
-    )
-    return Repeats(substream(key, size), size, pitch, point_set)
+def _sampler(margin: Margin, key: KeyWords, point_set: PointSet, points: Numeric) -> Replicates:
+    xp, block = arrays(), Crude(key).block_size(margin)
+    lengths = points, xp.ceil(points / block) * block
+    size, pitch = (xp.asarray(xp.maximum(n, 1)).astype(np.int64) for n in lengths)
+    return Replicates(substream(key, size), size, pitch, point_set)
 
 
-def count_in_repeats(
-    margin: Margin, key: Array, plan: loop.Plan, least: Any, point_set: PointSet
-) -> tuple[Counts, Repeats]:
-    """Count failures in at least ``least`` repeats. For a target, larger sets replace smaller ones."""
-    xp, doubts_nan = control_flow.arrays(), control_flow.arrays().isnan(control_flow.fetch(margin.nan_rule))
+def count_in_replicates(
+    margin: Margin, key: KeyWords, plan: loop.Plan, least: Numeric, point_set: PointSet
+) -> tuple[Counts, Replicates]:
+    """Count failures in at least ``least`` replicates. For a target, larger sets replace smaller ones."""
+    xp, doubts_nan = arrays(), arrays().isnan(fetch(margin.nan_rule))
 
-    def next_shape(counts: Counts) -> tuple[Any, Any]:
-        """The size and number of the repeats to reach next; the same when the run is over."""
-        cov, done = counts.error / xp.maximum(counts.failures, 1e-300), counts.size * counts.repeats
+    def next_shape(counts: Counts) -> tuple[Numeric, Numeric]:
+        """The size and number of the replicates to reach next; the same when the run is over."""
+        cov, done = counts.error / xp.maximum(counts.failures, 1e-300), counts.size * counts.replicates
         growth = xp.clip((cov / plan.target_cov) ** 1.5, 2.0, 16.0)
         size = xp.where(done == 0, _FIRST_SIZE, counts.size * 2 ** xp.ceil(xp.log2(growth)))
         room = plan.max_calls - counts.n_calls
         size = xp.minimum(xp.minimum(size, MAX_SIZE), xp.floor(room / least))
-        more = xp.minimum(
-            xp.ceil(counts.repeats * xp.clip((cov / plan.target_cov) ** 2 - 1, 0, 3)), room // MAX_SIZE
-        )
-        size, repeats = (
-            xp.where(size > counts.size, size, counts.size),
-            xp.where(size > counts.size, least, 0),
-        )
-        repeats = xp.where(repeats > 0, repeats, counts.repeats + (size == MAX_SIZE) * more)
-        settled = (done > 0) & (
-            (cov <= plan.target_cov) | (doubts_nan & (counts.n_nan > 0.3 * counts.error + 10))
-        )
+        shortfall = xp.clip((cov / plan.target_cov) ** 2 - 1, 0, 3)
+        more = xp.minimum(xp.ceil(counts.replicates * shortfall), room // MAX_SIZE)
+        # Once the sets can grow no larger, there are more of them.
+        grows, size = size > counts.size, xp.where(size > counts.size, size, counts.size)
+        replicates = xp.where(grows & (least > 0), least, counts.replicates + (size == MAX_SIZE) * more)
+        spoilt = doubts_nan & (counts.n_nan > 0.3 * counts.error + 10)
+        settled = (done > 0) & ((cov <= plan.target_cov) | spoilt)
 
         exact = xp.maximum(least, xp.ceil(plan.n / MAX_SIZE))
-        shape = control_flow.choose(xp.isfinite(plan.n), (xp.floor(plan.n / exact), exact), (size, repeats))
-        return control_flow.choose(settled | ~(plan.max_calls >= least), (counts.size, counts.repeats), shape)
+        shape = choose(xp.isfinite(plan.n), (xp.floor(plan.n / exact), exact), (size, replicates))
+        return choose(settled | ~(plan.max_calls >= least), (counts.size, counts.replicates), shape)
 
     def one_round(counts: Counts) -> Counts:
-        size, repeats = next_shape(counts)
+        size, replicates = next_shape(counts)
         sampler, zero = _sampler(margin, key, point_set, size), xp.zeros(())
 
-        def one_repeat(counts: Counts) -> Counts:
-            start = counts.repeats * sampler.pitch
+        def one_replicate(counts: Counts) -> Counts:
+            start = counts.replicates * sampler.pitch
 
-            def watch(*_: Any) -> None:
-                progress.show("samples", counts.repeats * size, repeats * size, counts.note)
+            def watch(*_: object) -> None:
+                progress.show("samples", counts.replicates * size, replicates * size, counts.note)
 
             tally = Tally(*sampler.tally(margin, start, start + size, np.inf, watch)[0])
             more = Counts(zero, 1, tally.first, tally.first**2, tally.n_nan, size)
             return Counts(*map(xp.add, counts, more))
 
         fresh = Counts(size, zero, zero, zero, zero, counts.n_calls)
-        return control_flow.while_loop(
-            lambda counts: counts.repeats < repeats,
-            one_repeat,
-            control_flow.choose(size == counts.size, counts, fresh),
-        )
+        start = choose(size == counts.size, counts, fresh)
+        return while_loop(lambda counts: counts.replicates < replicates, one_replicate, start)
 
-    def goes_on(counts: Counts) -> Any:
-        size, repeats = next_shape(counts)
-        return size * repeats > counts.size * counts.repeats
+    def goes_on(counts: Counts) -> Flag:
+        size, replicates = next_shape(counts)
+        return size * replicates > counts.size * counts.replicates
 
-    counts = control_flow.while_loop(goes_on, one_round, Counts(*[xp.zeros(())] * len(Counts._fields)))
+    counts = while_loop(goes_on, one_round, Counts(*[xp.zeros(())] * len(Counts._fields)))
     return counts, _sampler(margin, key, point_set, counts.size)

@@ -1,10 +1,9 @@
 """What a count of failures says about Pf."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rbdo_jax.aliases import Numeric, Real
 from rbdo_jax.results.result import Result
 from rbdo_jax.results.status import Code
 from rbdo_jax.sampling.engine.result import headline
@@ -14,7 +13,7 @@ from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.special.gamma_beta import beta_logit_quantile
 from rbdo_kernels.tracing.pytree import first_match, select
 
-_FEW = 20
+_FEW = 20  # failures or safe points, below which the scatter of replicates says too little
 
 
 class MonteCarloResult(Result):
@@ -22,8 +21,8 @@ class MonteCarloResult(Result):
 
     Attributes:
         pf: The share of samples that failed.
-        beta: ``-Φ⁻¹(pf)``, infinite if none or all did.
-        cov: The standard error of ``pf`` over ``pf``, infinite if no sample failed.
+        beta: The reliability index ``-Φ⁻¹(pf)``, which is infinite if none or all did.
+        cov: The coefficient of variation of ``pf``, which is infinite if no sample failed.
         ci: The 95% interval of ``pf``, as ``(low, high)``, exact for random points. It holds even if the run
             did not converge.
         n_failures: The samples that were counted as failures.
@@ -55,14 +54,15 @@ def clopper_pearson(fewest: Array, most: Array, n: Array) -> tuple[Array, Array]
     return jnp.where(fewest == 0, 0.0, low), jnp.where(most == n, 1.0, high)
 
 
-def binomial_error(tally: Tally) -> Any:
+def binomial_error(tally: Tally) -> Numeric:
     """The standard error of a count of independent failures."""
     xp = arrays()
     return xp.sqrt(tally.first * (1 - tally.first / xp.maximum(tally.n, 1)))
 
 
-def judged(xp: Any, failures: Any, n_nan: Any, error: Any, nan_rule: Any) -> tuple[Any, Any, Any]:
+def judged(failures: Numeric, n_nan: Numeric, error: Numeric, nan_rule: Real) -> tuple[Array, Array, Array]:
     """The fewest failures that NaN allows, the cov, and whether NaN spoils the estimate."""
+    xp = arrays()
     hidden = xp.where(xp.isnan(nan_rule), n_nan, 0)
     cov = xp.where(failures > 0, error / xp.maximum(failures, 1), xp.inf)
     return failures - hidden, cov, hidden > HARMLESS_NAN * error
@@ -70,21 +70,14 @@ def judged(xp: Any, failures: Any, n_nan: Any, error: Any, nan_rule: Any) -> tup
 
 @interpreted
 def summarise(
-    failures: Array,
-    n_nan: Array,
-    error: Array,
-    n: Array,
-    n_calls: Array,
-    freedom: Array | None,
-    target_cov: Array,
-    nan_rule: Array,
-    obstacle: Array,
+    counts: tuple[Array, ...], freedom: Array | None, target_cov: Array, nan_rule: Array, obstacle: Array
 ) -> MonteCarloResult:
-    """The result. ``freedom`` is that of an error which comes from repeats."""
-    fewest, cov, spoilt = judged(jnp, failures, n_nan, error, nan_rule)
+    """The result. ``freedom`` is the degrees of freedom of an error that comes from replicates."""
+    failures, n_nan, error, n, n_calls = counts
+    fewest, cov, spoilt = judged(failures, n_nan, error, nan_rule)
     ci = clopper_pearson(fewest, failures, n)
     if freedom is not None:
-        # A handful of failures, or of safe points, is no more even than independent ones.
+        # A handful of failures, or of safe points, is spread no more evenly than independent ones.
         reach, few = student_95(freedom) * error, jnp.minimum(failures, n - failures) < _FEW
         ci = select(few, ci, (jnp.maximum(fewest - reach, 0) / n, jnp.minimum(failures + reach, n) / n))
     code = first_match([spoilt, cov > target_cov], [Code.NAN_SAMPLES, Code.MAX_CALLS], Code.CONVERGED)
