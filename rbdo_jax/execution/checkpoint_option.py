@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar, copy_context
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -10,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.aliases import Json
+from rbdo_jax.aliases import Design, Json
 from rbdo_jax.evaluation.devices import read_devices
 from rbdo_jax.evaluation.standard_space import Bound, bind, read_design
 from rbdo_jax.execution.checkpoint import Identity, check_use, opened
+from rbdo_jax.model.model import Model
 from rbdo_jax.results.json_values import plain
 from rbdo_jax.results.provenance import defaults_of
 from rbdo_kernels.arrays.vectors import scattered_directions
@@ -28,6 +30,7 @@ T = TypeVar("T")
 FREE_OPTIONS = {"devices", "checkpoint", "chunk_size", "batch_size", "throw"}
 # The points at which a checkpoint compares the model. Each costs one limit-state call.
 _PROBES = 32
+_bound: ContextVar[tuple[object, object, Bound] | None] = ContextVar("bound", default=None)
 
 
 def chosen_options(analysis: Callable[..., object], options: Mapping[str, object]) -> dict[str, Json]:
@@ -50,6 +53,12 @@ def _probe(bound: Bound) -> Array:
     return jax.lax.map(values, radii * scattered_directions(_PROBES, dimension))
 
 
+def bind_once(model: Model, design: Design) -> Bound:
+    """``bind`` for a ``resumable`` analysis, whose checkpoint may have bound the model already."""
+    known = _bound.get()
+    return known[2] if known and known[0] is model and known[1] is design else bind(model, design)
+
+
 def resumable(analysis: Callable[P, T]) -> Callable[P, T]:
     """Decorate an analysis whose long work goes through ``tasks.add_up``."""
 
@@ -69,6 +78,8 @@ def resumable(analysis: Callable[P, T]) -> Callable[P, T]:
         code = digest.of_program(trace(lambda u: bound.open().modes(u), np.zeros(layout.dimension)))
         identity = Identity(study, code, lambda: np.asarray(_probe(bound)))
         with opened(path, identity, read_devices(options.get("devices"), False)):
-            return analysis(*args, **keywords)
+            context = copy_context()
+            context.run(_bound.set, (model, design, bound))
+            return context.run(analysis, *args, **keywords)
 
     return run

@@ -15,9 +15,9 @@ from rbdo_jax.checks import require
 from rbdo_jax.evaluation.devices import Machine, read_machine
 from rbdo_jax.evaluation.float32_check import agree
 from rbdo_jax.evaluation.keys import read_key
-from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
+from rbdo_jax.evaluation.standard_space import Bound, diagnose
 from rbdo_jax.evaluation.system_margin import Margin, open_margin, read_nan_rule
-from rbdo_jax.execution.checkpoint_option import resumable
+from rbdo_jax.execution.checkpoint_option import bind_once, resumable
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.status import Code
@@ -71,7 +71,7 @@ def read_request(
     model: Model, design: Design, options: Mapping[str, object], default_calls: float = 1e7, least: int = 100
 ) -> Request:
     """Bind the model, and check the ``SamplingOptions``. ``max_calls`` may be no less than ``least``."""
-    bound, given = bind(model, design), {**_DEFAULTS, **options}
+    bound, given = bind_once(model, design), {**_DEFAULTS, **options}
     plan = read_plan(given["n"], given["target_cov"], given["max_calls"], default_calls)
     most = require(plan.max_calls, plan.max_calls >= least, f"max_calls must be at least {least}")
     machine = read_machine(given["devices"], given["dtype"], bound.layout.external)

@@ -17,9 +17,9 @@ from rbdo_jax.aliases import Design, NanOption, Numbers, Real
 from rbdo_jax.checks import ModelError, as_real, require
 from rbdo_jax.evaluation.devices import read_machine
 from rbdo_jax.evaluation.grid_transform import GridModel, on_grid
-from rbdo_jax.evaluation.standard_space import Bound, bind, diagnose
+from rbdo_jax.evaluation.standard_space import Bound, diagnose
 from rbdo_jax.evaluation.system_margin import read_nan_rule
-from rbdo_jax.execution.checkpoint_option import resumable
+from rbdo_jax.execution.checkpoint_option import bind_once, resumable
 from rbdo_jax.model.model import Model
 from rbdo_jax.probability.quadrature_rules import Nodes
 from rbdo_jax.results.errors import deliver
@@ -144,7 +144,7 @@ def discretize(
         >>> round(float(rb.discretize(model, rule="gauss", points=3).mean), 12)
         5.0
     """
-    bound = on_grid(bind(model, design), rule, points, span, max_calls)
+    bound = on_grid(bind_once(model, design), rule, points, span, max_calls)
     levels, nan_rule = as_real(thresholds, "thresholds"), read_nan_rule(nan)
     rule_of_size = f"The number of thresholds must be at most {_MOST_THRESHOLDS}"
     require(levels.size, levels.size <= _MOST_THRESHOLDS, rule_of_size)
