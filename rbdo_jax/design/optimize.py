@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
-from jax import Array
 
-from rbdo_jax.aliases import KeyLike, NamedDesign, Numbers, Real
+from rbdo_jax.aliases import KeyLike, KeyWords, NamedDesign, Numbers, Real
 from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.sorm import sorm
 from rbdo_jax.approximation.system_form import system_form
@@ -187,7 +186,7 @@ def _first_order_version(problem: DesignProblem, layout: Layout) -> DesignProble
 
 
 def _by_surrogate(
-    problem: DesignProblem, traced: TracedProblem, key: Array, max_iter: Real, max_calls: int
+    problem: DesignProblem, traced: TracedProblem, key: KeyWords, max_iter: Real, max_calls: int
 ) -> OptimizeResult:
     def roughly(stand_in: DesignProblem, start: NamedDesign) -> OptimizeResult:
         easier = read_problem(_first_order_version(stand_in, traced.layout), start, "optimize")
@@ -202,7 +201,9 @@ def _by_surrogate(
     return by_surrogate(problem, traced, key, max_calls, roughly if has_rough else None, exactly)
 
 
-def _by_sampling(problem: DesignProblem, traced: TracedProblem, key: Array, max_iter: Real) -> OptimizeResult:
+def _by_sampling(
+    problem: DesignProblem, traced: TracedProblem, key: KeyWords, max_iter: Real
+) -> OptimizeResult:
     progress.show("designs", 0)
     evaluator, layout, start = Evaluator(traced), traced.layout, traced.space.start
     multistart.check_start(evaluator)

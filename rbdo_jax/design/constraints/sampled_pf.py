@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from rbdo_jax.aliases import NamedDesign
+from rbdo_jax.aliases import KeyWords, NamedDesign
 from rbdo_jax.design.constraints.analysis_index import Event, IndexConstraints
 from rbdo_jax.design.constraints.evaluator import Evaluator, Measure
 from rbdo_jax.evaluation.standard_space import Bound
@@ -57,7 +57,7 @@ class TrueIndex(NamedTuple):
     analysis: AnalyzeResult
 
 
-def true_index(event: Event, design: NamedDesign, key: Array, cov: float) -> TrueIndex:
+def true_index(event: Event, design: NamedDesign, key: KeyWords, cov: float) -> TrueIndex:
     result = analyze(event.model, design, key=key, target_cov=cov, throw=False)
     if result.status == "no_failure_found":
         return TrueIndex(np.inf, 0.0, Code.CONVERGED, result)
@@ -75,7 +75,7 @@ class _Lines(NamedTuple):
 class SampledIndices(IndexConstraints):
     """Indices by line sampling. ``offsets`` corrects each for what an independent check has found."""
 
-    def __init__(self, evaluator: Evaluator, events: list[Event], key: Array, start: np.ndarray) -> None:
+    def __init__(self, evaluator: Evaluator, events: list[Event], key: KeyWords, start: np.ndarray) -> None:
         super().__init__(evaluator, events)
         self.key, self.offsets, self.aimed_at = key, np.zeros(len(events)), start
         self.lines = [self._aim(start, number) for number in range(len(events))]

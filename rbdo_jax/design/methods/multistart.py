@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax import Array
 
-from rbdo_jax.aliases import Numeric
+from rbdo_jax.aliases import KeyWords, Numeric
 from rbdo_jax.checks import ModelError
 from rbdo_jax.design.constraints.analysis_index import Event, IndexConstraints
 from rbdo_jax.design.constraints.evaluator import Constraints, Evaluator
@@ -89,7 +88,7 @@ def by_sampling(
     events: list[Event],
     reported: list[Event],
     start: np.ndarray,
-    key: Array,
+    key: KeyWords,
     steps: int,
 ) -> OptimizeResult:
     """Optimise on line sampling, check by ``analyze``, and correct for any difference between the two."""

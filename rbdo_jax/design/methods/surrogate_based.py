@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rbdo_jax.aliases import Inputs, NamedDesign
+from rbdo_jax.aliases import Inputs, KeyWords, NamedDesign
 from rbdo_jax.checks import ModelError
 from rbdo_jax.design.constraints.evaluator import Evaluator
 from rbdo_jax.design.constraints.sampled_pf import cov_for
@@ -57,7 +57,7 @@ def _values_at(traced: TracedProblem, vectors: Array, x: Inputs) -> Array:
 
 
 class _Enrichment:
-    def __init__(self, problem: DesignProblem, traced: TracedProblem, key: Array, max_calls: int) -> None:
+    def __init__(self, problem: DesignProblem, traced: TracedProblem, key: KeyWords, max_calls: int) -> None:
         self.problem, self.traced, self.space, self.most = problem, traced, traced.space, max_calls
         self.evaluator, self.random = Evaluator(traced), np.random.default_rng(np.asarray(key))
         self.learner = Learner(self._columns(), modes_of(traced.layout), np.nan)
@@ -136,7 +136,7 @@ class _Enrichment:
 def by_surrogate(
     problem: DesignProblem,
     traced: TracedProblem,
-    key: Array,
+    key: KeyWords,
     max_calls: int,
     roughly: Solve | None,
     exactly: Solve,
