@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,6 +15,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))  # the tests run a few
 from random_problems import PER_FORM, draw, outcomes
 
 _PROBLEMS, _MOST_REFUSED = 1000, 0.02
+_WORTH_A_LOOK = 30  # seconds
 
 
 def _in_fresh_process(first: int) -> list[dict[str, str]]:
@@ -48,8 +50,9 @@ def random_problems() -> None:
 if __name__ == "__main__":
     results = []
     for seed in range(int(sys.argv[1]), int(sys.argv[1]) + PER_FORM):
-        problem = draw(seed)
+        problem, start = draw(seed), time.process_time()
         results.append(outcomes(problem))
-        if set(results[-1].values()) != {"right"}:
-            print(f"Seed {seed}, {problem.name}: {results[-1]}", file=sys.stderr)
+        spent = time.process_time() - start
+        if set(results[-1].values()) != {"right"} or spent > _WORTH_A_LOOK:
+            print(f"Seed {seed}, {problem.name}, {spent:.0f} s: {results[-1]}", file=sys.stderr)
     print(json.dumps(results))

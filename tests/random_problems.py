@@ -62,7 +62,7 @@ CAPACITIES = {
         lambda r: _pairs(r).max(-1).min(),
         lambda d: _pairs(d).sum(-1).min(-1),
         lambda p: _any_of(_pairs(p).prod(-1)),
-        [4, 8],
+        [4, 6],
     ),
     "chains": (
         lambda r: _pairs(r).min(-1).max(),
@@ -105,7 +105,7 @@ def _demand(kind, count, random):
 
 def draw(seed):
     form, random = np.random.default_rng([0, seed // PER_FORM]), np.random.default_rng([1, seed])
-    structure = form.choice([*CAPACITIES], p=[0.2, 0.35, 0.15, 0.15, 0.08, 0.07])
+    structure = form.choice([*CAPACITIES], p=[0.2, 0.45, 0.15, 0.08, 0.06, 0.06])
     capacity, squared_distance, probability, counts = CAPACITIES[structure]
     count, family, margin = form.choice(counts), form.choice([*FAMILIES][:5]), form.choice([*MARGINS])
     kind = form.choice(
