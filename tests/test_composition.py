@@ -9,7 +9,8 @@ import pytest
 import rbdo_jax as rb
 from helpers import slow_except
 from problems import normal
-from rbdo_kernels.backend.dispatch import Kernel, is_ordinary_code
+from rbdo_kernels.backend.dispatch import Kernel
+from rbdo_kernels.tracing.context import is_eager_code
 
 MODEL = rb.Model(
     lambda d: {"a": normal(d, 1), "b": normal(2, 1), "c": lambda x: rb.Gumbel(mean=x["b"], std=1)},
@@ -69,7 +70,7 @@ def test_the_kernels_of_a_loop_on_the_host_lower_for_cuda(name, monkeypatch):
     lowered, call = set(), Kernel.run
 
     def lower_too(kernel, is_short, *args, **options):
-        if is_ordinary_code() and kernel not in lowered:
+        if is_eager_code() and kernel not in lowered:
             jax.export.export(kernel._nested, platforms=["cuda"])(*args, **options)
             lowered.add(kernel)
         return call(kernel, is_short, *args, **options)

@@ -24,7 +24,8 @@ from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import Result
 from rbdo_jax.results.status import Status
 from rbdo_jax.runtime.entry_point import entry_point
-from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
+from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.tracing.context import is_eager_code
 
 _MOST_POINTS = 1000  # the search carries an array of this many points through every step
 _PER_POINT = ("beta", "pf", "u", "x", "alpha", "importance", "on_kink")
@@ -109,7 +110,7 @@ def design_points(
     require(most, most <= _MOST_POINTS, f"max_points must be at most {_MOST_POINTS}")
     search = read_search(bound.layout, solver, "tunneling", u0, tol, max_iter)
     result = _design_points(bound, search, most=int(most))
-    if is_ordinary_code():
+    if is_eager_code():
         kept = slice(int(result.n_points))
         on_host = jax.device_get(result)  # slicing on the device would compile for every count
         result = jax.device_put(on_host._replace(**{n: _rows(getattr(on_host, n), kept) for n in _PER_POINT}))

@@ -18,7 +18,8 @@ from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.result import Result
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_kernels.autodiff.derivatives import either_mode
-from rbdo_kernels.backend.dispatch import is_ordinary_code, latency_jit
+from rbdo_kernels.backend.dispatch import latency_jit
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.program import Program, loops_over_samples, trace, trace_for_host
 
 
@@ -104,7 +105,7 @@ def sensitivities(
         notes = getattr(first_order, "branch_factor", 1.0), getattr(first_order, "on_kink", False)
         return SensitivitiesResult(*header, mean, std, relative_mean, relative_std, *notes)
 
-    program = (trace_for_host if is_ordinary_code() else trace)(tabulate, at_rest)
+    program = (trace_for_host if is_eager_code() else trace)(tabulate, at_rest)
     result = jax.device_put(_run.run(not loops_over_samples(program), program, at_rest))
     return deliver(result, "sensitivities", throw, lambda: diagnose(perturbed(model, at_rest), design))
 

@@ -200,7 +200,7 @@ def _corrected(g: Mode, first: FormResult, *, formula: Formula) -> SormResult:
     verdict, probes = _verdict(*lax.stop_gradient((g, point, first.beta, curvatures, axes, log_tail)))
     undefined = ~defined | first.on_kink
     code = first_match([~first.converged, undefined], [first.status.code, Code.SORM_UNDEFINED], verdict)
-    beta = -side * normal.normal_score(log_tail, normal.log1mexp(log_tail))
+    beta = -side * normal.ndtri_of_logs(log_tail, normal.log1mexp(log_tail))
     pf, beta = nan_unless(code == Code.CONVERGED, (normal.ndtr(-beta), beta))
     extra = g.model.layout.dimension
     counts = first.n_calls + extra + probes, first.n_grads + extra

@@ -23,7 +23,7 @@ from rbdo_jax.results.result import Result
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_kernels.backend.control_flow import special
-from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.tracing.context import is_eager_code
 
 
 class MaximizeResult(Result):
@@ -81,7 +81,7 @@ def maximize_reliability(
         >>> round(float(best.beta), 4)
         4.0
     """
-    if not is_ordinary_code():
+    if not is_eager_code():
         raise ModelError("maximize_reliability runs on the host, so it cannot run under jit, vmap or grad.")
     problem = DesignProblem(model, lambda _: 0.0, bounds, system_beta=0, constraints=constraints)
     evaluator = Evaluator(read_problem(problem, start, "maximize_reliability"))

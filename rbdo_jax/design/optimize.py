@@ -34,7 +34,7 @@ from rbdo_jax.results.status import Code
 from rbdo_jax.runtime import progress
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_jax.surrogates.gp_updating import read_budget
-from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import is_traced
 
 DesignMethod = Literal["auto", "pma", "ria", "slsv", "sora", "sfa", "sampling", "surrogate"]
@@ -102,10 +102,10 @@ def optimize(
     if analysis is not None and method in ("sampling", "surrogate"):
         raise ModelError(f'method="{method}" chooses its own samplers, so it takes no analysis.')
     first_order = analysis is None and problem.system_beta is None
-    if method == "slsv" or not is_ordinary_code():
+    if method == "slsv" or not is_eager_code():
         _require_compiled(traced, method, first_order)
         result = single_loop.solve(traced, steps, slsv=method == "slsv")
-        if is_ordinary_code() and not result.converged:
+        if is_eager_code() and not result.converged:
             multistart.check_start(Evaluator(traced))
     elif method == "sampling":
         result = _by_sampling(problem, traced, words, steps)

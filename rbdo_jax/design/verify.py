@@ -19,8 +19,8 @@ from rbdo_jax.results.result import Result
 from rbdo_jax.results.status import Status
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_jax.sampling.automatic.analyze import AnalyzeResult
-from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.random.philox import substream
+from rbdo_kernels.tracing.context import is_eager_code
 
 
 class VerifyResult(Result):
@@ -71,7 +71,7 @@ def verify(
         2.0
     """
     design = getattr(design, "design", design)
-    if not is_ordinary_code():
+    if not is_eager_code():
         raise ModelError("verify runs on the host. Under jit or vmap, use analyze on model.mode(name).")
     evaluator = Evaluator(read_problem(problem, design, "verify", one_objective=False))
     if not isinstance(design, Mapping) or design.keys() != problem.bounds.keys():

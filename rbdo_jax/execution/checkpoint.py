@@ -29,8 +29,9 @@ import numpy as np
 import rbdo_kernels
 from rbdo_jax.checks import ModelError
 from rbdo_jax.runtime.atomic_write import read_path, replacing, require_format
-from rbdo_kernels.backend.dispatch import Kernel, is_ordinary_code
+from rbdo_kernels.backend.dispatch import Kernel
 from rbdo_kernels.backend.sharding import Devices, spans_hosts
+from rbdo_kernels.tracing.context import is_eager_code
 
 T = TypeVar("T")
 
@@ -173,7 +174,7 @@ class Checkpoint:
 
 def check_use(path: object, is_external: bool) -> str:
     """The path, if a checkpoint can serve here."""
-    if not is_ordinary_code():
+    if not is_eager_code():
         raise ModelError("checkpoint works only in eager code: not in jit, vmap, grad or a row of a sweep.")
     if is_external:
         raise ModelError("An external solver resumes from its journal: use rb.external(fn, journal=path).")

@@ -21,9 +21,10 @@ from rbdo_jax.results.json_values import plain
 from rbdo_jax.results.result import Result
 from rbdo_jax.runtime import interrupts, progress
 from rbdo_jax.runtime.atomic_write import Path
-from rbdo_kernels.backend.dispatch import by_back_end, is_ordinary_code
+from rbdo_kernels.backend.dispatch import by_back_end
 from rbdo_kernels.backend.sharding import Devices
 from rbdo_kernels.tracing import digest
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.program import Program, loops_over_samples, trace, trace_for_host
 
 T = TypeVar("T")
@@ -78,7 +79,7 @@ def sweep(
     table, rows = read_table(designs, model)
     with progress.following("sweep"):
         results = _run(analysis, model, table, rows, batch_size, devices, checkpoint, options)
-    if is_ordinary_code():
+    if is_eager_code():
         defaults = dict([*provenance.defaults_of(analysis).items()][2:])
         index = getattr(designs, "index", None) if hasattr(designs, "columns") else None
         given = {"analysis": analysis, "design": table, **options}
@@ -97,7 +98,7 @@ def _run(
     options: dict[str, object],
 ) -> Any:
     row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), table)
-    is_short = is_ordinary_code() and rows <= _FEW_ROWS and devices is None and batch_size is None
+    is_short = is_eager_code() and rows <= _FEW_ROWS and devices is None and batch_size is None
     program = (trace_for_host if is_short else trace)(lambda design: analysis(model, design, **options), row)
     is_short = is_short and not loops_over_samples(program)
     runners, workers = runners_in(program), None
@@ -105,7 +106,7 @@ def _run(
     path = None if checkpoint is None else check_use(checkpoint, bool(runners))
     batch = _batch_size(program, spread) if batch_size is None else int(count(batch_size, "batch_size"))
     traits = program.graph.traits
-    if is_short or (traits.bulky and is_ordinary_code()):
+    if is_short or (traits.bulky and is_eager_code()):
         batch = 1  # a batch would wait for its slowest row at every step
     if is_short and not traits.bulky and program.largest_array() <= _CHEAP_ROW:
         workers = 1
@@ -117,7 +118,7 @@ def _run(
         is_short = workers > 1 and not traits.may_throw
     else:
         is_short = is_short and not traits.needs_compiling
-    if not is_ordinary_code():
+    if not is_eager_code():
         return in_trace(program, table, batch=min(batch, rows), devices=spread)
     run = Rows(program, jax.device_get(table), rows, batch, spread, workers, is_short, bool(runners))
     if path is not None:

@@ -10,9 +10,10 @@ import numpy as np
 from rbdo_jax.aliases import Numeric
 from rbdo_jax.checks import ModelError
 from rbdo_jax.execution.checkpoint import current_checkpoint
-from rbdo_kernels.backend.dispatch import Kernel, is_ordinary_code
+from rbdo_kernels.backend.dispatch import Kernel
 from rbdo_kernels.backend.sharding import Devices, HostsDisagree, on_each, sharded_map
 from rbdo_kernels.backend.threads import threaded_map
+from rbdo_kernels.tracing.context import is_eager_code
 
 T = TypeVar("T")
 Operands = tuple[object, ...]
@@ -72,7 +73,7 @@ def add_up(
 
     ``drawn`` holds the numbers that decide which points are drawn, by which a checkpoint knows the sum again.
     """
-    if not is_ordinary_code():
+    if not is_eager_code():
         return _in_trace(kernel, shared, work)
     start, stop = int(work.start), int(work.stop)
     step, checkpoint = work._replace(start=start, stop=stop).task_size(), current_checkpoint()

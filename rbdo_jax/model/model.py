@@ -14,7 +14,7 @@ from rbdo_jax.model.failure_modes import ModeName, NamedSystem, SystemSpec, read
 from rbdo_jax.model.user_function import Callback, as_given, explained, positional_parameters, takes_design
 from rbdo_jax.probability.dependence.joint import Conditional, Joint, read_inputs
 from rbdo_kernels.autodiff.sealed_derivatives import pick
-from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import Struct, static
 
 T = TypeVar("T")
@@ -78,7 +78,7 @@ class Model(Struct):
             _ticket=None,
             system=read_system(system),
         )
-        if self._has_fixed_inputs() and is_ordinary_code():
+        if self._has_fixed_inputs() and is_eager_code():
             self._joint(None)
 
     @property

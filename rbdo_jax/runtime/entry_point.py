@@ -10,7 +10,7 @@ from rbdo_jax.runtime import progress
 from rbdo_jax.runtime.external_run_count import in_session
 from rbdo_jax.runtime.external_scope import SessionNeeded
 from rbdo_kernels.backend import solver_errors
-from rbdo_kernels.backend.dispatch import is_ordinary_code
+from rbdo_kernels.tracing.context import is_eager_code
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,7 +41,7 @@ def entry_point(analysis: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(analysis)
     def run(*args: P.args, **options: P.kwargs) -> T:
-        if not is_ordinary_code():
+        if not is_eager_code():
             return solve(*args, **options)
         given = dict(zip(defaults, args, strict=False)) | options
         try:

@@ -27,8 +27,8 @@ from rbdo_jax.results.status import Code, Status
 from rbdo_jax.runtime import interrupts, progress
 from rbdo_jax.runtime.external_scope import Session, SessionNeeded, Tracing, session_of, tracing
 from rbdo_kernels.autodiff.derivatives import push_forward
-from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.interpreter.plan import STAGED_RULES, plan_of
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.program import Program, trace
 from rbdo_kernels.tracing.pytree import is_traced
 from rbdo_kernels.tracing.versions import define_batching
@@ -55,7 +55,7 @@ def in_session(
 
     most = options.get("max_calls")
     budget, nan_is_safe = np.inf if most is None else most, options.get("nan") == "safe"
-    if not is_ordinary_code():
+    if not is_eager_code():
         program = trace(with_ticket, jax.ShapeDtypeStruct((), np.int64))
         return _one_by_one((program, jnp.array([budget, nan_is_safe], np.float64)))
     session = Session(budget, nan_is_safe=nan_is_safe, bar=progress.current_bar())

@@ -22,8 +22,9 @@ from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_jax.surrogates.training_data import Column, Columns, by_column, gathered
 from rbdo_kernels.autodiff.derivatives import with_jacobian
 from rbdo_kernels.backend.control_flow import fetch, special
-from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
+from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.random.point_sets import latin_sample
+from rbdo_kernels.tracing.context import is_eager_code
 
 _MOST_RUNS, _BLOCK = 10**6, 4096  # these bound the memory of the table, and of the runs done at once
 
@@ -92,7 +93,7 @@ def _by_mode(jacobians: Array, columns: Columns, modes: Modes) -> object:
 
 def require_host(name: str) -> None:
     """Refuse to run under a transformation."""
-    if not is_ordinary_code():
+    if not is_eager_code():
         raise ModelError(
             f"{name} runs on the host. Call it outside jit, vmap, grad and sweep. Inside them, use the "
             "surrogate as the limit-state function."

@@ -15,27 +15,27 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from rbdo_kernels.aliases import T
-from rbdo_kernels.tracing.context import is_ordinary_code
+from rbdo_kernels.tracing.context import is_eager_code
 
 
 def arrays() -> ModuleType:
     """NumPy in eager code, where each JAX operation would compile on its own; else ``jax.numpy``."""
-    return np if is_ordinary_code() else jnp
+    return np if is_eager_code() else jnp
 
 
 def special() -> ModuleType:
     """The special functions that go with ``arrays()``."""
-    return importlib.import_module("scipy.special" if is_ordinary_code() else "jax.scipy.special")
+    return importlib.import_module("scipy.special" if is_eager_code() else "jax.scipy.special")
 
 
 def fetch(tree: T) -> T:
     """A kernel's output in a form that ``arrays()`` can work on."""
-    return jax.tree.map(np.asarray, tree) if is_ordinary_code() else tree
+    return jax.tree.map(np.asarray, tree) if is_eager_code() else tree
 
 
 def while_loop(goes_on: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
     """``lax.while_loop``, or a Python loop in eager code."""
-    if not is_ordinary_code():
+    if not is_eager_code():
         return lax.while_loop(goes_on, step, state)
     while goes_on(state):
         state = step(state)
@@ -44,7 +44,7 @@ def while_loop(goes_on: Callable[[T], ArrayLike], step: Callable[[T], T], state:
 
 def may_hold(condition: ArrayLike) -> bool:
     """Whether to enter a stage at all. Under a transformation it must itself do nothing when not needed."""
-    return not is_ordinary_code() or bool(condition)
+    return not is_eager_code() or bool(condition)
 
 
 def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:

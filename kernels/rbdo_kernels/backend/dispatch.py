@@ -10,7 +10,7 @@ import jax
 from rbdo_kernels.aliases import T
 from rbdo_kernels.backend import compile_options, host, solver_errors
 from rbdo_kernels.backend.compile_options import FOR_LATENCY, FOR_THROUGHPUT, Options
-from rbdo_kernels.tracing.context import LOOPS_OVER_SAMPLES, is_ordinary_code
+from rbdo_kernels.tracing.context import LOOPS_OVER_SAMPLES, is_eager_code
 
 R = TypeVar("R", covariant=True)
 
@@ -53,8 +53,8 @@ class Kernel(Generic[R]):
     def run(self, is_short: bool, *args: object, **choices: object) -> R:
         """As ``step``. Work that ``is_short`` would take longer to compile than to interpret."""
         leaves, structure = jax.tree.flatten(args)
-        traits, eager = host.traits_in(structure), is_ordinary_code()
-        if (is_short or traits.bulky) and not traits.needs_compiling and (eager or host.is_eager(leaves)):
+        traits, eager = host.traits_in(structure), is_eager_code()
+        if (is_short or traits.bulky) and not traits.needs_compiling and (eager or host.runs_at_once(leaves)):
             return host.call(self._nested, leaves, structure, choices)
         if not eager:
             return self._nested(*args, **choices)

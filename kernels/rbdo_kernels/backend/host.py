@@ -173,7 +173,7 @@ _probe.def_abstract_eval(lambda: ShapedArray((), np.bool_))
 mlir.register_lowering(_probe, mlir.lower_fun(lambda: jnp.array(False), multiple_results=False))
 
 
-def is_eager(tree: object) -> bool:
+def runs_at_once(tree: object) -> bool:
     """Whether all the values are known and operations run at once, as under ``grad`` with no ``jit``."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     known = all(tracer.to_concrete_value() is not None for tracer in tracers)

@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import jax
 
 from rbdo_kernels.aliases import R, T
-from rbdo_kernels.tracing.context import is_ordinary_code
+from rbdo_kernels.tracing.context import is_eager_code
 
 
 def worker_count() -> int:
@@ -34,7 +34,7 @@ def _for_any_thread(function: Callable[..., R]) -> Callable[..., R]:
 
 def in_background(function: Callable[..., R], *args: object) -> Callable[[], R]:
     """Start a call, so that it compiles beside other work. The result is a function that waits for it."""
-    if not is_ordinary_code():
+    if not is_eager_code():
         return functools.partial(function, *args)
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_for_any_thread(function), *args)

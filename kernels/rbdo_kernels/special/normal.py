@@ -82,7 +82,7 @@ _lower_quantile.defjvps(lambda dot, out, log_p: dot * jnp.exp(log_p - log_densit
 
 
 @jax.jit
-def normal_score(log_cdf: Array, log_sf: Array) -> Array:
+def ndtri_of_logs(log_cdf: Array, log_sf: Array) -> Array:
     """``Φ⁻¹(p)`` from ``log p`` and ``log(1 - p)``, by way of the smaller one."""
     lower = log_cdf < log_sf
     u = _lower_quantile(jnp.where(lower, log_cdf, log_sf))

@@ -16,7 +16,7 @@ with core.take_current_trace(), jax.core.eval_context():
     _NO_TRANSFORMATION = core.get_opaque_trace_state()
 
 
-def is_ordinary_code() -> bool:
+def is_eager_code() -> bool:
     """Whether the caller runs outside ``jit``, ``vmap``, ``grad`` and every other transformation."""
     return bool(core.get_opaque_trace_state() == _NO_TRANSFORMATION)
 

@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 
 from rbdo_kernels.aliases import Forms, T, Value
-from rbdo_kernels.tracing.context import LOOPS_OVER_SAMPLES, is_for_host, is_ordinary_code, tracing_for
+from rbdo_kernels.tracing.context import LOOPS_OVER_SAMPLES, is_eager_code, is_for_host, tracing_for
 from rbdo_kernels.tracing.equations import equations, reached
 from rbdo_kernels.tracing.fingerprint import form_of
 from rbdo_kernels.tracing.pytree import Struct, static
@@ -174,7 +174,7 @@ def shapes_of(tree: T) -> T:
 def trace_once(function: Callable[..., T], *args: object) -> Program[T]:
     """``trace`` for a function that reads nothing but its arguments, so that their form decides its graph."""
     leaves, structure = jax.tree.flatten(args)
-    return _trace_once(function, structure, forms_of(leaves), is_for_host() or is_ordinary_code())
+    return _trace_once(function, structure, forms_of(leaves), is_for_host() or is_eager_code())
 
 
 @functools.lru_cache(maxsize=256)

@@ -28,8 +28,9 @@ from rbdo_jax.design.methods.optimum_derivative import Optimum, differentiable
 from rbdo_jax.design.methods.result import OptimizeResult, report
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.results.status import Code
-from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
+from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.solvers import sqp
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import first_match, select
 
 MAX_STEPS = 100  # the history has a fixed length under jit
@@ -130,7 +131,7 @@ def _optimize(traced: TracedProblem, max_iter: Array, *, slsv: bool) -> tuple[Op
 def solve(traced: TracedProblem, max_iter: Real, slsv: bool) -> OptimizeResult:
     """Optimise from the problem's start."""
     result, length = _optimize.step(traced, max_iter, slsv=slsv)
-    if not is_ordinary_code():
+    if not is_eager_code():
         return result
     result, rows = jax.tree.map(lambda leaf: np.asarray(leaf)[()], result), int(length)
     return result._replace(history=jax.tree.map(lambda column: column[:rows], result.history))

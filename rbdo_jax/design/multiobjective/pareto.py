@@ -22,8 +22,8 @@ from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.status import Code, Status
 from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_kernels.arrays.clusters import least_crowded, linked_groups
-from rbdo_kernels.backend.dispatch import is_ordinary_code
 from rbdo_kernels.random.point_sets import latin_sample
+from rbdo_kernels.tracing.context import is_eager_code
 
 _MOST_POINTS = 2000  # designs are compared in pairs, so the work grows as the square of this
 _SHORTEST_JUMP = 0.1  # designs further apart than this in the unit cube lie on different branches
@@ -96,7 +96,7 @@ def _size(value: object, name: str, least: int) -> int:
 
 
 def _read(problem: DesignProblem) -> TracedProblem:
-    if not is_ordinary_code():
+    if not is_eager_code():
         raise ModelError("pareto runs on the host. Under jit, vmap or grad, use optimize for each trade-off.")
     for name, bounds in problem.bounds.items() if isinstance(problem, DesignProblem) else ():
         if not all(np.isfinite(bound).all() for bound in bounds):

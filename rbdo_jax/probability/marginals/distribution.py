@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from rbdo_jax.aliases import Numbers, Numeric, Real
 from rbdo_jax.checks import as_real, naming_its_keywords, require_x64, same_shape
 from rbdo_kernels.special.elementary import quick_exp
-from rbdo_kernels.special.normal import normal_score
+from rbdo_kernels.special.normal import ndtri_of_logs
 from rbdo_kernels.special.quantile_series import Series
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
@@ -128,7 +128,7 @@ class Distribution(Quantiles):
         raise NotImplementedError
 
     def _to_normal(self, x: Array) -> Array:
-        return normal_score(*log_tails(self, x))
+        return ndtri_of_logs(*log_tails(self, x))
 
     def _ppf(self, p: Array) -> Array:
         lower, upper = self.support

@@ -148,7 +148,7 @@ class _Quantiles(Quantiles):
 
     def solve(self, u: Array) -> Array:
         below, above = normal.log_ndtr(u) + self.log_mass, normal.log_ndtr(-u) + self.log_mass
-        u_base = normal.normal_score(
+        u_base = normal.ndtri_of_logs(
             jnp.logaddexp(self.log_cut_below, below), jnp.logaddexp(self.log_cut_above, above)
         )
         # Very near a bound that would cancel, so there the distance to the bound comes from the density.

@@ -28,8 +28,9 @@ from rbdo_jax.sampling.engine.pf_derivatives import log_pf_gradient
 from rbdo_jax.sampling.engine.result import SamplingResult, conclude, differentiable
 from rbdo_jax.sampling.engine.running_sums import Estimate
 from rbdo_kernels.backend import control_flow
-from rbdo_kernels.backend.dispatch import is_ordinary_code, latency_jit
-from rbdo_kernels.backend.host import is_eager
+from rbdo_kernels.backend.dispatch import latency_jit
+from rbdo_kernels.backend.host import runs_at_once
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import is_traced
 
 P = ParamSpec("P")
@@ -126,9 +127,9 @@ def out_of_sight(function: Callable[P, T], static: tuple[str, ...] = ()) -> Call
 
     @functools.wraps(function)
     def hidden(*args: P.args, **choices: P.kwargs) -> T:
-        if not is_ordinary_code():
+        if not is_eager_code():
             args = lax.stop_gradient(args)
-            if is_traced(args) or not is_eager(args):
+            if is_traced(args) or not runs_at_once(args):
                 return traced(*args, **choices)
         # Under a plain `grad` the numbers are known. Both sides of a `where` are computed.
         with jax.core.eval_context(), np.errstate(all="ignore"):

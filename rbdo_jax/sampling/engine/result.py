@@ -19,8 +19,9 @@ from rbdo_jax.sampling.engine.pf_derivatives import LogGradient, moving_leaves
 from rbdo_jax.sampling.engine.running_sums import Z_95, Estimate, student_95
 from rbdo_kernels.autodiff.derivatives import Push, with_derivative
 from rbdo_kernels.autodiff.undefined_derivative import refused
-from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
+from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.special.normal import log_density
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import is_traced, static
 
 _NO_SURFACE = (
@@ -113,7 +114,7 @@ def differentiable(result: R, bound: Bound, gradient_of: Callable[..., LogGradie
 
     ``gradient_of(*data, pf)`` is as ``log_pf_gradient``, and runs only if a derivative is asked for.
     """
-    if is_ordinary_code():
+    if is_eager_code():
         return result
     # Under plain `grad` the rule sees numbers and can raise. Otherwise it is better traced only once.
     return (_attach_once if is_traced(result.status) else _attach)(result, bound, gradient_of, data)

@@ -32,7 +32,8 @@ from rbdo_jax.sampling.grids.grid_sums import GridJob, GridSums, centre_value, s
 from rbdo_jax.sampling.grids.moment_check import resolved_moments
 from rbdo_kernels.autodiff.derivatives import Push, with_derivative
 from rbdo_kernels.autodiff.undefined_derivative import refused
-from rbdo_kernels.backend.dispatch import interpreted, is_ordinary_code
+from rbdo_kernels.backend.dispatch import interpreted
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import first_match, is_traced
 
 _MOST_THRESHOLDS = 1000  # each takes a sum of its own at every point
@@ -154,7 +155,7 @@ def discretize(
     nan_value = np.float64(np.inf if nan_rule > 0 else -np.inf)
     sums = sum_grid(GridJob(grid, machine, centre, levels.reshape(-1), nan_value))
     result = _summarise(grid, centre, sums, levels, nan_rule)
-    result = result if is_ordinary_code() else _without_false_zeros(result, (bound, levels))
+    result = result if is_eager_code() else _without_false_zeros(result, (bound, levels))
     if throw is None:
         throw = not (rule == "gauss" and not is_traced(result.status) and result.status == "grid_too_coarse")
     return deliver(result, "discretize", throw, lambda: _diagnose(model, design, grid))

@@ -19,8 +19,9 @@ from rbdo_jax.evaluation.grid_transform import GridModel
 from rbdo_jax.execution.tasks import Work, add_up
 from rbdo_jax.runtime import progress
 from rbdo_kernels.arrays.sample_blocks import computed_once
-from rbdo_kernels.backend.dispatch import by_back_end, is_ordinary_code, throughput_jit
+from rbdo_kernels.backend.dispatch import by_back_end, throughput_jit
 from rbdo_kernels.backend.sharding import Devices, on_each
+from rbdo_kernels.tracing.context import is_eager_code
 
 _TABLE = 2**16  # the most points in the table: more make longer blocks, but fall out of the cache
 _STEPS_PER_TASK = 1024  # more cost less to dispatch, but share less evenly among cores
@@ -135,7 +136,7 @@ def _sum_all(job: GridJob) -> GridSums:
 
 def sum_grid(job: GridJob) -> GridSums:
     """The sums over the whole grid, on all cores or devices."""
-    if not is_ordinary_code():
+    if not is_eager_code():
         return _sum_all(job)
     steps = _order(job.grid, job.machine.devices).steps
     work = Work(0, steps, 1, _STEPS_PER_TASK, job.machine.devices)

@@ -20,10 +20,11 @@ from rbdo_jax.sampling.engine.point_sampler import PointSampler
 from rbdo_jax.sampling.engine.running_sums import Tally
 from rbdo_jax.sampling.monte_carlo.result import binomial_error, judged
 from rbdo_kernels.backend import control_flow
-from rbdo_kernels.backend.dispatch import by_back_end, is_ordinary_code, throughput_jit
+from rbdo_kernels.backend.dispatch import by_back_end, throughput_jit
 from rbdo_kernels.backend.host import traits_in
 from rbdo_kernels.backend.sharding import Devices
 from rbdo_kernels.random import philox
+from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import Struct, static
 
 _BLOCKS_PER_TASK = 256  # about a million samples, which hide the cost of dispatching a task
@@ -130,7 +131,7 @@ class FailureCount(Sampler):
         """How many samples surely fail, and for how many NaN hides whether they do."""
         devices = margin.machine.devices
         block = _block_size(margin.model, devices)
-        is_short = is_ordinary_code() and margin.is_short(stop) and not margin.machine.traits.needs_compiling
+        is_short = is_eager_code() and margin.is_short(stop) and not margin.machine.traits.needs_compiling
 
         def counted(inputs: FastInputs | None, wanted: Flag) -> NdArray:
             if not control_flow.may_hold(wanted):
