@@ -14,13 +14,7 @@ from rbdo_jax.aliases import Design, Real
 from rbdo_jax.checks import finite, require, scalar
 from rbdo_jax.model.model import Model
 from rbdo_jax.sampling.engine.point_sampler import PointSampler
-from rbdo_jax.sampling.engine.request import (
-    SamplingOptions,
-    read_request,
-    run_sampler,
-    sample,
-    sampling_method,
-)
+from rbdo_jax.sampling.engine.request import SamplingOptions, read_request, sample_from, sampling_method
 from rbdo_jax.sampling.engine.result import SamplingResult
 
 
@@ -55,4 +49,4 @@ def inflated_sampling(
     width = finite(scalar(scale, "scale"), "scale")
     width = require(width, width >= 1, "scale must be at least 1")
     sampler = Inflated(request.key, width, width**request.bound.layout.dimension)
-    return sample(run_sampler, request, sampler, ranked=False)
+    return sample_from(sampler, request, ranked=False)

@@ -1,4 +1,4 @@
-"""Limit states of two standard normal scores with known Pf. They share one model, and so one compilation."""
+"""Limit states of two standard normal variables with known Pf. They share one model, which compiles once."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -13,7 +13,7 @@ from rbdo_kernels.tracing.float32 import in_float32
 PLANE = rb.Model({"a": normal(0, 1), "b": normal(0, 1)}, lambda x, beta: beta - 0.6 * x["a"] - 0.8 * x["b"])
 
 
-def test_the_scores_are_those_of_float64():
+def test_the_samples_are_those_of_float64():
     arguments = np.array([3, 4], np.uint32), 2**40 + jnp.arange(10**6), 1
     single = philox.single_normal_pair(*arguments)
     assert single[0].dtype == np.float32

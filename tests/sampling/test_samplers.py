@@ -98,7 +98,7 @@ def test_line_sampling_is_exact_on_a_plane():
 
 
 @pytest.mark.parametrize("case", ["misleading", "pass or fail", "ring"])
-def test_cross_entropy_needs_no_help_from_the_slope(case):
+def test_cross_entropy_needs_no_help_from_the_gradient(case):
     assert_right(run(rb.cross_entropy, case, target_cov=0.02), CASES[case][1])
 
 

@@ -156,8 +156,12 @@ def sample(method: Method[*Own], request: Request, *own: *Own, ranked: bool = Tr
     return differentiable(result, request.bound, log_pf_gradient, sampler, margin, result.n_samples)
 
 
-def run_sampler(margin: Margin, key: KeyWords, plan: Plan, sampler: Sampler) -> Outcome:
-    """The method of a sampler that needs no preparation. NaN in it marks a traced option that is invalid."""
+def sample_from(sampler: Sampler, request: Request, ranked: bool = True) -> SamplingResult:
+    """``sample`` for a sampler that needs no preparation. NaN in it marks an invalid traced option."""
+    return sample(_as_given, request, sampler, ranked=ranked)
+
+
+def _as_given(margin: Margin, key: KeyWords, plan: Plan, sampler: Sampler) -> Outcome:
     xp = control_flow.arrays()
     valid = ~xp.any(xp.stack([xp.isnan(leaf).any() for leaf in jax.tree.leaves(sampler)]))
     estimate, _ = run(sampler, margin, plan.less(0, valid))

@@ -16,13 +16,7 @@ from rbdo_jax.evaluation.system_margin import Margin
 from rbdo_jax.model.model import Model
 from rbdo_jax.sampling.engine import loop, mcmc
 from rbdo_jax.sampling.engine.pf_derivatives import Flux, flux_of_failures
-from rbdo_jax.sampling.engine.request import (
-    SamplingOptions,
-    read_request,
-    run_sampler,
-    sample,
-    sampling_method,
-)
+from rbdo_jax.sampling.engine.request import SamplingOptions, read_request, sample_from, sampling_method
 from rbdo_jax.sampling.engine.result import SamplingResult
 from rbdo_jax.sampling.engine.running_sums import Terms
 from rbdo_kernels.arrays.order_statistics import order_statistic, spread_over
@@ -70,7 +64,7 @@ def subset_simulation(
         size = _whole_chains(plan.n / np.ceil(plan.n / population_size(width, np.inf)))
     else:
         size = population_size(width, plan.max_calls)
-    return sample(run_sampler, request, Levels(request.key, size))
+    return sample_from(Levels(request.key, size), request)
 
 
 def population_size(width: int, budget: Numeric) -> int:

@@ -41,11 +41,11 @@ def test_gradients_in_distribution_parameters_and_inside_g(name):
         result = SAMPLERS[name](MODEL, design)
         return result.pf, result
 
-    slopes, results = jax.jit(jax.vmap(jax.grad(pf, has_aux=True)))(DESIGNS)
-    for design, slope, result in zip(DESIGNS, slopes, results, strict=True):
+    gradients, results = jax.jit(jax.vmap(jax.grad(pf, has_aux=True)))(DESIGNS)
+    for design, gradient, result in zip(DESIGNS, gradients, results, strict=True):
         assert abs(result.pf / _exact(design) - 1) < 4 * result.cov
         exact = finite_difference(_exact, design)
-        np.testing.assert_allclose(slope, exact, rtol=0.1)
+        np.testing.assert_allclose(gradient, exact, rtol=0.1)
 
 
 def _band(x, d):
@@ -62,11 +62,11 @@ def _sampled(field, **changes):
 
 
 def test_a_thin_region_in_both_modes_of_differentiation():
-    slope = jax.grad(_sampled("pf"))(THIN)
-    assert slope["half_width"] == approx(2 * stats.norm.pdf(1), rel=0.15)
-    assert slope["centre"] == approx(-0.004 * stats.norm.pdf(1), rel=0.15)
+    gradient = jax.grad(_sampled("pf"))(THIN)
+    assert gradient["half_width"] == approx(2 * stats.norm.pdf(1), rel=0.15)
+    assert gradient["centre"] == approx(-0.004 * stats.norm.pdf(1), rel=0.15)
     beta, change = jax.jvp(_sampled("beta"), (THIN,), ({"centre": 0.0, "half_width": 1.0, "jumps": 0.0},))
-    assert change == approx(-slope["half_width"] / stats.norm.pdf(beta))
+    assert change == approx(-gradient["half_width"] / stats.norm.pdf(beta))
 
 
 def test_it_raises_where_no_estimate_is_sound():
@@ -83,5 +83,5 @@ def test_it_raises_where_no_estimate_is_sound():
 @pytest.mark.slow
 def test_the_gradient_of_a_sweep_is_nan_where_it_cannot_raise():
     table = {"centre": jnp.ones(2), "half_width": jnp.full(2, 0.5), "jumps": jnp.arange(2.0)}
-    slopes = jax.grad(lambda t: rb.sweep(rb.monte_carlo, BAND, t, n=10**4).pf.sum())(table)["half_width"]
-    assert slopes[0] == approx(stats.norm.pdf([0.5, 1.5]).sum(), rel=0.1) and np.isnan(slopes[1])
+    gradients = jax.grad(lambda t: rb.sweep(rb.monte_carlo, BAND, t, n=10**4).pf.sum())(table)["half_width"]
+    assert gradients[0] == approx(stats.norm.pdf([0.5, 1.5]).sum(), rel=0.1) and np.isnan(gradients[1])

@@ -110,8 +110,8 @@ def test_moments_have_derivatives_and_probabilities_refuse_them():
     grid = lambda d: rb.discretize(model, d, rule="gauss", points=12)
     exact = lambda d: (d[0] * d[1] - 1) / np.hypot(d[1], 1)
     designs = np.array([[3.0, 2.0], [4.0, 0.5]])
-    slopes = jax.jit(jax.vmap(jax.grad(lambda d: grid(d).cornell_beta)))(designs)
-    np.testing.assert_allclose(slopes, [finite_difference(exact, d) for d in designs], rtol=1e-7)
+    gradients = jax.jit(jax.vmap(jax.grad(lambda d: grid(d).cornell_beta)))(designs)
+    np.testing.assert_allclose(gradients, [finite_difference(exact, d) for d in designs], rtol=1e-7)
     with pytest.raises(rb.ModelError, match="no useful derivative"):
         jax.eval_shape(jax.grad(lambda d: grid(d).pf), designs[0])
 

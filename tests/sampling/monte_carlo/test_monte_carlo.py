@@ -116,7 +116,7 @@ def test_nan_in_a_mode_that_cannot_matter_is_harmless():
 
 
 @pytest.mark.parametrize("scheme", ["sobol", "latin_hypercube", "stratified"])
-def test_even_points_cover_the_truth_and_beat_random_ones(scheme):
+def test_quasi_random_points_cover_the_truth_and_beat_random_ones(scheme):
     model, pf, n = standard(lambda a, b: 1 - 0.96 * a - 0.28 * b), _p, 16 * 256
     runs = [rb.monte_carlo(model, key=key, n=n, scheme=scheme) for key in range(60)]
     assert np.mean([run.ci[0] < pf < run.ci[1] for run in runs]) >= 0.85
