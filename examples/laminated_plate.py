@@ -59,17 +59,25 @@ def lay_up_grid():
     return {name: np.asarray(column)[inside] for name, column in table.items()}
 
 
+def draw(lay_ups, betas, picture):
+    import matplotlib.pyplot as plt  # only the picture needs it
+
+    axes = rb.plot.beta_map(lay_ups, np.maximum(betas, 0))
+    axes.set_title("β of the laminated plate over its lay-ups, cut off at 0")
+    plt.savefig(picture)
+
+
 def main(picture=None):
     for case in LOADS:
         model = plate(case)
         # At β = 0 the properties are at their means, and the strength ratio is proportional to the thickness.
-        best = rb.optimize(thinnest(model, beta=0), START).design
-        show("strongest", case, model, best | {"h": 1.0}, "R", 1 / best["h"])
+        design = rb.optimize(thinnest(model, beta=0), START).design
+        show("strongest", case, model, design | {"h": 1.0}, "R", 1 / design["h"])
 
-        best = rb.maximize_reliability(
+        safest = rb.maximize_reliability(
             model, LAY_UPS | {"h": (1, 1)}, START, constraints=possible, analysis=ditlevsen
         )
-        show("most reliable", case, model, best.design, "β", best.beta)
+        show("most reliable", case, model, safest.design, "β", safest.beta)
 
         problem = thinnest(model, system_beta=3)
         best = rb.optimize(problem, START, analysis=ditlevsen)
@@ -86,9 +94,7 @@ def main(picture=None):
             f"greatest β {np.nanmax(betas):.3f} at ({v1:.1f}, {v2:.1f})"
         )
         if picture and (case, distribution) == (2, "normal"):
-            ax = rb.plot.beta_map(lay_ups, np.maximum(betas, 0))
-            ax.set_title("β of the laminated plate over its lay-ups, cut off at 0")
-            ax.figure.savefig(picture)
+            draw(lay_ups, betas, picture)
 
 
 if __name__ == "__main__":

@@ -68,6 +68,13 @@ def compare(title, problems, reference):
     return kept
 
 
+def draw(fronts, picture):
+    import matplotlib.pyplot as plt  # only the picture needs it
+
+    rb.plot.pareto(fronts).set_title("Pareto fronts for six targets, with their knees")
+    plt.savefig(picture)
+
+
 def main(picture=None):
     compare("Example 1", {beta: example_1(beta) for beta in (0, 1.28, 2, 3)}, (1.1, 10))
     print("As printed:", rb.pareto(example_1(3, std=0.3), key=0, throw=False))
@@ -75,9 +82,7 @@ def main(picture=None):
         problems = {beta: example_2(case, beta) for beta in range(6)}
         fronts = compare(f"Example 2, case {case}", problems, reference)
     if picture:
-        ax = rb.plot.pareto(fronts)
-        ax.set_title("Pareto fronts for six targets, with their knees")
-        ax.figure.savefig(picture)
+        draw(fronts, picture)
 
     print("\nExample 3:", rb.pareto(EXAMPLE_3, key=0))
     for method in "auto", "mopso":
