@@ -6,7 +6,7 @@ of the two, so it fails only where the mode does.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,10 @@ from rbdo_kernels.branches.cases import ALWAYS, LEAST, Cases, Value
 from rbdo_kernels.branches.reading import may_branch, read
 from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import work_of
+from rbdo_kernels.tracing.versions import aval_of
 from rbdo_kernels.tracing.program import Graph, Program
 from rbdo_kernels.tracing.pytree import Struct
+
 
 
 class Table(NamedTuple):
@@ -33,9 +35,9 @@ class Table(NamedTuple):
     is_guarded: bool
 
 
-def _read(graph: Graph, moving: tuple[bool, ...], operands: list[Any]) -> list[Value]:
+def _read(graph: Graph, moving: tuple[bool, ...], operands: list[Array | np.ndarray]) -> list[Value]:
     flags = (False,) * (len(operands) - len(moving)) + moving
-    return [own.unpooled() for own in read(graph.jaxpr, [*map(Value, operands, flags)])]
+    return [own.unpooled() for own in read(graph.jaxpr, [*map(Value, map(jnp.asarray, operands), flags)])]
 
 
 @functools.lru_cache(maxsize=256)
@@ -43,7 +45,7 @@ def _table(graph: Graph, moving: tuple[bool, ...]) -> Table | None:
     if graph.traits.needs_compiling or not may_branch(graph.jaxpr):
         return None
     outputs: list[Value] = []
-    forms: list[Any] = [variable.aval for variable in graph.jaxpr.invars]
+    forms = [*map(aval_of, graph.jaxpr.invars)]
     with jax.core.eval_context(), tracing_for(host=False):
         jax.eval_shape(
             lambda operands: outputs.extend(_read(graph, moving, operands)),
@@ -110,15 +112,15 @@ class Branches(Struct):
     def table(self) -> Table:
         return table_of(self.g.model)  # type: ignore[return-value]
 
-    def _own(self, rows: np.ndarray) -> Any:
+    def _own(self, rows: np.ndarray) -> np.ndarray | Array:
         return rows[0] if self.g.index is None else jnp.asarray(rows)[self.g.index]
 
     @property
-    def numbers(self) -> Any:
+    def numbers(self) -> np.ndarray | Array:
         return self._own(self.table.by_mode)
 
     @property
-    def kind(self) -> Any:
+    def kind(self) -> np.ndarray | Array:
         return self._own(self.table.kinds)
 
     @property
@@ -126,14 +128,14 @@ class Branches(Struct):
         """About how many operations one call takes."""
         return sum(work_of(own.graph.jaxpr) for own in (self.g.model._physical, self.g.model._limit_state))
 
-    def is_smooth(self, branch: Any) -> Array:
+    def is_smooth(self, branch: np.ndarray | Array) -> Array:
         return jnp.asarray(self.table.smooth)[branch]
 
-    def place(self, branch: Any, part: int = 0) -> Any:
+    def place(self, branch: int | np.ndarray | Array, part: int = 0) -> Array:
         """Where a branch stands in the vector; with a ``part`` of 1, raised; and with 2, its guard."""
-        return len(self.table.by_mode) + part * len(self.table.smooth) + branch
+        return jnp.asarray(len(self.table.by_mode) + part * len(self.table.smooth) + branch)
 
-    def branch(self, number: Any) -> Part:
+    def branch(self, number: Array) -> Part:
         return Part(self.g.model, self.place(number))
 
     def values(self, u: Array) -> tuple[Array, Array]:
@@ -145,7 +147,7 @@ class Branches(Struct):
         return values, parts[self.place(self.numbers, 2)]
 
 
-def branches_of(g: Any) -> Branches | None:
+def branches_of(g: object) -> Branches | None:
     """``None`` for a mode of a model that has none, and for any other function."""
     return Branches(g) if type(g) is Mode and table_of(g.model) else None
 
@@ -160,7 +162,7 @@ class Held(Mode):
         return lax.cond(self.branch < 0, g, Part(self.model, Branches(g).place(self.branch, 1)), u)
 
 
-def held(g: Mode, branch: Any) -> Mode:
+def held(g: Mode, branch: Array | None) -> Mode:
     """``Held``, unless the branch is ``None``."""
     return g if branch is None else Held(g.model, g.index, branch)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.branches.corners import no_corner
 from rbdo_jax.approximation.branches.cut_sets import all_corners
-from rbdo_jax.approximation.branches.screening import Aim, survey
+from rbdo_jax.approximation.branches.screening import Aim, screen
 from rbdo_jax.approximation.branches.searches import Branching, branch_factor, point_of, side_of, start_on
 from rbdo_jax.approximation.search.loop import Found, Solver
 from rbdo_jax.approximation.search.tunneling import Points, confirmed, how_many_matter, smooth_points
@@ -26,12 +26,12 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
     if (branches := branches_of(g)) is None:
         return confirmed(g, *smooth_points(g, solver, start[None], 1, tol, max_iter, capacity))
     aim = Aim(side := side_of(g, start.size))
-    seen = survey(branches, aim, _ANY_SHARE)
+    seen = screen(branches, aim, _ANY_SHARE)
     corners = all_corners(branches, aim, seen, tol, _ANY_SHARE)
-    places = jnp.argsort(~seen.real, stable=True)[: 2 * capacity]
+    places = jnp.argsort(~seen.suffices, stable=True)[: 2 * capacity]
     on_branches, steps = lax.map(lambda place: start_on(branches, seen, place, tol), places)
     starts = jnp.concatenate([on_branches, corners.found.u * (1 + 1e-9), start[None]])
-    levels = jnp.where(seen.real[places], seen.level[places], jnp.inf)
+    levels = jnp.where(seen.suffices[places], seen.level[places], jnp.inf)
     levels = jnp.concatenate([levels, jnp.where(corners.found.is_kink, jnp.inf, corners.found.level)])
     useful = jnp.append(levels < levels.min() + _ANY_SHARE, True)
     starts = starts[jnp.argsort(~useful, stable=True)]
@@ -69,10 +69,10 @@ class RoughPoints(NamedTuple):
 def branch_points(branches: Branches) -> RoughPoints:
     """Those that matter to a sampler. There are none if the origin fails."""
     aim, is_safe = Aim(jnp.ones(())), side_of(branches.g, branches.g.model.layout.dimension) > 0
-    seen = survey(branches, aim, _SOME_SHARE)
+    seen = screen(branches, aim, _SOME_SHARE)
     corners = all_corners(branches, aim, seen, jnp.array(1e-6), _SOME_SHARE)
     u = jnp.concatenate([-seen.distance[:, None] * seen.normal, corners.found.u])
-    radii = jnp.concatenate([jnp.where(seen.real, seen.level, jnp.inf), corners.found.level])
+    radii = jnp.concatenate([jnp.where(seen.suffices, seen.level, jnp.inf), corners.found.level])
     counts = is_safe & (radii > 0) & (radii < radii.min() + _ANY_SHARE)
     is_cut_short = len(seen.level) < branches.table.by_mode.shape[1]
     last = jnp.minimum(seen.level[-1] if is_cut_short else jnp.inf, corners.overflow)

@@ -1,18 +1,19 @@
 """Design points at which branches must fail together: a kink of a ``max``, or the edge of a ``where``.
 
-A search starts with one branch. It finds the joint design point of those that it has, asks which branch
-keeps the mode safe there, and adds that one, until the mode fails. On a sphere, the level at which the
-branches count as failed moves by Newton's method until their joint point has the sphere's radius.
+This is an active-set search for ``min |u|`` subject to ``gᵢ(u) ≤ 0`` for all branches of a cut set
+(Hohenbichler and Rackwitz, 1983). It finds the joint design point of the branches so far, and adds the one
+that keeps the mode safe there, until the mode fails. For a target β, Newton's method moves the level at which
+the branches count as failed until their joint point has that radius.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.approximation.branches.rays import crossing
-from rbdo_jax.approximation.branches.screening import Aim, Survey
+from rbdo_jax.approximation.branches.screening import Aim, Screening
 from rbdo_jax.approximation.search.curvature import second_order_check
 from rbdo_jax.approximation.search.cut_set_search import CutSet, along_normals, descend, differentiable_point
 from rbdo_jax.approximation.search.loop import Point
@@ -25,7 +26,8 @@ from rbdo_kernels.branches.cases import ALWAYS
 from rbdo_kernels.solvers.nonnegative_qp import solve_on
 from rbdo_kernels.tracing.pytree import first_match, select
 
-_MOST_MEMBERS = 48
+_MOST_MEMBERS = 48  # each step solves a system of this order
+# Limits of the SQP steps to one joint point, the Newton steps of the level, and the rivals of one branch.
 _STEPS, _LEVELS, _STAND_INS = 80, 30, 4
 # How far past the surfaces, in u, the mode is asked whether it fails.
 PAST = 1e-5
@@ -55,7 +57,7 @@ class Corner(NamedTuple):
     level: Array
     members: Array
     active: Array
-    slope: Array  # of the mode's value, as the point moves outwards
+    gradient_norm: Array  # the rate at which the mode falls as the point moves outwards
     is_kink: Array  # or else one branch's surface alone decides it
 
 
@@ -91,12 +93,14 @@ def taken_at(branches: Branches, value: Array, u: Array) -> Array:
     return numbers[jnp.argmin(jnp.where(applies, jnp.abs(values - value), jnp.inf))]
 
 
-def _nearer_than(blocker: Array, branches: Branches, aim: Aim, seen: Survey, u: Array, level: Array) -> Array:
+def _nearer_than(
+    blocker: Array, branches: Branches, aim: Aim, seen: Screening, u: Array, level: Array
+) -> Array:
     """If any of several branches would do, as in a ``sort``, the lowest one need not be the nearest."""
     own = Part(branches.g.model, branches.place(blocker))
     values = aim.side * branches.values(u)[0][seen.branch - branches.numbers[0]]
     gaps = (seen.distance + seen.normal @ u) * (1 - level / jnp.where(values == 0, 1.0, values))
-    could = jnp.isfinite(seen.level) & ~seen.real & branches.is_smooth(seen.branch) & (gaps > 0)
+    could = jnp.isfinite(seen.level) & ~seen.suffices & branches.is_smooth(seen.branch) & (gaps > 0)
     could &= (values > aim.side * own(u)) & (
         gaps < jnp.min(gaps, where=seen.branch == blocker, initial=jnp.inf)
     )
@@ -135,7 +139,7 @@ _GOING, ENDED, _LOST = 0, 1, 2
 def grown(
     branches: Branches,
     aim: Aim,
-    seen: Survey,
+    seen: Screening,
     place: Array,
     swaps: Array,
     tol: Array,
@@ -188,10 +192,8 @@ def grown(
             there = jnp.abs(norm(u) - aim.radius) <= 10 * tol * jnp.maximum(aim.radius, 1)
             # The branches may never get as low as the level, and then have no joint point.
             level = first_match([~solved, ended & ~there], [(level + origin) / 2, newton], level)
-            ended, lost = (
-                ended & there,
-                stuck | ~jnp.isfinite(level) | (~solved & (state.turns > 4 + state.size)),
-            )
+            ended &= there
+            lost = stuck | ~jnp.isfinite(level) | (~solved & (state.turns > 4 + state.size))
         beyond = norm(u) > bound if aim.radius is None else (norm(u) > aim.radius) & (state.level >= bound)
         lost |= (solved & beyond) | (state.turns >= _width(branches) + _LEVELS)
         return Growth(
@@ -235,15 +237,15 @@ def is_minimum(branches: Branches, aim: Aim, end: Growth) -> tuple[Array, Array]
     return curvature.is_minimum, active.sum() + curvature.products
 
 
-def corner_point(g: Any, side: Array, corner: Corner, level: Array) -> Array:
+def corner_point(g: Mode, side: Array, corner: Corner, level: Array) -> Array:
     """Its ``u``, differentiable in the leaves of ``g`` and in the level."""
     return differentiable_point(corner.u, Meeting(g.model, corner.members, side, level), corner.active)
 
 
-def corner_level(g: Any, side: Array, corner: Corner, radius: Array) -> Array:
+def corner_level(g: Mode, side: Array, corner: Corner, radius: Array) -> Array:
     """Its level on a sphere. From ``u + Σ λ ∇g = 0``, ``radius d(radius) = Σ λ (dg - d(level))``."""
 
-    def rule(level: Array, push: Push, g: Any, radius: Array, side: Array, corner: Corner) -> Array:
+    def rule(level: Array, push: Push, g: Mode, radius: Array, side: Array, corner: Corner) -> Array:
         u, meeting = corner_point(g, side, corner, level), Meeting(g.model, corner.members, side, level)
         point = meeting.linearise(u)
         weights = (

@@ -6,24 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.approximation.branches.corners import (
-    ENDED,
-    PAST,
-    Corner,
-    Growth,
-    Meeting,
-    grown,
-    is_minimum,
-    no_corner,
-    taken_at,
-)
+from rbdo_jax.approximation.branches import corners as growth
+from rbdo_jax.approximation.branches.corners import ENDED, PAST, Corner, Growth, Meeting, no_corner
 from rbdo_jax.approximation.branches.rays import Rays, cast_rays
-from rbdo_jax.approximation.branches.screening import Aim, Survey
+from rbdo_jax.approximation.branches.screening import Aim, Screening
 from rbdo_jax.evaluation.branches import Branches
 from rbdo_kernels.arrays.vectors import norm
 from rbdo_kernels.branches.cases import GREATEST, MIXED
 from rbdo_kernels.tracing.pytree import select
 
+# Each try is a whole search, so a system with more corners is left to the samplers that need none.
 MOST_CORNERS, _MOST_TRIES = 128, 64
 _SAME_POINT = 1e-3
 
@@ -43,31 +35,29 @@ def _with_end(branches: Branches, aim: Aim, corners: Corners, end: Growth) -> tu
     level = jnp.where(ended, norm(u) if aim.radius is None else end.level, jnp.inf)
     is_new = ended & ~jnp.any((norm(known.u - u) < _SAME_POINT) & jnp.isfinite(known.level))
     holds, checks = lax.cond(
-        is_new, lambda: is_minimum(branches, aim, end), lambda: (jnp.array(False), jnp.zeros((), int))
+        is_new, lambda: growth.is_minimum(branches, aim, end), lambda: (jnp.array(False), jnp.zeros((), int))
     )
     is_branch = Meeting(branches.g.model, end.members, aim.side, end.level).is_branch
-    slope = norm(u) / jnp.sum(end.multipliers / end.base.gradient_norm, where=is_branch)
+    gradient_norm = norm(u) / jnp.sum(end.multipliers / end.base.gradient_norm, where=is_branch)
     active, main = end.multipliers > 0, end.members[jnp.argmax(end.multipliers)]
     is_kink = holds & jnp.any(active & (~is_branch | (end.members != main)))
-    new = Corner(u, jnp.where(holds, level, jnp.inf), end.members, active, slope, is_kink)
+    new = Corner(u, jnp.where(holds, level, jnp.inf), end.members, active, gradient_norm, is_kink)
     both = jax.tree.map(lambda old, one: jnp.concatenate([old, one[None]]), known, new)
     order = jnp.argsort(both.level)
     found = jax.tree.map(lambda leaf: leaf[order[:-1]], both)
-    calls, overflow = (
-        corners.n_calls + end.calls + checks,
-        jnp.minimum(corners.overflow, both.level[order[-1]]),
-    )
+    calls = corners.n_calls + end.calls + checks
+    overflow = jnp.minimum(corners.overflow, both.level[order[-1]])
     return Corners(found, jnp.minimum(corners.witness, level), calls, overflow), is_new, holds
 
 
 def find_corners(
-    branches: Branches, aim: Aim, seen: Survey, tol: Array, window: float = 0.0, capacity: int = 1
+    branches: Branches, aim: Aim, seen: Screening, tol: Array, window: float = 0.0, capacity: int = 1
 ) -> Corners:
-    """Search from each branch that is not real, while it could lead within ``window`` of the least level."""
-    tol, best_real = jnp.minimum(tol, 0.1 * PAST), jnp.min(seen.level, where=seen.real, initial=jnp.inf)
+    """Search from each branch that does not suffice, if it could come within ``window`` of the best."""
+    tol, best_alone = jnp.minimum(tol, 0.1 * PAST), jnp.min(seen.level, where=seen.suffices, initial=jnp.inf)
 
     def bound(corners: Corners) -> Array:
-        best = jnp.minimum(best_real, corners.found.level[0])
+        best = jnp.minimum(best_alone, corners.found.level[0])
         return best + window - 1e-7 * jnp.abs(jnp.where(best < jnp.inf, best, 0))
 
     def waiting(state: tuple[Corners, Array, Array]) -> Array:
@@ -77,7 +67,7 @@ def find_corners(
         corners, untried, tries = state
         # A branch that is itself a choice goes first, since its corner explains its members.
         place = jnp.argmax(waiting(state) * (2 - branches.is_smooth(seen.branch)))
-        end = grown(branches, aim, seen, place, untried[place] > 1, tol, bound(corners))
+        end = growth.grown(branches, aim, seen, place, untried[place] > 1, tol, bound(corners))
         corners, is_new, holds = _with_end(branches, aim, corners, end)
         # If all branches must fail, there is only one corner. With a guard, a member may lead elsewhere.
         explained = (aim.side * branches.kind == GREATEST) & holds
@@ -89,41 +79,36 @@ def find_corners(
 
     zero, none = jnp.zeros((), int), jnp.array(jnp.inf)
     blank = jax.tree.map(lambda leaf: jnp.stack([leaf] * capacity), no_corner(branches))
-    begun = Corners(blank, none, zero, none), jnp.where(seen.real, 0, 2), zero
+    begun = Corners(blank, none, zero, none), jnp.where(seen.suffices, 0, 2), zero
     end = lax.while_loop(lambda state: waiting(state).any() & (state[2] < _MOST_TRIES), attempt, begun)
     corners = end[0]
-    unexamined = waiting(end) & (seen.level < jnp.minimum(best_real, corners.found.level[0]))
+    unexamined = waiting(end) & (seen.level < jnp.minimum(best_alone, corners.found.level[0]))
     return corners._replace(witness=jnp.where(unexamined.any(), -jnp.inf, corners.witness))
 
 
-def all_corners(branches: Branches, aim: Aim, seen: Survey, tol: Array, window: float) -> Corners:
+def all_corners(branches: Branches, aim: Aim, seen: Screening, tol: Array, window: float) -> Corners:
     """``find_corners``, and then those that its searches passed by."""
     if MIXED not in branches.table.kinds:  # a series or a parallel system has no others
         return find_corners(branches, aim, seen, tol, window, min(len(seen.level), MOST_CORNERS))
     corners, tol = find_corners(branches, aim, seen, tol, window, MOST_CORNERS), jnp.minimum(tol, 0.1 * PAST)
 
     def cut_set(members: Array) -> Array:
-        return jnp.isin(branches.place(seen.branch), members) | jnp.isin(
-            branches.place(seen.branch, 2), members
-        )
+        own, guards = branches.place(seen.branch), branches.place(seen.branch, 2)
+        return jnp.isin(own, members) | jnp.isin(guards, members)
 
     def attempt(state: tuple[Corners, Rays, Array, Array]) -> tuple[Corners, Rays, Array, Array]:
         corners, rays, tries, lately = state
         ray = jnp.argmax(rays.unexplained)
         guide = rays.points[ray]
-        place = jnp.argmax(seen.branch == taken_at(branches, branches.g(guide), guide))
-        end = grown(branches, aim, seen, place, jnp.array(False), tol, jnp.array(jnp.inf), guide)
+        place = jnp.argmax(seen.branch == growth.taken_at(branches, branches.g(guide), guide))
+        end = growth.grown(branches, aim, seen, place, jnp.array(False), tol, jnp.array(jnp.inf), guide)
         corners, _, holds = _with_end(branches, aim, corners, end)
         rays = rays._replace(unexplained=rays.unexplained.at[ray].set(False))
         rays = select(end.outcome == ENDED, rays.explained_by(cut_set(end.members)), rays)
-        return (
-            corners,
-            rays,
-            tries + 1,
-            jnp.minimum(lately + 0.05, jnp.where(holds, norm(end.base.u[0]), jnp.inf)),
-        )
+        lately = jnp.minimum(lately + 0.05, jnp.where(holds, norm(end.base.u[0]), jnp.inf))
+        return corners, rays, tries + 1, lately
 
-    best = jnp.minimum(jnp.min(seen.level, where=seen.real, initial=jnp.inf), corners.found.level[0])
+    best = jnp.minimum(jnp.min(seen.level, where=seen.suffices, initial=jnp.inf), corners.found.level[0])
     matters = jnp.any(corners.found.is_kink & (corners.found.level < best + window)) & (aim.side > 0)
     rays = lax.cond(matters, lambda: cast_rays(branches, seen, best), lambda: Rays.none(seen))
     known = jax.vmap(lambda members: rays.explained_by(cut_set(members)).unexplained)(corners.found.members)

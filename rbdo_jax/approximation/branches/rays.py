@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.approximation.branches.screening import Survey
+from rbdo_jax.approximation.branches.screening import Screening
 from rbdo_jax.evaluation.branches import Branches
 from rbdo_kernels.arrays.vectors import norm, scattered_directions
 from rbdo_kernels.autodiff.derivatives import Scalar
@@ -22,12 +22,12 @@ class Rays(NamedTuple):
     """Each point is just past the surface g = 0, and the nearest come first."""
 
     points: Array
-    failing: Array  # for each point, whether each branch of the survey fails there
+    failing: Array  # for each point, whether each branch that was screened fails there
     unexplained: Array
     n_calls: Array
 
     @classmethod
-    def none(cls, seen: Survey) -> "Rays":
+    def none(cls, seen: Screening) -> "Rays":
         count, dimension = seen.normal.shape
         flags = jnp.zeros((_RAYS, count), bool)
         return cls(jnp.zeros((_RAYS, dimension)), flags, flags[:, 0], jnp.zeros((), int))
@@ -47,7 +47,7 @@ def crossing(g: Scalar, safe: Array, failing: Array, halvings: int = 2 * _HALVIN
     return safe + lax.fori_loop(0, halvings, halve, jnp.ones(())) * (failing - safe)
 
 
-def cast_rays(branches: Branches, seen: Survey, beta: Array) -> Rays:
+def cast_rays(branches: Branches, seen: Screening, beta: Array) -> Rays:
     """They end at normal samples with a standard deviation of β or more, of which a good share fails."""
     dimension = seen.normal.shape[1]
     ends = jnp.asarray(scattered_directions(_RAYS, dimension)) * dimension**0.5 * (1 + beta)
@@ -59,5 +59,5 @@ def cast_rays(branches: Branches, seen: Survey, beta: Array) -> Rays:
 
     at_once = 2 ** (min(max(_WORK_AT_ONCE // branches.work, 1), _RAYS).bit_length() - 1)
     points, failing, fails = lax.map(follow, ends, batch_size=at_once)
-    unexplained, order = fails & ~(failing & seen.real).any(axis=1), jnp.argsort(norm(points))
+    unexplained, order = fails & ~(failing & seen.suffices).any(axis=1), jnp.argsort(norm(points))
     return Rays(points[order], failing[order], unexplained[order], jnp.array(_RAYS * (_HALVINGS + 2)))

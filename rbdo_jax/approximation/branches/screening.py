@@ -1,11 +1,12 @@
-"""Linearising all branches of a mode at once, to learn which could be nearest.
+"""Screening: linearising all branches of a mode at once, to learn which could have the nearest design point.
 
-Each gets its tangent plane at the origin. Then those that contend take HL-RF steps together, or advanced
-mean-value steps if the target is a sphere, until their order is clear. A cheap model moves all of them, since
-a plane at the origin can make a skewed or curved branch look far safer than it is.
+Each gets its tangent plane at the origin, with ``β = g / |∇g|``. All then take HL-RF steps ``u ← -β ∇g /
+|∇g|`` together (Rackwitz and Fiessler, 1978), or advanced mean-value steps for a target β, until their order
+is clear. The steps are needed because a plane at the origin can make a skewed or curved branch look far too
+safe.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,43 +19,46 @@ from rbdo_kernels.autodiff.derivatives import value_and_gradient
 from rbdo_kernels.branches.cases import LEAST
 from rbdo_kernels.tracing.pytree import select
 
-MOST_PLANES = 1024
+MOST_PLANES = 1024  # each holds two vectors in u
+# A costly model moves only as many branches in a round as this many operations allow.
 _FEWEST_MOVED, _WORK_PER_ROUND = 32, 2**25
+# Relaxed steps on a strongly curved branch need tens of rounds. Plane branches need one.
 _MOST_ROUNDS, _LEAST_RELAXATION = 60, 0.01
-# Directions that rank more branches than there is room for. They give each β to about 4%.
+# Random directions that rank more branches than there is room for. They give each β to about 4%.
 _SKETCH, _SKETCHED_AT_ONCE = 256, 16
-# A call is this much cheaper than a gradient for each branch, if it gives all their values.
+# With this many branches for each input, finite differences of all beat a gradient of each.
 _VALUES_ARE_CHEAPER = 8
 _STEP, _STEP_BACK = 1e-4, 0.7
-# No point lies much beyond the nearest failure, where a model may no longer be defined.
+# Steps stop a little beyond the nearest failure, since a model may be undefined far out. Φ(-38) underflows.
 _BEYOND, _FARTHEST = 2.0, 38.0
+# Changes of β that count as settled: for a branch that could lead, and for one that only adds to Pf.
 _SETTLED, _ROUGHLY_SETTLED = 1e-4, 1e-2
-# The share of a β by which a plane at the origin is taken to be off, until steps have shown more.
+# The share of its β by which a plane at the origin is taken to be off, until steps have shown more.
 _FIRST_DOUBT = 0.25
 _UP_TO_A_CORNER = 2.0
 
 
-class Survey(NamedTuple):
-    """Branches, the most dangerous first. A level is a β, or on a sphere the least value there."""
+class Screening(NamedTuple):
+    """Branches, the most dangerous first. A level is a β, or for a target β a performance measure."""
 
     branch: Array
     level: Array  # infinite for a place that is not filled
     normal: Array
     distance: Array  # of the plane from the origin
     # Whether the mode fails wherever this branch does nearby. If not, it can matter only in a corner.
-    real: Array
+    suffices: Array
     n_calls: Array
     n_grads: Array
 
 
 class Aim(NamedTuple):
-    """The nearest point at which ``side * g`` is 0; or with a ``radius``, its least value on that sphere."""
+    """What is sought: the design point of ``side * g``, or with a ``radius`` its MPTP on that sphere."""
 
     side: Array
     radius: Array | None = None
 
-    def level(self, beta: Array, slope: Array) -> Array:
-        return beta if self.radius is None else slope * (beta - self.radius)
+    def level(self, beta: Array, gradient_norm: Array) -> Array:
+        return beta if self.radius is None else gradient_norm * (beta - self.radius)
 
 
 class _Planes(NamedTuple):
@@ -63,7 +67,7 @@ class _Planes(NamedTuple):
     u: Array
     normal: Array
     value: Array
-    slope: Array
+    gradient_norm: Array
     beta: Array
     level: Array
     change: Array  # of β, in the last step; NaN before the first
@@ -73,23 +77,26 @@ class _Planes(NamedTuple):
     @classmethod
     def through(cls, aim: Aim, u: Array, values: Array, gradients: Array) -> "_Planes":
         """With the β that they would have if ``u`` were the origin."""
-        slope, value = norm(gradients), aim.side * values
-        normal, unknown = gradients * jnp.where(slope > 0, aim.side / slope, 0.0)[:, None], value * jnp.nan
+        gradient_norm, value = norm(gradients), aim.side * values
+        normal, unknown = (
+            gradients * jnp.where(gradient_norm > 0, aim.side / gradient_norm, 0.0)[:, None],
+            value * jnp.nan,
+        )
         none = jnp.zeros_like(value)
-        return cls(u, normal, value, slope, value / slope, unknown, unknown, none, none + 1)
+        return cls(u, normal, value, gradient_norm, value / gradient_norm, unknown, unknown, none, none + 1)
 
     @property
     def usable(self) -> Array:
-        return jnp.isfinite(self.value) & (self.slope > 0) & (self.slope < jnp.inf)
+        return jnp.isfinite(self.value) & (self.gradient_norm > 0) & (self.gradient_norm < jnp.inf)
 
     def levelled(self, aim: Aim, wanted: Array) -> "_Planes":
         flat = jnp.where(self.value <= 0, 0.0, jnp.inf) if aim.radius is None else self.value
-        level = jnp.where(self.usable, aim.level(self.beta, self.slope), flat)
+        level = jnp.where(self.usable, aim.level(self.beta, self.gradient_norm), flat)
         return self._replace(level=jnp.where(wanted & ~jnp.isnan(level), level, jnp.inf))
 
     def is_above(self, mode: Array) -> Array:
         """Whether the mode, which has these values at ``u``, is at least as low."""
-        return mode <= self.value + 1e-6 * self.slope
+        return mode <= self.value + 1e-6 * self.gradient_norm
 
 
 def _distinct(branches: Branches, probes: Array) -> Array:
@@ -100,14 +107,14 @@ def _distinct(branches: Branches, probes: Array) -> Array:
     marks = jnp.where(branches.numbers < 0, jnp.nan, jnp.where(smooth, marks, 1.618 * marks + 1))
     order = jnp.argsort(marks)
     repeats = jnp.append(False, marks[order][1:] == marks[order][:-1])
-    return (branches.numbers >= 0) & ~repeats[jnp.argsort(order)]
+    return ~repeats[jnp.argsort(order)] & (branches.numbers >= 0)
 
 
 def _differences(branches: Branches, at: Array, values: Array, directions: Array) -> Array:
     return (jax.vmap(lambda move: branches.values(at + _STEP * move)[0])(directions) - values) / _STEP
 
 
-def _screened(branches: Branches, aim: Aim, at: Array, values: Array, wanted: Array) -> tuple[Array, int]:
+def _preselected(branches: Branches, aim: Aim, at: Array, values: Array, wanted: Array) -> tuple[Array, int]:
     """The places of the ``MOST_PLANES`` that look most dangerous, and the calls."""
     count = min(-(-at.size // _SKETCHED_AT_ONCE) * _SKETCHED_AT_ONCE, _SKETCH)
     if at.size <= _SKETCH:
@@ -119,8 +126,8 @@ def _screened(branches: Branches, aim: Aim, at: Array, values: Array, wanted: Ar
         return total + jnp.sum(_differences(branches, at, values, some) ** 2, axis=0), None
 
     squares = lax.scan(add, jnp.zeros_like(values), directions.reshape(-1, _SKETCHED_AT_ONCE, at.size))[0]
-    slope = jnp.sqrt(squares) + 1e-300
-    level = aim.level(aim.side * values / slope, slope)
+    gradient_norm = jnp.sqrt(squares) + 1e-300
+    level = aim.level(aim.side * values / gradient_norm, gradient_norm)
     return jnp.argsort(jnp.where(wanted & ~jnp.isnan(level), level, jnp.inf))[:MOST_PLANES], count
 
 
@@ -133,7 +140,7 @@ def _tangents(branches: Branches, numbers: Array, u: Array) -> tuple[Array, Arra
     return jax.vmap(one, (0, 0 if u.ndim > 1 else None))(numbers, u)
 
 
-def survey(branches: Branches, aim: Aim, window: float = 0.0) -> Survey:
+def screen(branches: Branches, aim: Aim, window: float = 0.0) -> Screening:
     """With a ``window``, all that are within so much of the least β are settled, if only roughly."""
     dimension = branches.g.model.layout.dimension
     scattered = jnp.asarray(scattered_directions(3, dimension))
@@ -142,15 +149,12 @@ def survey(branches: Branches, aim: Aim, window: float = 0.0) -> Survey:
     wanted = _distinct(branches, scattered[1:] * jnp.array([[0.7], [1.1]]) * min(dimension, 16) ** 0.5)
     values, calls, grads, places = branches.values(at)[0], 3, 0, jnp.arange(len(numbers))
     if len(numbers) > MOST_PLANES:
-        places, screening = _screened(branches, aim, at, values, wanted)
+        places, screening = _preselected(branches, aim, at, values, wanted)
         numbers, wanted, calls = numbers[places], wanted[places], calls + screening
     numbers = jnp.maximum(numbers, 0)
     if _VALUES_ARE_CHEAPER * dimension < len(numbers):
-        values, gradients = (
-            values[places],
-            _differences(branches, at, values, jnp.eye(dimension))[:, places].T,
-        )
-        calls += dimension
+        gradients = _differences(branches, at, values, jnp.eye(dimension))[:, places].T
+        values, calls = values[places], calls + dimension
     else:
         (values, gradients), grads = _tangents(branches, numbers, at), len(numbers)
     first = _Planes.through(aim, jnp.broadcast_to(at, gradients.shape), values, gradients).levelled(
@@ -158,20 +162,20 @@ def survey(branches: Branches, aim: Aim, window: float = 0.0) -> Survey:
     )
 
     smooth = branches.is_smooth(numbers)
-    real = first.is_above(aim.side * branches.g(at)) & smooth & wanted
+    suffices = first.is_above(aim.side * branches.g(at)) & smooth & wanted
     # Where some branches must fail together, the mode's own β may be well beyond the nearest of theirs.
     slack = jnp.where(aim.side * branches.kind == LEAST, 0.0, _UP_TO_A_CORNER)
-    field = _Field(branches, aim, numbers, wanted, smooth, real, window + slack)
+    field = _Field(branches, aim, numbers, wanted, smooth, suffices, window + slack)
     moved = min(max(_WORK_PER_ROUND // branches.work, _FEWEST_MOVED), len(numbers))
     planes, rounds = _refined(field, first, moved)
 
     order = jnp.argsort(planes.level)
     checked = order[:_FEWEST_MOVED]  # the rest stay as judged at the origin
     there = jax.tree.map(lambda leaf: leaf[checked], planes)
-    real = real.at[checked].set(there.is_above(aim.side * jax.vmap(branches.g)(there.u)))
-    real, all_grads = real & smooth & planes.usable & wanted, grads + rounds * moved
-    found = (part[order] for part in (numbers, planes.level, planes.normal, planes.beta, real))
-    return Survey(*found, calls + all_grads + 1 + len(checked), all_grads)  # type: ignore[call-arg]
+    suffices = suffices.at[checked].set(there.is_above(aim.side * jax.vmap(branches.g)(there.u)))
+    suffices, all_grads = suffices & smooth & planes.usable & wanted, grads + rounds * moved
+    ranked = numbers[order], planes.level[order], planes.normal[order], planes.beta[order], suffices[order]
+    return Screening(*ranked, calls + all_grads + 1 + len(checked), all_grads)
 
 
 class _Field(NamedTuple):
@@ -182,15 +186,15 @@ class _Field(NamedTuple):
     numbers: Array
     wanted: Array
     smooth: Array
-    real: Array
+    suffices: Array
     window: Array
 
     def leader(self, planes: _Planes) -> Array:
-        return jnp.argmin(jnp.where(self.real, planes.level, jnp.inf))
+        return jnp.argmin(jnp.where(self.suffices, planes.level, jnp.inf))
 
     def contenders(self, planes: _Planes) -> Array:
         """Those for which another step could change the outcome."""
-        unit = planes.slope if self.aim.radius is not None else jnp.ones_like(planes.level)
+        unit = planes.gradient_norm if self.aim.radius is not None else jnp.ones_like(planes.level)
         untried, best, size = jnp.isnan(planes.change), self.leader(planes), 1 + jnp.abs(planes.beta)
         seen = jnp.max(planes.change / size, where=~untried & self.smooth & self.wanted, initial=0)
         guess = jnp.where(untried.all(), _FIRST_DOUBT, jnp.fmin(seen, _FIRST_DOUBT)) * size
@@ -206,7 +210,9 @@ def _refined(field: _Field, planes: _Planes, moved: int) -> tuple[_Planes, Array
     def step(state: tuple[_Planes, Array]) -> tuple[_Planes, Array]:
         planes, rounds = state
         # One branch that is still jumping about must not hold the others back.
-        nearest = jnp.min(planes.level + 2 * jnp.nan_to_num(planes.change), where=field.real, initial=jnp.inf)
+        nearest = jnp.min(
+            planes.level + 2 * jnp.nan_to_num(planes.change), where=field.suffices, initial=jnp.inf
+        )
         farthest = jnp.minimum(nearest + field.window + _BEYOND, _FARTHEST)
         if moved == len(field.numbers):
             return _stepped(field, slice(None), planes, farthest), rounds + 1
@@ -237,7 +243,7 @@ def _relaxation(old: _Planes, heading: Array, new: _Planes) -> Array:
     return jnp.clip(1 / (1 - jnp.fmin(gain, 0)), _LEAST_RELAXATION, 1.3 * old.relaxation)
 
 
-def _stepped(field: _Field, chosen: Any, old: _Planes, farthest: Array) -> _Planes:
+def _stepped(field: _Field, chosen: Array | slice, old: _Planes, farthest: Array) -> _Planes:
     aim, reach = field.aim, field.aim.radius
     if reach is None:
         reach = jnp.clip(

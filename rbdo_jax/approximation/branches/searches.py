@@ -1,6 +1,6 @@
 """The searches of FORM and inverse FORM, started from whichever branch or corner could be the worst."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.branches.corners import Corner, no_corner
 from rbdo_jax.approximation.branches.cut_sets import Corners, find_corners
-from rbdo_jax.approximation.branches.screening import Aim, Survey, survey
+from rbdo_jax.approximation.branches.screening import Aim, Screening, screen
 from rbdo_jax.approximation.search.form_search import find_design_point, is_nearer, polished, value_at_origin
 from rbdo_jax.approximation.search.inverse_form_search import MAX_PROBES, find_mptp
 from rbdo_jax.approximation.search.loop import Found, Point, Solver
@@ -21,6 +21,7 @@ from rbdo_kernels.tracing.pytree import first_match, select
 
 # Corners that are this much farther in β still add to the probability.
 _NEAR, _CORNERS_COUNTED = 1.0, 16
+# Branches whose screening did not settle are searched one by one, up to this many.
 _POLISHING_STEPS, _MOST_RIVALS, _ON_SURFACE = 50, 64, 1e-4
 
 
@@ -29,8 +30,8 @@ class Branching(NamedTuple):
 
     corner: Corner
     side: Array
-    factor: Any = None  # the probability of all branches together, over that of the point's own plane
-    seen: Survey | None = None
+    factor: Array | None = None  # Pf of all branches together, over that of the point's own plane
+    seen: Screening | None = None
 
 
 def side_of(g: Scalar, dimension: int) -> Array:
@@ -40,7 +41,7 @@ def side_of(g: Scalar, dimension: int) -> Array:
 
 def point_of(corner: Corner, side: Array) -> Point:
     """A corner as a point of a surface that is perpendicular to it."""
-    return Point(corner.u, jnp.zeros(()), -side * corner.u / norm(corner.u), corner.slope)
+    return Point(corner.u, jnp.zeros(()), -side * corner.u / norm(corner.u), corner.gradient_norm)
 
 
 def _first(corners: Corners) -> Corner:
@@ -52,20 +53,20 @@ def _not_searched(start: Array) -> Found:
     return Found(Point.unknown(start), zero + Code.STALLED, zero, zero)
 
 
-def start_on(branches: Branches, seen: Survey, place: Array, tol: Array) -> tuple[Array, Array]:
+def start_on(branches: Branches, seen: Screening, place: Array, tol: Array) -> tuple[Array, Array]:
     """A point a hair beyond one branch's design point, and the calls.
 
-    Any nearer, the mode might be another branch that is further from failing but has smaller units.
+    Short of it, the mode might be another branch that is further from failing but has smaller units.
     """
     foot = -seen.distance[place] * seen.normal[place]
-    steps = jnp.where(seen.real[place], _POLISHING_STEPS, 0)
+    steps = jnp.where(seen.suffices[place], _POLISHING_STEPS, 0)
     run = polished(branches.branch(seen.branch[place]), foot, tol, steps)
     return jnp.where(run.code == Code.CONVERGED, run.point.foot, foot) * (1 + 1e-9), run.n_calls
 
 
-def _nearest_branch(branches: Branches, seen: Survey, tol: Array) -> tuple[Array, Array, Array]:
+def _nearest_branch(branches: Branches, seen: Screening, tol: Array) -> tuple[Array, Array, Array]:
     """Its place, ``start_on`` it, and the calls. An unsettled plane may be nearer than its branch."""
-    places = jnp.argsort(~seen.real, stable=True)
+    places = jnp.argsort(~seen.suffices, stable=True)
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         tried, best, start, radius, calls = state
@@ -78,7 +79,7 @@ def _nearest_branch(branches: Branches, seen: Survey, tol: Array) -> tuple[Array
     def goes_on(state: tuple[Array, ...]) -> Array:
         tried, radius = state[0], state[3]
         could_be_nearer = seen.level[places[tried]] < radius * (1 - _ON_SURFACE)
-        return (tried == 0) | (could_be_nearer & (tried < jnp.minimum(seen.real.sum(), _MOST_RIVALS)))
+        return (tried == 0) | (could_be_nearer & (tried < jnp.minimum(seen.suffices.sum(), _MOST_RIVALS)))
 
     zero = jnp.zeros((), int)
     begun: tuple[Array, ...] = zero, zero, seen.normal[0], jnp.array(jnp.inf), zero
@@ -86,13 +87,13 @@ def _nearest_branch(branches: Branches, seen: Survey, tol: Array) -> tuple[Array
     return best, start, calls
 
 
-def branch_factor(seen: Survey, left_out: Array, corners: Corner, point: Point) -> Array:
+def branch_factor(seen: Screening, left_out: Array, corners: Corner, point: Point) -> Array:
     """Each corner counts as the half-space beyond it, as in FORM itself."""
     counts = corners.is_kink & (norm(corners.u - point.u) > 1e-3)
     normals = jnp.concatenate([seen.normal, corners.u / -jnp.maximum(corners.level, 1e-300)[:, None]])
-    real = seen.real & (jnp.arange(len(seen.real)) != left_out)
+    suffices = seen.suffices & (jnp.arange(len(seen.suffices)) != left_out)
     levels = jnp.concatenate(
-        [jnp.where(real, seen.level, jnp.inf), jnp.where(counts, corners.level, jnp.inf)]
+        [jnp.where(suffices, seen.level, jnp.inf), jnp.where(counts, corners.level, jnp.inf)]
     )
     factor = rough_gain(normals, levels, point.normal, jnp.maximum(point.beta, 0))
     return jnp.where(point.beta > 0, factor, 1.0)
@@ -105,10 +106,10 @@ def design_point_over_branches(
     if (branches := branches_of(g)) is None:
         return find_design_point(g, solver, start, tol, max_iter, look_around)[0]
     aim = Aim(side := side_of(g, start.size))
-    seen = survey(branches, aim)
+    seen = screen(branches, aim)
     corners = find_corners(branches, aim, seen, tol, _NEAR, min(len(seen.level), _CORNERS_COUNTED))
-    corner, best = _first(corners), jnp.argmax(seen.real)
-    is_branch = seen.real[best] & (seen.level[best] <= corner.level)
+    corner, best = _first(corners), jnp.argmax(seen.suffices)
+    is_branch = seen.suffices[best] & (seen.level[best] <= corner.level)
     calls, decided = corners.n_calls, jnp.array(False)
     if look_around:
         best, own, steps = _nearest_branch(branches, seen, tol)
@@ -151,16 +152,16 @@ def mptp_over_branches(
     side, radius = jnp.where(beta < 0, -1.0, 1.0), jnp.abs(beta)
     aim = Aim(side, radius)
 
-    def ask() -> tuple[Survey, Corners]:
-        seen = survey(branches, aim)
+    def ask() -> tuple[Screening, Corners]:
+        seen = screen(branches, aim)
         return seen, find_corners(branches, aim, seen, tol)
 
     def search(state: tuple[Found, Array]) -> tuple[Found, Array]:
         before, turn = state
         explores = explore | (turn > 0)
         seen, corners = lax.cond(explores & (radius > 0), ask, lambda: unasked)
-        corner, best = _first(corners), jnp.argmax(seen.real)
-        is_branch = seen.real[best] & (seen.level[best] <= corner.level)
+        corner, best = _first(corners), jnp.argmax(seen.suffices)
+        is_branch = seen.suffices[best] & (seen.level[best] <= corner.level)
         hint = jnp.where(is_branch, -side * seen.normal[best], corner.u / beta)
         level = jnp.where(is_branch, seen.level[best], corner.level)
         given = (
@@ -178,7 +179,9 @@ def mptp_over_branches(
         is_kink = corner.is_kink & (~converged | (corner.level < side * found.point.value))
         direction = corner.u / beta
         point = select(
-            is_kink, Point(direction, side * corner.level, -direction, radius * corner.slope), found.point
+            is_kink,
+            Point(direction, side * corner.level, -direction, radius * corner.gradient_norm),
+            found.point,
         )
         beaten = corners.witness < side * point.value - 1e-5 * point.gradient_norm
         code = jnp.where(

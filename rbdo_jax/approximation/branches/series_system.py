@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.branches.corners import Corner, Meeting, corner_point, no_corner
 from rbdo_jax.approximation.branches.cut_sets import all_corners
-from rbdo_jax.approximation.branches.screening import Aim, Survey, survey
+from rbdo_jax.approximation.branches.screening import Aim, Screening, screen
 from rbdo_jax.approximation.form_result import FormResult
 from rbdo_jax.approximation.search.form_search import polished
 from rbdo_jax.approximation.search.options import Limits
@@ -56,7 +56,7 @@ def _is_first(members: Array) -> Array:
     return ~jnp.tril(members[:, None] == members, -1).any(axis=1)
 
 
-def _completed(branches: Branches, seen: Survey, corner: Corner) -> Corner:
+def _completed(branches: Branches, seen: Screening, corner: Corner) -> Corner:
     """If all branches must fail, those that do not bind at the corner still cut into the region."""
     places = branches.place(seen.branch)
     spare = jnp.isfinite(seen.level) & branches.is_smooth(seen.branch) & ~jnp.isin(places, corner.members)
@@ -69,19 +69,23 @@ def _completed(branches: Branches, seen: Survey, corner: Corner) -> Corner:
 
 def _of_mode(model: StandardModel, index: Array, own: FormResult, tol: Array) -> tuple[Corner, Array, Array]:
     branches, aim = Branches(model.mode(index)), Aim(jnp.ones(()))
-    seen = survey(branches, aim, _WINDOW)
+    seen = screen(branches, aim, _WINDOW)
     blank = no_corner(branches)
     # If all branches must fail, none is a region by itself.
-    seen = seen._replace(real=seen.real & (branches.kind != GREATEST))
+    seen = seen._replace(suffices=seen.suffices & (branches.kind != GREATEST))
     corners = all_corners(branches, aim, seen, tol, _WINDOW)
 
     def alone(place: Array, u: Array, level: Array) -> Corner:
         members = jnp.full_like(blank.members, place)
         return blank._replace(u=u, level=level, members=members, active=jnp.arange(len(members)) == 0)
 
-    feet, levels = -seen.distance[:, None] * seen.normal, jnp.where(seen.real, seen.level, jnp.inf)
+    feet, levels = -seen.distance[:, None] * seen.normal, jnp.where(seen.suffices, seen.level, jnp.inf)
     # The mode's own point may belong to a region that no branch shows.
-    known = jnp.any((norm(feet - own.u) < 0.3) & seen.real) | own.on_kink | (own.beta <= 0) & seen.real.any()
+    known = (
+        jnp.any((norm(feet - own.u) < 0.3) & seen.suffices)
+        | own.on_kink
+        | (own.beta <= 0) & seen.suffices.any()
+    )
     known |= jnp.any((norm(corners.found.u - own.u) < 0.3) & jnp.isfinite(corners.found.level))
     parts = (
         jax.vmap(alone)(branches.place(seen.branch), feet, levels),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rbdo_jax.approximation.branches.screening import Aim, Survey, survey
+from rbdo_jax.approximation.branches.screening import Aim, Screening, screen
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import Branches, table_of
 
@@ -41,9 +41,9 @@ def slots_per_mode(traced: TracedProblem) -> int:
     return max(2, min(count + 1, traced.space.start.size + _SPARE_SLOTS, _MOST_SLOTS // modes))
 
 
-def critical_among(seen: Survey, target: Array, count: int) -> CriticalBranches:
+def critical_among(seen: Screening, target: Array, count: int) -> CriticalBranches:
     """The ``count`` most critical in a survey of the target's sphere. A negative target has none."""
-    margin = jnp.where(seen.real & (target > 0), seen.distance - target, jnp.inf)
+    margin = jnp.where(seen.suffices & (target > 0), seen.distance - target, jnp.inf)
     order = jnp.argsort(margin)[jnp.minimum(jnp.arange(count), len(margin) - 1)]
     margin = jnp.where(jnp.arange(count) < len(margin), margin[order], jnp.inf)
     return CriticalBranches(seen.branch[order], -seen.normal[order], margin)
@@ -54,7 +54,7 @@ def critical_branches(traced: TracedProblem, vector: Array) -> tuple[CriticalBra
     at, count = traced.at(vector), slots_per_mode(traced)
 
     def of_mode(mode: Array) -> tuple[CriticalBranches, Array]:
-        seen = survey(Branches(at.model.mode(mode)), Aim(jnp.ones(()), jnp.abs(at.targets[mode])))
+        seen = screen(Branches(at.model.mode(mode)), Aim(jnp.ones(()), jnp.abs(at.targets[mode])))
         return critical_among(seen, at.targets[mode], count), jnp.stack([seen.n_calls, seen.n_grads])
 
     return lax.map(of_mode, jnp.arange(len(at.targets)))

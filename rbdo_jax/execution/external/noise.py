@@ -145,7 +145,7 @@ class Noise:
         if self._adapt():
             return True
         suspect = self._contradicts_a_neighbour(plane)
-        if not any(np.array_equal(plane.centre, other.centre) for other in self._planes):
+        if not any(np.array_equal(plane.centre, other.centre) for other in self._planes.copy()):
             self._planes.append(plane)
         return suspect and self._measure(run, plane)
 
@@ -157,7 +157,7 @@ class Noise:
 
     def _contradicts_a_neighbour(self, plane: Plane) -> bool:
         """By the trapezoid rule, two gradients give the rise between their points."""
-        for other in self._planes:
+        for other in self._planes.copy():  # searches in other threads may add to them
             move = plane.centre - other.centre
             length = float(np.linalg.norm(move / plane.scales))
             if 0 < length < _NEIGHBOURS and not move[~(plane.known & other.known)].any():
