@@ -108,16 +108,17 @@ def _with_branches(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array,
     branches = None if cut.model.layout.discrete else branches_of(cut.model.mode(cut.members[0]))
     if branches is None:
         return _search_cut(cut, capacity, max_calls)
-    own = branch_points(branches)
+    own = branch_points(branches, max_calls)
     counts = jnp.all(cut.members == cut.members[0]) & jnp.isfinite(own.radii).any()
     # Tunnelling is left only the regions that no branch shows.
     u, normals, radii, overflow, calls, grads = _search_cut(cut, _BESIDE_BRANCHES, max_calls - own.n_calls)
     known = counts & jnp.any((norm(u[:, None] - own.u) < _APART / 2) & jnp.isfinite(own.radii), axis=1)
+    own_overflow = jnp.where(counts | (own.overflow == -jnp.inf), own.overflow, jnp.inf)
     return (
         jnp.concatenate([u, own.u]),
         jnp.concatenate([normals, -own.u]),
         jnp.concatenate([jnp.where(known, jnp.inf, radii), jnp.where(counts, own.radii, jnp.inf)]),
-        jnp.minimum(jnp.where(known[-1], jnp.inf, overflow), jnp.where(counts, own.overflow, jnp.inf)),
+        jnp.minimum(jnp.where(known[-1], jnp.inf, overflow), own_overflow),
         calls + own.n_calls,
         grads + own.n_grads,
     )
@@ -147,7 +148,7 @@ def rough_design_points(model: StandardModel, max_calls: Array) -> RoughPoints:
     repeated = jnp.tril(norm(u[:, None] - u) < 1e-2, -1).any(axis=1) if kept <= 64 else False
     real = jnp.isfinite(radii) & ~jnp.array(repeated) & ((radii[0] > 0) | (jnp.arange(kept) == 0))
     too_many = (shares.sum() > _NEGLIGIBLE) & (radii[0] > 0)
-    spent = jnp.any(calls >= allowed)
+    spent = jnp.any((calls >= allowed) | (overflow == -jnp.inf))
     code = first_match([spent, too_many], [Code.MAX_CALLS, Code.TOO_MANY_POINTS], Code.CONVERGED)
     u, directions = jnp.where(real[:, None], u, 0.0), directions / norm(directions)[:, None]
     return RoughPoints(u, directions, real, code.astype(int), calls.sum(), grads.sum())

@@ -20,10 +20,9 @@ from rbdo_kernels.branches.cases import ALWAYS, LEAST, Cases, Value
 from rbdo_kernels.branches.reading import may_branch, read
 from rbdo_kernels.tracing.context import tracing_for
 from rbdo_kernels.tracing.equations import work_of
-from rbdo_kernels.tracing.versions import aval_of
 from rbdo_kernels.tracing.program import Graph, Program
 from rbdo_kernels.tracing.pytree import Struct
-
+from rbdo_kernels.tracing.versions import aval_of
 
 
 class Table(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.branches.corners import no_corner
 from rbdo_jax.approximation.branches.cut_sets import all_corners
-from rbdo_jax.approximation.branches.screening import Aim, screen
+from rbdo_jax.approximation.branches.screening import FARTHEST, Aim, calls_beside_rounds, screen
 from rbdo_jax.approximation.branches.searches import Branching, branch_factor, point_of, side_of, start_on
 from rbdo_jax.approximation.search.loop import Found, Solver
 from rbdo_jax.approximation.search.tunneling import Points, confirmed, how_many_matter, smooth_points
@@ -19,6 +19,7 @@ from rbdo_kernels.autodiff.derivatives import Scalar
 
 # So much farther in β, a point has at most a millionth of the probability, or a thousandth from β = 2.
 _ANY_SHARE, _SOME_SHARE = 4.0, 2.2
+_LAST_CORNER = 60  # calls kept back to check a corner, beside two for each input
 
 
 def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Array, capacity: int) -> Points:
@@ -56,30 +57,36 @@ def all_points(g: Scalar, solver: Solver, start: Array, tol: Array, max_iter: Ar
     return confirmed(g, Points(found, how_many_matter(radii[order])), jnp.minimum(across, corners.witness))
 
 
-class RoughPoints(NamedTuple):
+class BranchPoints(NamedTuple):
     """``radii`` are infinite for empty places. Points from the radius ``overflow`` on were left out."""
 
     u: Array
     radii: Array
-    overflow: Array
+    overflow: Array  # -inf if the calls ran out
     n_calls: Array
     n_grads: Array
 
 
-def branch_points(branches: Branches) -> RoughPoints:
-    """Those that matter to a sampler. There are none if the origin fails."""
-    aim, is_safe = Aim(jnp.ones(())), side_of(branches.g, branches.g.model.layout.dimension) > 0
-    seen = screen(branches, aim, _SOME_SHARE)
-    corners = all_corners(branches, aim, seen, jnp.array(1e-6), _SOME_SHARE)
-    u = jnp.concatenate([-seen.distance[:, None] * seen.normal, corners.found.u])
-    radii = jnp.concatenate([jnp.where(seen.suffices, seen.level, jnp.inf), corners.found.level])
-    counts = is_safe & (radii > 0) & (radii < radii.min() + _ANY_SHARE)
-    is_cut_short = len(seen.level) < branches.table.by_mode.shape[1]
-    last = jnp.minimum(seen.level[-1] if is_cut_short else jnp.inf, corners.overflow)
-    return RoughPoints(
-        jnp.where(counts[:, None], u, 0.0),
-        jnp.where(counts, radii, jnp.inf),
-        last,
-        seen.n_calls + corners.n_calls,
-        seen.n_grads + corners.n_calls,
-    )
+def branch_points(branches: Branches, max_calls: Array) -> BranchPoints:
+    """The rough design points that matter to a sampler. There are none if the origin fails."""
+    dimension = branches.g.model.layout.dimension
+    allowed = max_calls - calls_beside_rounds(branches) - _LAST_CORNER - 2 * dimension
+
+    @jax.jit  # so that it is traced once, for its shapes and for the cond
+    def search() -> BranchPoints:
+        aim = Aim(jnp.ones(()), max_calls=allowed)
+        seen = screen(branches, aim, _SOME_SHARE)
+        corners = all_corners(branches, aim, seen, jnp.array(1e-6), _SOME_SHARE)
+        u = jnp.concatenate([-seen.distance[:, None] * seen.normal, corners.found.u])
+        radii = jnp.concatenate([jnp.where(seen.suffices, seen.level, jnp.inf), corners.found.level])
+        counts = (radii > 0) & (radii < jnp.minimum(radii.min() + _ANY_SHARE, FARTHEST))
+        counts &= side_of(branches.g, dimension) > 0
+        last = seen.level[-1] if len(seen.level) < len(branches.numbers) else jnp.inf
+        calls, grads = seen.n_calls + corners.n_calls, seen.n_grads + corners.n_calls
+        overflow = jnp.where(calls < allowed, jnp.minimum(last, corners.overflow), -jnp.inf)
+        u, radii = jnp.where(counts[:, None], u, 0.0), jnp.where(counts, radii, jnp.inf)
+        return BranchPoints(u, radii, overflow, calls, grads)
+
+    none = jax.tree.map(lambda form: jnp.zeros(form.shape, form.dtype), jax.eval_shape(search))
+    none = none._replace(radii=none.radii + jnp.inf, overflow=none.overflow - jnp.inf)
+    return lax.cond(allowed > 0, search, lambda: none)

@@ -164,7 +164,7 @@ def grown(
 
     def turn(state: Growth) -> Growth:
         meeting = Meeting(model, state.members, aim.side, state.level)
-        run = descend(meeting, state.base.u[0], tol, jnp.array(_STEPS))
+        run = descend(meeting, state.base.u[0], tol, jnp.minimum(_STEPS, aim.max_calls - state.calls))
         u, solved = run.base.u[0], run.code == Code.CONVERGED
         near = run.base.distance > -10 * PAST
         past = u + _inwards(run.base.normal, near, jnp.full(len(near), PAST))
@@ -196,6 +196,7 @@ def grown(
             lost = stuck | ~jnp.isfinite(level) | (~solved & (state.turns > 4 + state.size))
         beyond = norm(u) > bound if aim.radius is None else (norm(u) > aim.radius) & (state.level >= bound)
         lost |= (solved & beyond) | (state.turns >= _width(branches) + _LEVELS)
+        lost |= state.calls + run.calls >= aim.max_calls
         return Growth(
             members,
             state.size + adds,

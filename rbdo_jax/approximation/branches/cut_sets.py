@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rbdo_jax.approximation.branches import corners as growth
 from rbdo_jax.approximation.branches.corners import ENDED, PAST, Corner, Growth, Meeting, no_corner
-from rbdo_jax.approximation.branches.rays import Rays, cast_rays
+from rbdo_jax.approximation.branches.rays import RAY_CALLS, Rays, cast_rays
 from rbdo_jax.approximation.branches.screening import Aim, Screening
 from rbdo_jax.evaluation.branches import Branches
 from rbdo_kernels.arrays.vectors import norm
@@ -26,7 +26,7 @@ class Corners(NamedTuple):
     found: Corner
     witness: Array  # the least level that was seen, confirmed or not; -inf if some branches were not tried
     n_calls: Array
-    overflow: Array  # from about this level on, corners were left out
+    overflow: Array  # from about this level on, corners were left out; -inf for want of calls
 
 
 def _with_end(branches: Branches, aim: Aim, corners: Corners, end: Growth) -> tuple[Corners, Array, Array]:
@@ -50,6 +50,10 @@ def _with_end(branches: Branches, aim: Aim, corners: Corners, end: Growth) -> tu
     return Corners(found, jnp.minimum(corners.witness, level), calls, overflow), is_new, holds
 
 
+def _remaining(aim: Aim, seen: Screening, corners: Corners) -> Aim:
+    return aim._replace(max_calls=aim.max_calls - seen.n_calls - corners.n_calls)
+
+
 def find_corners(
     branches: Branches, aim: Aim, seen: Screening, tol: Array, window: float = 0.0, capacity: int = 1
 ) -> Corners:
@@ -67,7 +71,8 @@ def find_corners(
         corners, untried, tries = state
         # A branch that is itself a choice goes first, since its corner explains its members.
         place = jnp.argmax(waiting(state) * (2 - branches.is_smooth(seen.branch)))
-        end = growth.grown(branches, aim, seen, place, untried[place] > 1, tol, bound(corners))
+        swaps = untried[place] > 1
+        end = growth.grown(branches, _remaining(aim, seen, corners), seen, place, swaps, tol, bound(corners))
         corners, is_new, holds = _with_end(branches, aim, corners, end)
         # If all branches must fail, there is only one corner. With a guard, a member may lead elsewhere.
         explained = (aim.side * branches.kind == GREATEST) & holds
@@ -80,7 +85,13 @@ def find_corners(
     zero, none = jnp.zeros((), int), jnp.array(jnp.inf)
     blank = jax.tree.map(lambda leaf: jnp.stack([leaf] * capacity), no_corner(branches))
     begun = Corners(blank, none, zero, none), jnp.where(seen.suffices, 0, 2), zero
-    end = lax.while_loop(lambda state: waiting(state).any() & (state[2] < _MOST_TRIES), attempt, begun)
+
+    def goes_on(state: tuple[Corners, Array, Array]) -> Array:
+        return (
+            waiting(state).any() & (state[2] < _MOST_TRIES) & (_remaining(aim, seen, state[0]).max_calls > 0)
+        )
+
+    end = lax.while_loop(goes_on, attempt, begun)
     corners = end[0]
     unexamined = waiting(end) & (seen.level < jnp.minimum(best_alone, corners.found.level[0]))
     return corners._replace(witness=jnp.where(unexamined.any(), -jnp.inf, corners.witness))
@@ -101,7 +112,8 @@ def all_corners(branches: Branches, aim: Aim, seen: Screening, tol: Array, windo
         ray = jnp.argmax(rays.unexplained)
         guide = rays.points[ray]
         place = jnp.argmax(seen.branch == growth.taken_at(branches, branches.g(guide), guide))
-        end = growth.grown(branches, aim, seen, place, jnp.array(False), tol, jnp.array(jnp.inf), guide)
+        left = _remaining(aim, seen, corners)
+        end = growth.grown(branches, left, seen, place, jnp.array(False), tol, jnp.array(jnp.inf), guide)
         corners, _, holds = _with_end(branches, aim, corners, end)
         rays = rays._replace(unexplained=rays.unexplained.at[ray].set(False))
         rays = select(end.outcome == ENDED, rays.explained_by(cut_set(end.members)), rays)
@@ -110,16 +122,20 @@ def all_corners(branches: Branches, aim: Aim, seen: Screening, tol: Array, windo
 
     best = jnp.minimum(jnp.min(seen.level, where=seen.suffices, initial=jnp.inf), corners.found.level[0])
     matters = jnp.any(corners.found.is_kink & (corners.found.level < best + window)) & (aim.side > 0)
-    rays = lax.cond(matters, lambda: cast_rays(branches, seen, best), lambda: Rays.none(seen))
+    affordable = _remaining(aim, seen, corners).max_calls > RAY_CALLS
+    rays = lax.cond(matters & affordable, lambda: cast_rays(branches, seen, best), lambda: Rays.none(seen))
+    corners = corners._replace(n_calls=corners.n_calls + RAY_CALLS * (matters & affordable))
     known = jax.vmap(lambda members: rays.explained_by(cut_set(members)).unexplained)(corners.found.members)
     rays = rays._replace(
         unexplained=rays.unexplained & known.all(0, where=corners.found.level[:, None] < jnp.inf)
     )
-    corners, rays, _, lately = lax.while_loop(
-        lambda state: state[1].unexplained.any() & (state[2] < MOST_CORNERS + _MOST_TRIES),
-        attempt,
-        (corners, rays, jnp.zeros((), int), jnp.array(jnp.inf)),
-    )
+
+    def goes_on(state: tuple[Corners, Rays, Array, Array]) -> Array:
+        allowed = (state[2] < MOST_CORNERS + _MOST_TRIES) & (_remaining(aim, seen, state[0]).max_calls > 0)
+        return allowed & state[1].unexplained.any()
+
+    begun = corners, rays, jnp.zeros((), int), jnp.array(jnp.inf)
+    corners, rays, _, lately = lax.while_loop(goes_on, attempt, begun)
     # If the tries ran out, the corners still missing are about as near as the last that were found.
     overflow = jnp.minimum(corners.overflow, jnp.where(rays.unexplained.any(), lately, jnp.inf))
-    return corners._replace(n_calls=corners.n_calls + rays.n_calls, overflow=overflow)
+    return corners._replace(overflow=jnp.where(matters & ~affordable, -jnp.inf, overflow))

@@ -15,7 +15,8 @@ from rbdo_kernels.autodiff.derivatives import Scalar
 
 # Enough for each of a hundred equally near corners to be met several times.
 _RAYS, _HALVINGS = 1024, 8
-_WORK_AT_ONCE = 2**25
+RAY_CALLS = _RAYS * (_HALVINGS + 2)
+_WORK_AT_ONCE = 2**25  # operations, which bound the memory
 
 
 class Rays(NamedTuple):
@@ -24,13 +25,12 @@ class Rays(NamedTuple):
     points: Array
     failing: Array  # for each point, whether each branch that was screened fails there
     unexplained: Array
-    n_calls: Array
 
     @classmethod
     def none(cls, seen: Screening) -> "Rays":
         count, dimension = seen.normal.shape
         flags = jnp.zeros((_RAYS, count), bool)
-        return cls(jnp.zeros((_RAYS, dimension)), flags, flags[:, 0], jnp.zeros((), int))
+        return cls(jnp.zeros((_RAYS, dimension)), flags, flags[:, 0])
 
     def explained_by(self, cut_set: Array) -> "Rays":
         """Without the points at which all of these branches fail."""
@@ -60,4 +60,4 @@ def cast_rays(branches: Branches, seen: Screening, beta: Array) -> Rays:
     at_once = 2 ** (min(max(_WORK_AT_ONCE // branches.work, 1), _RAYS).bit_length() - 1)
     points, failing, fails = lax.map(follow, ends, batch_size=at_once)
     unexplained, order = fails & ~(failing & seen.suffices).any(axis=1), jnp.argsort(norm(points))
-    return Rays(points[order], failing[order], unexplained[order], jnp.array(_RAYS * (_HALVINGS + 2)))
+    return Rays(points[order], failing[order], unexplained[order])

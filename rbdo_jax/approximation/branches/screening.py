@@ -6,6 +6,7 @@ is clear. The steps are needed because a plane at the origin can make a skewed o
 safe.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -30,7 +31,7 @@ _SKETCH, _SKETCHED_AT_ONCE = 256, 16
 _VALUES_ARE_CHEAPER = 8
 _STEP, _STEP_BACK = 1e-4, 0.7
 # Steps stop a little beyond the nearest failure, since a model may be undefined far out. Φ(-38) underflows.
-_BEYOND, _FARTHEST = 2.0, 38.0
+_BEYOND, FARTHEST = 2.0, 38.0
 # Changes of β that count as settled: for a branch that could lead, and for one that only adds to Pf.
 _SETTLED, _ROUGHLY_SETTLED = 1e-4, 1e-2
 # The share of its β by which a plane at the origin is taken to be off, until steps have shown more.
@@ -56,6 +57,7 @@ class Aim(NamedTuple):
 
     side: Array
     radius: Array | None = None
+    max_calls: Array | float = math.inf  # no step begins after so many
 
     def level(self, beta: Array, gradient_norm: Array) -> Array:
         return beta if self.radius is None else gradient_norm * (beta - self.radius)
@@ -140,6 +142,12 @@ def _tangents(branches: Branches, numbers: Array, u: Array) -> tuple[Array, Arra
     return jax.vmap(one, (0, 0 if u.ndim > 1 else None))(numbers, u)
 
 
+def calls_beside_rounds(branches: Branches) -> int:
+    """The most by which ``screen`` can exceed the ``max_calls`` of its aim."""
+    count = len(branches.numbers)
+    return 4 + _FEWEST_MOVED + 2 * min(count, MOST_PLANES) + _SKETCH * (count > MOST_PLANES)
+
+
 def screen(branches: Branches, aim: Aim, window: float = 0.0) -> Screening:
     """With a ``window``, all that are within so much of the least β are settled, if only roughly."""
     dimension = branches.g.model.layout.dimension
@@ -213,7 +221,7 @@ def _refined(field: _Field, planes: _Planes, moved: int) -> tuple[_Planes, Array
         nearest = jnp.min(
             planes.level + 2 * jnp.nan_to_num(planes.change), where=field.suffices, initial=jnp.inf
         )
-        farthest = jnp.minimum(nearest + field.window + _BEYOND, _FARTHEST)
+        farthest = jnp.minimum(nearest + field.window + _BEYOND, FARTHEST)
         if moved == len(field.numbers):
             return _stepped(field, slice(None), planes, farthest), rounds + 1
         chosen = jnp.lexsort((planes.level, ~field.contenders(planes)))[:moved]
@@ -221,7 +229,8 @@ def _refined(field: _Field, planes: _Planes, moved: int) -> tuple[_Planes, Array
         return jax.tree.map(lambda leaf, part: leaf.at[chosen].set(part), planes, new), rounds + 1
 
     def goes_on(state: tuple[_Planes, Array]) -> Array:
-        return (state[1] == 0) | ((state[1] < _MOST_ROUNDS) & field.contenders(state[0]).any())
+        allowed = (state[1] < _MOST_ROUNDS) & (state[1] * moved < field.aim.max_calls)
+        return (state[1] == 0) | (allowed & field.contenders(state[0]).any())
 
     return lax.while_loop(goes_on, step, (planes, jnp.zeros((), int)))
 
