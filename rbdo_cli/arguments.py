@@ -31,7 +31,6 @@ exit status:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of all the commands."""
     main = argparse.ArgumentParser(
         "rbdo-jax",
         description=_ABOUT,

@@ -15,5 +15,4 @@ class InputError(Exception):
 
 
 def say(message: object) -> None:
-    """Print a message to standard error."""
     print(f"rbdo-jax: {message}", file=sys.stderr)

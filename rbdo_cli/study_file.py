@@ -1,5 +1,6 @@
 """The user's study file, and the values given for it on the command line."""
 
+import contextlib
 import json
 import sys
 import types
@@ -55,10 +56,8 @@ def read_pairs(pairs: list[str], flag: str) -> dict[str, object]:
 
 def _value(text: str) -> object:
     for read in json.loads, float, lambda word: {"True": True, "False": False, "None": None}[word]:
-        try:
+        with contextlib.suppress(KeyError, ValueError, RecursionError):
             return read(text)
-        except (KeyError, ValueError, RecursionError):
-            pass
     return text
 
 

@@ -87,8 +87,7 @@ def without_summaries(
     if left_out:
         rows = _listed([(body.rows[index], found[index].label) for index in sorted(left_out)])
         note(f"{name}: left out as totals or other summaries: {rows}. If these are designs, give --all-rows.")
-    doubtful = [i for i in found if i not in left_out and summaries.is_only_a_statistic(found[i])]
-    if doubtful:
+    if doubtful := [i for i in found if i not in left_out and found[i].is_only_a_statistic]:
         rows = _listed([(body.rows[index], found[index].label) for index in doubtful])
         note(
             f"{name}: taken as designs, since only their labels are those of totals or other summaries: "

@@ -59,6 +59,11 @@ class Suspect(NamedTuple):
     label: str
     statistic: Statistic | None
 
+    @property
+    def is_only_a_statistic(self) -> bool:
+        """Whether hardly any design would have its label."""
+        return self.statistic is not None and not self.statistic.names_designs
+
 
 def _is_over_its_column(cell: Cell, place: int) -> bool:
     match = _OVER_A_COLUMN.fullmatch(formula_of(cell).replace(" ", ""))
@@ -125,15 +130,10 @@ def confirmed(
         if statistic is None:
             summaries.append(index)
         elif not cells:
-            summaries += [index] * is_only_a_statistic(found[index])
+            summaries += [index] * found[index].is_only_a_statistic
         elif any(_is_statistic(cells, block, statistic) for block in blocks):
             summaries.append(index)
     return summaries
-
-
-def is_only_a_statistic(suspect: Suspect) -> bool:
-    """Whether hardly any design would have its label."""
-    return suspect.statistic is not None and not suspect.statistic.names_designs
 
 
 def ends_in_a_sum(designs: Sequence[np.ndarray], lacks_name: bool) -> bool:

@@ -10,9 +10,7 @@ from jax.typing import ArrayLike
 
 from rbdo_jax.aliases import NamedDesign, Numbers, Real
 from rbdo_jax.checks import ModelError, positive, scalar
-from rbdo_jax.design.constraints.active_branches import (
-    critical_branches,
-)
+from rbdo_jax.design.constraints.active_branches import critical_branches
 from rbdo_jax.design.constraints.mptp_tracking import Mptp, Track, follow
 from rbdo_jax.design.constraints.pma_constraints import TrackedMptps
 from rbdo_jax.design.problem.problem import DesignProblem
@@ -113,9 +111,8 @@ class DesignLoss(Struct):
         zero = jnp.zeros(())
         state = LossState(zero, zero, jnp.asarray(self._penalty), jnp.zeros(1), tracks)
         if self._traced.has_branches:
-            state = _following(
-                state, TrackedMptps.of_branches(critical_branches(self._traced, self._vector(params))[0])
-            )
+            critical, _ = critical_branches(self._traced, self._vector(params))
+            state = _following(state, TrackedMptps.of_branches(critical))
         state, margins = self._measured(params, state)
         return params, state._replace(multipliers=jnp.zeros_like(margins))
 

@@ -1,7 +1,7 @@
 """The entry point of design optimisation, and the choice of its method."""
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -10,20 +10,15 @@ from rbdo_jax.approximation.form import form
 from rbdo_jax.approximation.sorm import sorm
 from rbdo_jax.approximation.system_form import system_form
 from rbdo_jax.checks import ModelError, choose, count
-from rbdo_jax.design.constraints.analysis_index import (
-    Analysis,
-    AnalysisIndices,
-    Event,
-    events_of,
-    read_analysis,
-)
+from rbdo_jax.design.constraints.analysis_index import Analysis, AnalysisIndices, events_of, read_analysis
 from rbdo_jax.design.constraints.evaluator import Constraints, Evaluator
 from rbdo_jax.design.constraints.pma_constraints import constraint_count, require_few_constraints
-from rbdo_jax.design.methods import multistart, outer_loop, single_loop
+from rbdo_jax.design.methods import multistart, single_loop
 from rbdo_jax.design.methods.decoupled import SafetyFactor, Sora
 from rbdo_jax.design.methods.double_loop import PerformanceMeasure, ReliabilityIndex
+from rbdo_jax.design.methods.outer_loop import NonlinearProgram
 from rbdo_jax.design.methods.result import OptimizeResult
-from rbdo_jax.design.methods.surrogate_based import by_surrogate
+from rbdo_jax.design.methods.surrogate_based import SurrogateLoop
 from rbdo_jax.design.problem.problem import DesignProblem
 from rbdo_jax.design.problem.traced_problem import TracedProblem, read_problem
 from rbdo_jax.evaluation.keys import read_key
@@ -38,17 +33,8 @@ from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import is_traced
 
 DesignMethod = Literal["auto", "pma", "ria", "slsv", "sora", "sfa", "sampling", "surrogate"]
-# The constraints that each method puts on the modes when it runs on the host.
-_METHODS: dict[str, type[PerformanceMeasure] | None] = {
-    "auto": PerformanceMeasure,
-    "pma": PerformanceMeasure,
-    "ria": ReliabilityIndex,
-    "slsv": None,
-    "sora": Sora,
-    "sfa": SafetyFactor,
-    "sampling": None,
-    "surrogate": None,
-}
+# The constraints that a method puts on the modes when it runs on the host, if they are not those of PMA.
+_CONSTRAINTS = {"ria": ReliabilityIndex, "sora": Sora, "sfa": SafetyFactor}
 # With more constraints than this in the compiled loop's dense quadratic program, the host is quicker.
 _PREFERRED_CONSTRAINTS = 150
 
@@ -94,7 +80,7 @@ def optimize(
         >>> round(float(rb.optimize(problem).design["capacity"]), 6)
         10.0
     """
-    choose("method", method, _METHODS)
+    choose("method", method, dict.fromkeys(get_args(DesignMethod)))
     steps, words = count(max_iter, "max_iter"), read_key(0 if key is None else key)
     traced, analysis = read_problem(problem, start, "optimize"), read_analysis(analysis)
     if max_calls is not None and method != "surrogate":
@@ -114,7 +100,7 @@ def optimize(
     elif method == "auto" and first_order:
         result = _auto(problem, traced, steps)
     else:
-        result = _on_host(problem, Evaluator(traced), method, analysis, steps)
+        result = _on_host(problem, Evaluator(traced), method, analysis, int(steps))
 
     def explain() -> None:
         if not is_traced(traced):
@@ -126,9 +112,7 @@ def optimize(
 def _require_compiled(traced: TracedProblem, method: str, first_order: bool) -> None:
     where = 'method="slsv"' if method == "slsv" else "Under jit, vmap or grad, optimize"
     if method not in ("auto", "slsv"):
-        raise ModelError(
-            f'method={method!r} runs on the host. Under jit, vmap or grad, use "auto" or "slsv".'
-        )
+        raise ModelError(f'{method=} runs on the host. Under jit, vmap or grad, use "auto" or "slsv".')
     if not first_order:
         raise ModelError(
             f"{where} takes only first-order targets for the modes. With system_beta or analysis, call it "
@@ -138,21 +122,18 @@ def _require_compiled(traced: TracedProblem, method: str, first_order: bool) -> 
 
 
 def _auto(problem: DesignProblem, traced: TracedProblem, max_iter: Real) -> OptimizeResult:
-    quick = (
-        single_loop.solve(traced, max_iter, slsv=False)
-        if constraint_count(traced) <= _PREFERRED_CONSTRAINTS
-        else None
-    )
-    if quick is not None and quick.status.code in (Code.CONVERGED, Code.MAX_ITER):
+    if constraint_count(traced) > _PREFERRED_CONSTRAINTS:
+        return _on_host(problem, Evaluator(traced), "pma", None, int(max_iter))
+    quick = single_loop.solve(traced, max_iter, slsv=False)
+    if quick.status.code in (Code.CONVERGED, Code.MAX_ITER):
         return quick
     evaluator = Evaluator(traced)
-    if quick is not None:
-        evaluator.count(quick.n_calls, quick.n_grads)
-    return _on_host(problem, evaluator, "pma", None, max_iter)
+    evaluator.count(quick.n_calls, quick.n_grads)
+    return _on_host(problem, evaluator, "pma", None, int(max_iter))
 
 
 def _on_host(
-    problem: DesignProblem, evaluator: Evaluator, method: str, analysis: Analysis | None, max_iter: Real
+    problem: DesignProblem, evaluator: Evaluator, method: str, analysis: Analysis | None, steps: int
 ) -> OptimizeResult:
     each_mode, modes = problem.beta is not None, len(evaluator.layout.modes)
     for_modes = None if analysis is system_form else analysis
@@ -166,13 +147,13 @@ def _on_host(
         # SORM has no form for several modes, so beside targets of their own it applies to those alone.
         if analysis is None or (each_mode and modes > 1 and getattr(analysis, "func", analysis) is sorm):
             analysis = system_form if modes > 1 or evaluator.has_branches else form
-        fixed.append(AnalysisIndices(evaluator, [Event(problem.model, -1)], analysis))
-    own, steps = _METHODS[method] if each_mode and for_modes is None else None, int(max_iter)
+        fixed.append(AnalysisIndices(evaluator, events_of(problem.model, modes, False, True), analysis))
+    own = _CONSTRAINTS.get(method, PerformanceMeasure) if each_mode and for_modes is None else None
     outcome = multistart.from_any_start(evaluator, lambda: [own(evaluator), *fixed] if own else fixed, steps)
     if each_mode and outcome.code in (Code.SORM_INACCURATE, Code.SORM_UNDEFINED):
         # SORM may be out of its range at every start, and yet hold near the first-order optimum.
         rough = multistart.from_any_start(evaluator, lambda: [PerformanceMeasure(evaluator)], steps)
-        outcome = outer_loop.solve(evaluator, fixed, rough.iterates[-1], steps, cautious=True)
+        outcome = NonlinearProgram(evaluator, fixed).solve(rough.iterates[-1], steps, cautious=True)
     return multistart.checked(evaluator, outcome, multistart.achieved(evaluator, outcome))
 
 
@@ -195,26 +176,23 @@ def _by_surrogate(
     def exactly(stand_in: DesignProblem, start: NamedDesign) -> OptimizeResult:
         return _by_sampling(stand_in, read_problem(stand_in, start, "optimize"), key, max_iter)
 
-    has_rough = (
-        _first_order_version(problem, traced.layout) and constraint_count(traced) <= _PREFERRED_CONSTRAINTS
-    )
-    return by_surrogate(problem, traced, key, max_calls, roughly if has_rough else None, exactly)
+    is_small = constraint_count(traced) <= _PREFERRED_CONSTRAINTS
+    has_rough = is_small and _first_order_version(problem, traced.layout)
+    return SurrogateLoop(problem, traced, key, max_calls).optimize(roughly if has_rough else None, exactly)
 
 
 def _by_sampling(
     problem: DesignProblem, traced: TracedProblem, key: KeyWords, max_iter: Real
 ) -> OptimizeResult:
     progress.show("designs", 0)
-    evaluator, layout, start = Evaluator(traced), traced.layout, traced.space.start
+    evaluator, start = Evaluator(traced), traced.space.start
     multistart.check_start(evaluator)
-    each_mode, system = problem.beta is not None, problem.system_beta is not None
-    if easier := _first_order_version(problem, layout):  # its optimum is a cheap start
+    if easier := _first_order_version(problem, traced.layout):  # its optimum is a cheap start
         first = _auto(easier, read_problem(easier, traced.space.design(start), "optimize"), max_iter)
         evaluator.count(first.n_calls, first.n_grads)
         if first.status.code == Code.INVALID_MODEL:
             return first
         if first.status.code in (Code.CONVERGED, Code.INFEASIBLE, Code.TARGET_MISSED):
             start = traced.space.flatten(first.design)
-    events, reported = (events_of(problem.model, len(layout.modes), own, system) for own in (each_mode, True))
     with np.errstate(all="ignore"):
-        return multistart.by_sampling(evaluator, events, reported, start, key, int(max_iter))
+        return multistart.by_sampling(problem, evaluator, start, key, int(max_iter))

@@ -21,7 +21,7 @@ import time
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,8 +32,7 @@ from rbdo_jax.runtime.atomic_write import read_path, replacing, require_format
 from rbdo_kernels.backend.dispatch import Kernel
 from rbdo_kernels.backend.sharding import Devices, spans_hosts
 from rbdo_kernels.tracing.context import is_eager_code
-
-T = TypeVar("T")
+from rbdo_kernels.tracing.pytree import T
 
 _NAME, FORMAT = "rbdo_jax checkpoint", 1
 # The file is written this often, in seconds, unless writing would then take over this share of the time.
@@ -166,7 +165,6 @@ class Checkpoint:
         return start, None
 
     def record_stage(self, done: int, total: object) -> None:
-        """Record the progress of the present sum."""
         sums = map(np.ravel, jax.tree.leaves(total))
         self._stages[self._stage : self._stage + 1] = [np.concatenate([self._label, [done], *sums])]
         self.advanced()

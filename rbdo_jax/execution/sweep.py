@@ -1,7 +1,7 @@
 """One analysis for each row of a table of designs."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
@@ -26,8 +26,7 @@ from rbdo_kernels.backend.sharding import Devices
 from rbdo_kernels.tracing import digest
 from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.program import Program, loops_over_samples, trace, trace_for_host
-
-T = TypeVar("T")
+from rbdo_kernels.tracing.pytree import T
 
 # The rows of an external solver that run at once, if its executor is small or does not tell its size.
 _ROWS_AT_ONCE = 32

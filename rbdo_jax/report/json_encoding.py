@@ -158,9 +158,8 @@ def _with_optional_fields(name: str, fields: dict[str, object]) -> dict[str, obj
 
 def _build(name: str, fields: dict[str, object]) -> object:
     fields = _with_optional_fields(name, fields)
-    if name not in _CLASSES or set(fields) != set(_field_names(_CLASSES[name])):
+    if (kind := _CLASSES.get(name)) is None or set(fields) != set(_field_names(kind)):
         raise UnknownClass(name)
-    kind = _CLASSES[name]
     if issubclass(kind, tuple):
         return kind(**fields)
     value = object.__new__(kind)  # its own __init__ may take other parameters, and would round

@@ -86,7 +86,9 @@ def limit_state(
         label = "g = 0" if len(layout.modes) == 1 else text(name)
         _surface(ax, x, y, modes[: _NODES**2, index].reshape(x.shape), f"C{index}", label)
     if not physical:
-        _sphere(ax, float(np.linalg.norm(centre[plane])))
+        radius, angles = float(np.linalg.norm(centre[plane])), np.linspace(0, 2 * np.pi, 200)
+        ax.plot(radius * np.cos(angles), radius * np.sin(angles), ":", color="0.5", linewidth=0.8)
+        ax.set_aspect("equal")
     ax.plot(*at_path.T, ".-", color="0.3", linewidth=0.8, label="Search path")
     on_plane = np.linalg.norm(np.delete(points - centre, plane, axis=1), axis=1) < _IN_PLANE
     for point, u, is_on in zip(at_points, points, on_plane, strict=True):
@@ -155,12 +157,6 @@ def _surface(ax: "Axes", x: np.ndarray, y: np.ndarray, values: np.ndarray, colou
     if (values <= 0).any() and (values > 0).any():
         ax.contour(x, y, values, [0], colors=colour)
         ax.plot([], [], color=colour, label=label)
-
-
-def _sphere(ax: "Axes", radius: float) -> None:
-    angles = np.linspace(0, 2 * np.pi, 200)
-    ax.plot(radius * np.cos(angles), radius * np.sin(angles), ":", color="0.5", linewidth=0.8)
-    ax.set_aspect("equal")
 
 
 def surrogate(

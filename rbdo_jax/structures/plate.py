@@ -49,9 +49,8 @@ def _strains(ply: Ply, parameters: _Values, loads: _Values) -> tuple[Value, ...]
     c11, c22, c66 = a22 * a66 - a26**2, a11 * a66 - a16**2, a11 * a22 - a12**2
     c12, c16, c26 = a16 * a26 - a12 * a66, a12 * a26 - a16 * a22, a12 * a16 - a11 * a26
     factor = 1 / (a11 * c11 + a12 * c12 + a16 * c16)
-    return tuple(
-        factor * (a * n1 + b * n2 + c * n6) for a, b, c in ((c11, c12, c16), (c12, c22, c26), (c16, c26, c66))
-    )
+    cofactors = (c11, c12, c16), (c12, c22, c26), (c16, c26, c66)
+    return tuple(factor * (a * n1 + b * n2 + c * n6) for a, b, c in cofactors)
 
 
 def _ratios(ply: Ply, parameters: _Values, thickness: Value, loads: _Values, angles: Real) -> Array:

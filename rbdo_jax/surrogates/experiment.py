@@ -55,7 +55,6 @@ class ExperimentResult(Result):
 
 
 def random_columns(layout: Layout) -> Columns:
-    """One for each random input."""
     return tuple(map(Column, layout.random, layout.shapes))
 
 
@@ -92,7 +91,6 @@ def _by_mode(jacobians: Array, columns: Columns, modes: Modes) -> object:
 
 
 def require_host(name: str) -> None:
-    """Refuse to run under a transformation."""
     if not is_eager_code():
         raise ModelError(
             f"{name} runs on the host. Call it outside jit, vmap, grad and sweep. Inside them, use the "

@@ -16,22 +16,12 @@ from rbdo_jax.aliases import Design, TableLike
 from rbdo_jax.model.failure_modes import Modes, as_output
 from rbdo_jax.results.formatting import show
 from rbdo_jax.results.provenance import HasOrigin, record
+from rbdo_jax.surrogates import training_data
 from rbdo_jax.surrogates.gp_training import Trained, train
-from rbdo_jax.surrogates.training_data import (
-    Columns,
-    T,
-    Values,
-    by_column,
-    gathered,
-    map_points,
-    misfit_remark,
-    read_gradients,
-    read_runs,
-    warn_of_misfit,
-)
+from rbdo_jax.surrogates.training_data import Columns, Values, by_column, gathered
 from rbdo_kernels.backend.dispatch import staged_jit
 from rbdo_kernels.regression import kriging
-from rbdo_kernels.tracing.pytree import Struct, is_traced, static
+from rbdo_kernels.tracing.pytree import Struct, T, is_traced, static
 
 
 class GaussianProcess(Struct, HasOrigin):
@@ -64,16 +54,16 @@ class GaussianProcess(Struct, HasOrigin):
             gradients: The derivatives of g, as columns by the same names; for named modes, a dict of those.
                 NaN marks one that is not known. Values and derivatives together may number 5,000.
         """
-        table = read_runs(runs, values)
-        jacobians = None if gradients is None else read_gradients(gradients, table)
+        table = training_data.read_runs(runs, values)
+        jacobians = None if gradients is None else training_data.read_gradients(gradients, table)
         process = cls(table.columns, table.modes, train(table, jacobians))
         options = {"runs": len(table.points), "gradients": gradients is not None}
         record(process, "GaussianProcess.fit", {}, options)
-        warn_of_misfit("GaussianProcess", process._remark())
+        training_data.warn_of_misfit("GaussianProcess", process._remark())
         return process
 
     def _remark(self) -> str:
-        return misfit_remark(self._trained.loo_error, "loo_error")
+        return training_data.misfit_remark(self._trained.loo_error, "loo_error")
 
     @property
     def loo_error(self) -> Any:
@@ -126,4 +116,4 @@ class GaussianProcess(Struct, HasOrigin):
 @functools.partial(staged_jit, static_argnames=("with_std",))
 def _in_chunks(process: GaussianProcess, points: Array, *, with_std: bool) -> tuple[Array, ...]:
     predict = process._mean_and_std if with_std else lambda point: (process._mean(point),)
-    return map_points(predict, points, process._trained.posteriors.weights.size)
+    return training_data.map_points(predict, points, process._trained.posteriors.weights.size)

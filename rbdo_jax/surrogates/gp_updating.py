@@ -77,9 +77,8 @@ class Learner:
         capacity = _FIRST_CAPACITY[grads is not None]
         capacity <<= max(0, int(np.ceil(np.log2(len(self) / capacity))))
         before = None if is_first else self.process._trained
-        trained = train(
-            table, None if grads is None else self._stacked(3), capacity, before, len(self.batches)
-        )
+        all_grads = None if grads is None else self._stacked(3)
+        trained = train(table, all_grads, capacity, before, len(self.batches))
         self.process = GaussianProcess(self.columns, self.modes, trained)
 
     def _note_surprises(self, points: np.ndarray, values: np.ndarray) -> None:

@@ -15,18 +15,9 @@ from rbdo_jax.model.failure_modes import ModeName, Modes, as_output
 from rbdo_jax.model.model import InputSpec, Model
 from rbdo_jax.results.formatting import show
 from rbdo_jax.results.provenance import HasOrigin, record
+from rbdo_jax.surrogates import training_data
 from rbdo_jax.surrogates.polynomial_basis import MOST_DEGREE, Basis, basis_of, candidate_degrees
-from rbdo_jax.surrogates.training_data import (
-    MOST_ERROR,
-    Values,
-    by_column,
-    centre_and_spread,
-    gathered,
-    map_points,
-    misfit_remark,
-    read_runs,
-    warn_of_misfit,
-)
+from rbdo_jax.surrogates.training_data import Values, by_column, centre_and_spread, gathered
 from rbdo_kernels.backend.dispatch import staged_jit
 from rbdo_kernels.regression import matching_pursuit
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
@@ -91,7 +82,7 @@ class PolynomialChaos(Struct, HasOrigin):
         model = inputs if isinstance(inputs, Model) else Model(inputs, sum)
         basis, highest = basis_of(model._joint(read_design(design))), count(max_degree, "max_degree")
         require(highest, highest <= MOST_DEGREE, f"max_degree must be at most {MOST_DEGREE}")
-        table = read_runs(runs, values, only=[column.name for column in basis.columns])
+        table = training_data.read_runs(runs, values, only=[column.name for column in basis.columns])
         if len(table.points) > _MOST_RUNS:
             raise ModelError(f"PolynomialChaos takes at most {_MOST_RUNS:,} runs, not {len(table.points):,}.")
         given = by_column(table.columns, table.points)
@@ -113,11 +104,11 @@ class PolynomialChaos(Struct, HasOrigin):
         chaos = cls(jax.device_put(basis), table.modes, int(degrees.max()), *numbers)
         options = {"runs": len(table.points), "design": design, "max_degree": max_degree}
         record(chaos, "PolynomialChaos.fit", {}, options)
-        warn_of_misfit("PolynomialChaos", chaos._remark())
+        training_data.warn_of_misfit("PolynomialChaos", chaos._remark())
         return chaos
 
     def _remark(self) -> str:
-        remark = misfit_remark(self._errors[1], "cv_error")
+        remark = training_data.misfit_remark(self._errors[1], "cv_error")
         return remark and f"{remark}, so its Sobol' indices are NaN"
 
     @property
@@ -165,7 +156,7 @@ class PolynomialChaos(Struct, HasOrigin):
         squares = (self._coefficients[1:] / self._size()).T ** 2
         variance = squares.sum(axis=1, keepdims=True)
         variance = jnp.where(variance > _CONSTANT**2, variance, jnp.inf)
-        variance = jnp.where(self._errors[1][:, None] <= MOST_ERROR, variance, jnp.nan)
+        variance = jnp.where(self._errors[1][:, None] <= training_data.MOST_ERROR, variance, jnp.nan)
         shares = by_column(self._basis.columns, squares @ counted[1:] / variance)
         return {name: as_output(jnp.moveaxis(share, 0, -1), self._modes) for name, share in shares.items()}
 
@@ -187,7 +178,7 @@ def _evaluate(chaos: PolynomialChaos, points: Array) -> Array:
         table = chaos._basis.table(chaos._basis.arguments(point), chaos._degree)
         return jnp.prod(table[jnp.arange(len(table)), chaos._degrees], axis=1) @ chaos._coefficients
 
-    return map_points(one, points, chaos._degrees.size)
+    return training_data.map_points(one, points, chaos._degrees.size)
 
 
 def _extrapolated(errors: np.ndarray, spreads: np.ndarray) -> np.ndarray:

@@ -14,13 +14,12 @@ from rbdo_jax.aliases import Design, Numbers, TableLike
 from rbdo_jax.checks import ModelError, as_real, finite, namespace, require_x64, unknown_name
 from rbdo_jax.model.failure_modes import Modes
 from rbdo_kernels.arrays.flat_vector import split
-from rbdo_kernels.tracing.pytree import is_traced
+from rbdo_kernels.tracing.pytree import T, is_traced
 
 # A surrogate with a greater error leaves about a tenth of the variance unexplained.
 MOST_ERROR = 0.3
 _CHUNK_NUMBERS = 2**17  # 1 MiB; a larger chunk would mean fewer loop steps but more memory traffic
 
-T = TypeVar("T")
 A = TypeVar("A", Array, np.ndarray)
 # g for each run: an array, a table by failure mode, or the names of columns of the runs.
 Values: TypeAlias = "Numbers | TableLike | str | Sequence[str]"
@@ -44,10 +43,8 @@ def gathered(columns: Columns, x: TableLike, design: Design = None) -> Array:
         sources = [source for source in [x, design][column.of_design :] if isinstance(source, Mapping)]
         value = next((source[column.name] for source in sources if column.name in source), None)
         if value is None:
-            known = [name for source in sources for name in source]
-            raise ModelError(
-                f"An input of the surrogate is missing. {unknown_name(column.name, known, 'input')}"
-            )
+            hint = unknown_name(column.name, [name for source in sources for name in source], "input")
+            raise ModelError(f"An input of the surrogate is missing. {hint}")
         value = as_real(value, f"The surrogate's input {column.name!r}")
         rows = value.ndim - len(column.shape)
         if rows < 0 or value.shape[rows:] != column.shape:

@@ -33,6 +33,40 @@ class Slots(NamedTuple):
     direction: Array
     live: Array
 
+    @classmethod
+    def first(cls, critical: CriticalBranches) -> "Slots":
+        """A slot for each critical branch. A mode with none is tracked as a whole."""
+        live = jnp.isfinite(critical.margin)
+        direction = jnp.where(live[:, None], critical.direction, 0)
+        return cls(jnp.where(live, critical.branch, WHOLE_MODE), direction, live.at[0].set(True))
+
+    def _holds(self, critical: CriticalBranches, among: Array) -> Array:
+        return jnp.any((critical.branch[:, None] == self.branch) & among, axis=1)
+
+    def overlooks(self, critical: CriticalBranches) -> Array:
+        """Whether a branch that no slot holds falls short of the target."""
+        return jnp.any((critical.margin < -_ROUNDING) & ~self._holds(critical, self.live))
+
+    def refilled(
+        self, multipliers: Array, critical: CriticalBranches, mptp: Array, short: Array
+    ) -> tuple["Slots", Array]:
+        """The slots, with critical branches in place of the inactive ones; and which slots are new.
+
+        If the mode is ``short`` of its target and no branch explains that, its ``mptp`` gets a slot too.
+        """
+        kept = self.live & (multipliers > 0)
+        wanted = jnp.isfinite(critical.margin) & ~self._holds(critical, kept)
+        wanted = jnp.append(short & ~self.overlooks(critical), wanted)
+        branch, direction = jnp.append(WHOLE_MODE, critical.branch), jnp.vstack([mptp, critical.direction])
+        rank = jnp.argsort(jnp.argsort(jnp.where(self.live, multipliers, -1.0)))
+        source = jnp.argsort(~wanted, stable=True)[rank]
+        urgent = wanted[0] | self.overlooks(critical)
+        new = wanted[source] & (~kept | (urgent & (rank == 0)))
+        # A branch that moves to another slot leaves its old one.
+        moved = (self.branch >= 0) & jnp.any((self.branch[:, None] == branch[source]) & new, axis=1)
+        direction = jnp.where(new[:, None], direction[source], self.direction)
+        return Slots(jnp.where(new, branch[source], self.branch), direction, new | (self.live & ~moved)), new
+
 
 def slots_per_mode(traced: TracedProblem) -> int:
     if (table := table_of(traced.skeleton.model)) is None:
@@ -58,40 +92,3 @@ def critical_branches(traced: TracedProblem, vector: Array) -> tuple[CriticalBra
         return critical_among(seen, at.targets[mode], count), jnp.stack([seen.n_calls, seen.n_grads])
 
     return lax.map(of_mode, jnp.arange(len(at.targets)))
-
-
-def first_slots(critical: CriticalBranches) -> Slots:
-    """A slot for each critical branch. A mode with none is tracked as a whole."""
-    live = jnp.isfinite(critical.margin)
-    direction = jnp.where(live[:, None], critical.direction, 0)
-    return Slots(jnp.where(live, critical.branch, WHOLE_MODE), direction, live.at[0].set(True))
-
-
-def _is_held(critical: CriticalBranches, slots: Slots, among: Array) -> Array:
-    return jnp.any((critical.branch[:, None] == slots.branch) & among, axis=1)
-
-
-def is_overlooked(slots: Slots, critical: CriticalBranches) -> Array:
-    """Whether a branch that no slot holds falls short of the target."""
-    return jnp.any((critical.margin < -_ROUNDING) & ~_is_held(critical, slots, slots.live))
-
-
-def refilled(
-    slots: Slots, multipliers: Array, critical: CriticalBranches, mptp: Array, short: Array
-) -> tuple[Slots, Array]:
-    """The slots, with critical branches in place of the inactive ones; and which slots are new.
-
-    If the mode is ``short`` of its target and no branch explains that, its ``mptp`` gets a slot too.
-    """
-    kept = slots.live & (multipliers > 0)
-    wanted = jnp.isfinite(critical.margin) & ~_is_held(critical, slots, kept)
-    wanted = jnp.append(short & ~is_overlooked(slots, critical), wanted)
-    branch, direction = jnp.append(WHOLE_MODE, critical.branch), jnp.vstack([mptp, critical.direction])
-    rank = jnp.argsort(jnp.argsort(jnp.where(slots.live, multipliers, -1.0)))
-    source = jnp.argsort(~wanted, stable=True)[rank]
-    urgent = wanted[0] | is_overlooked(slots, critical)
-    new = wanted[source] & (~kept | (urgent & (rank == 0)))
-    # A branch that moves to another slot leaves its old one.
-    moved = (slots.branch >= 0) & jnp.any((slots.branch[:, None] == branch[source]) & new, axis=1)
-    direction = jnp.where(new[:, None], direction[source], slots.direction)
-    return Slots(jnp.where(new, branch[source], slots.branch), direction, new | (slots.live & ~moved)), new

@@ -160,7 +160,6 @@ class Evaluator:
         return [CriticalBranches(*own) for own in zip(*critical, strict=True)]
 
     def count(self, n_calls: Numeric, n_grads: Numeric) -> None:
-        """Add limit-state calls to the count."""
         self.n_calls += int(n_calls)
         self.n_grads += int(n_grads)
 

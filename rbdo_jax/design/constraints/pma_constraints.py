@@ -10,13 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rbdo_jax.checks import ModelError
-from rbdo_jax.design.constraints.active_branches import (
-    CriticalBranches,
-    Slots,
-    first_slots,
-    is_overlooked,
-    refilled,
-)
+from rbdo_jax.design.constraints.active_branches import CriticalBranches, Slots
 from rbdo_jax.design.constraints.mptp_tracking import Track, follow
 from rbdo_jax.design.problem.traced_problem import TracedProblem
 from rbdo_jax.evaluation.branches import held
@@ -42,7 +36,7 @@ class TrackedMptps(NamedTuple):
     @classmethod
     def of_branches(cls, critical: CriticalBranches) -> "TrackedMptps":
         """The first slots, from the critical branches of each mode."""
-        slots = _by_slot(jax.vmap(first_slots)(critical))
+        slots = _by_slot(jax.vmap(Slots.first)(critical))
         return cls.along(slots.direction, slots.live)._replace(held=slots.branch)
 
     def _slots(self, modes: int) -> Slots:
@@ -51,14 +45,14 @@ class TrackedMptps(NamedTuple):
 
     def overlooks(self, critical: CriticalBranches) -> Array:
         """For each mode, whether a branch that is not tracked falls short of the target."""
-        return jax.vmap(is_overlooked)(self._slots(len(critical.margin)), critical)
+        return jax.vmap(Slots.overlooks)(self._slots(len(critical.margin)), critical)
 
     def renewed(
         self, multipliers: Array, critical: CriticalBranches, mptps: Array, short: Array
     ) -> tuple["TrackedMptps", Array]:
-        """``refilled`` for all modes."""
+        """``Slots.refilled`` for all modes."""
         slots, multipliers = self._slots(len(short)), _by_mode(multipliers, len(short))
-        slots, new = _by_slot(jax.vmap(refilled)(slots, multipliers, critical, mptps, short))
+        slots, new = _by_slot(jax.vmap(Slots.refilled)(slots, multipliers, critical, mptps, short))
         tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(slots.direction), self.tracks)
         return TrackedMptps(tracks, slots.direction, slots.live, slots.branch), new
 

@@ -124,9 +124,8 @@ class SampledIndices(IndexConstraints):
             if jumps:
                 in_design = self._differences(vector, number, beta)
             else:
-                in_design = space.flatten(fetch(_in_design(parts, bound, moving=moving))) / -cov_for(
-                    beta, 1.0
-                )
+                of_log_pf = space.flatten(fetch(_in_design(parts, bound, moving=moving)))
+                in_design = of_log_pf / -cov_for(beta, 1.0)
         return Measure(beta + self.offsets[number], in_design, self.evaluator.origin, code)
 
     def _differences(self, vector: np.ndarray, number: int, beta: float) -> np.ndarray:

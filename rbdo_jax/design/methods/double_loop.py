@@ -64,7 +64,6 @@ class PerformanceMeasure(Constraints):
         return self._latest
 
     def of_mode(self, mode: int) -> list[Measure]:
-        """The latest measures of one mode."""
         return [found for point, found in zip(self.points, self._latest, strict=False) if point.mode == mode]
 
     def governing(self, mode: int) -> np.ndarray:

@@ -6,20 +6,14 @@ import numpy as np
 
 from rbdo_jax.aliases import KeyWords, Numeric
 from rbdo_jax.checks import ModelError
-from rbdo_jax.design.constraints.analysis_index import Event, IndexConstraints
+from rbdo_jax.design.constraints import sampled_pf
+from rbdo_jax.design.constraints.analysis_index import IndexConstraints, events_of
 from rbdo_jax.design.constraints.evaluator import Constraints, Evaluator
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE
-from rbdo_jax.design.constraints.sampled_pf import (
-    BETA_ERROR,
-    SIGNIFICANT,
-    SampledIndices,
-    cov_for,
-    true_index,
-)
-from rbdo_jax.design.methods import outer_loop
 from rbdo_jax.design.methods.double_loop import PerformanceMeasure
-from rbdo_jax.design.methods.outer_loop import Outcome
+from rbdo_jax.design.methods.outer_loop import NonlinearProgram, Outcome
 from rbdo_jax.design.methods.result import OptimizeResult, report
+from rbdo_jax.design.problem.problem import DesignProblem
 from rbdo_jax.results.status import Code
 from rbdo_kernels.random.philox import substream
 
@@ -42,11 +36,11 @@ def from_any_start(
 ) -> Outcome:
     """Solve from the user's start. If that leads nowhere, try it with limited moves, and then others."""
     space = evaluator.space
-    outcome = outer_loop.solve(evaluator, fresh(), space.start, max_iter, False, maximise)
+    outcome = NonlinearProgram(evaluator, fresh(), maximise).solve(space.start, max_iter, cautious=False)
     for start in [space.start, *space.other_starts()]:
         if outcome.code in _FINAL:
             break
-        other = outer_loop.solve(evaluator, fresh(), start, max_iter, True, maximise)
+        other = NonlinearProgram(evaluator, fresh(), maximise).solve(start, max_iter, cautious=True)
         outcome = min(outcome, other, key=lambda o: (o.code != Code.CONVERGED, o.violation))
     if outcome.code == Code.INVALID_MODEL and not np.array_equal(outcome.iterates[-1], space.start):
         return outcome._replace(code=Code.OPTIMIZER_FAILED)
@@ -84,18 +78,15 @@ def checked(
 
 
 def by_sampling(
-    evaluator: Evaluator,
-    events: list[Event],
-    reported: list[Event],
-    start: np.ndarray,
-    key: KeyWords,
-    steps: int,
+    problem: DesignProblem, evaluator: Evaluator, start: np.ndarray, key: KeyWords, steps: int
 ) -> OptimizeResult:
     """Optimise on line sampling, check by ``analyze``, and correct for any difference between the two."""
-    sampled, iterates = SampledIndices(evaluator, events, substream(key, 0), start), [start]
+    reported = events_of(problem.model, len(evaluator.layout.modes), True, problem.system_beta is not None)
+    events = [event for event in reported if event.place < 0 or problem.beta is not None]
+    sampled, iterates = sampled_pf.SampledIndices(evaluator, events, substream(key, 0), start), [start]
     places = [event.place for event in events]
     for attempt in range(_CORRECTIONS + 1):
-        outcome = outer_loop.solve(evaluator, [sampled], iterates[-1], steps, cautious=True)
+        outcome = NonlinearProgram(evaluator, [sampled]).solve(iterates[-1], steps, cautious=True)
         iterates, code = iterates + outcome.iterates[1:], outcome.code
         vector, targets = iterates[-1], evaluator.targets(iterates[-1])[0]
         believed = np.full(len(targets), np.nan)
@@ -103,13 +94,13 @@ def by_sampling(
         indices, errors = np.full((2, len(targets)), np.nan)
         for event in reported:
             near = believed[event.place] < targets[event.place] + 0.2 and np.isfinite(believed[event.place])
-            cov = cov_for(targets[event.place], 1.5 * BETA_ERROR) if near else 0.1
+            cov = sampled_pf.cov_for(targets[event.place], 1.5 * sampled_pf.BETA_ERROR) if near else 0.1
             own_key = substream(substream(key, attempt + 1), event.place + 1)
-            true = true_index(event, evaluator.space.design(vector), own_key, cov)
+            true = sampled_pf.true_index(event, evaluator.space.design(vector), own_key, cov)
             indices[event.place], errors[event.place] = true.beta, true.error
             evaluator.count(true.analysis.n_calls, true.analysis.n_grads)
             code = true.code if code == Code.CONVERGED and event.place in places else code
-        tolerance = SIGNIFICANT * np.hypot(np.nan_to_num(errors), BETA_ERROR)
+        tolerance = sampled_pf.SIGNIFICANT * np.hypot(np.nan_to_num(errors), sampled_pf.BETA_ERROR)
         matters = np.minimum(indices, believed) < targets + tolerance
         wrong = matters & (abs(indices - believed) > tolerance) & np.isfinite(indices - believed)
         if code != Code.CONVERGED or not wrong.any():

@@ -16,18 +16,18 @@ _UNMOVED = 1e-6  # a relative change of the design
 
 
 class Outcome(NamedTuple):
-    """Where a method ended."""
-
     code: Code
     iterates: list[np.ndarray]
     violation: float
     constraints: Sequence[Constraints]
 
 
-class _NonlinearProgram:
+class NonlinearProgram:
     """The objective and all constraints. With ``maximise``, the last constraint is the objective instead."""
 
-    def __init__(self, evaluator: Evaluator, constraints: Sequence[Constraints], maximise: bool) -> None:
+    def __init__(
+        self, evaluator: Evaluator, constraints: Sequence[Constraints], maximise: bool = False
+    ) -> None:
         self.evaluator, self.constraints, self.maximise = evaluator, constraints, maximise
         self.failure, self._tried = Code.OPTIMIZER_FAILED, 0
         self._last: tuple[np.ndarray, Linearisation] | None = None
@@ -54,52 +54,45 @@ class _NonlinearProgram:
             self.failure, self._last = unsatisfied[0].trouble, None
         return not unsatisfied
 
+    def solve(self, start: np.ndarray, max_iter: int, cautious: bool) -> Outcome:
+        """Optimise from one start, scaling afresh for each run of SLSQP. ``cautious`` limits their moves."""
+        space, constraints = self.evaluator.space, self.constraints
+        noise = max(own.noise for own in constraints)
+        iterates, violation, idle = [start], np.inf, 0
+        for own in constraints:
+            own.begin(start)
 
-def solve(
-    evaluator: Evaluator,
-    constraints: Sequence[Constraints],
-    start: np.ndarray,
-    max_iter: int,
-    cautious: bool,
-    maximise: bool = False,
-) -> Outcome:
-    """Optimise from one start, scaling afresh for each run of SLSQP. ``cautious`` limits each run's move."""
-    space, program = evaluator.space, _NonlinearProgram(evaluator, constraints, maximise)
-    noise, factor = max(r.noise for r in constraints), _CAUTIOUS_FACTOR if cautious else np.inf
-    iterates, violation, idle = [start], np.inf, 0
-    for own in constraints:
-        own.begin(start)
+        def ended(code: Code) -> Outcome:
+            return Outcome(code, iterates, violation, constraints)
 
-    def ended(code: Code) -> Outcome:
-        return Outcome(code, iterates, violation, constraints)
-
-    for _ in range(_MAX_ROUNDS):
-        before = iterates[-1]
-        if not program.linearise(before).finite:
-            return ended(program.failure)
-        budget = max_iter + 1 - len(iterates)
-        steps, claimed = descend(program.linearise, space, before, space.scale(before), budget, factor, noise)
-        vector, scale = steps[-1], space.scale(steps[-1])
-        if not program.linearise(vector).finite:
-            return ended(program.failure)
-        iterates += steps
-        accurate, at = program.review(vector), program.linearise(vector)
-        violation = max(0.0, -at.margins(scale).min())
-        feasible = violation <= noise * FEASIBLE
-        # A freshly scaled run that cannot move confirms an optimum at which all gradients vanish.
-        unmoved = np.abs((vector - before) / scale).max() <= noise * _UNMOVED
-        if accurate and feasible:
-            if is_stationary(at, space, vector, noise):
-                return ended(Code.CONVERGED)
-            if unmoved and (onwards := escape(program.linearise, space, vector, max_iter, noise)):
-                iterates, unmoved = iterates + onwards, False
-            if unmoved and (claimed or noise > 1):
-                return ended(Code.CONVERGED)
-        if len(iterates) > max_iter:
-            return ended(Code.MAX_ITER)
-        idle = idle + 1 if unmoved else 0
-        if idle >= (1 if accurate else 3):
-            break
-    if not accurate and program.failure == Code.OSCILLATING and not idle:
-        return ended(Code.OSCILLATING)
-    return ended(Code.INFEASIBLE if not feasible else Code.OPTIMIZER_FAILED if accurate else program.failure)
+        for _ in range(_MAX_ROUNDS):
+            before = iterates[-1]
+            if not self.linearise(before).finite:
+                return ended(self.failure)
+            budget = max_iter + 1 - len(iterates)
+            limits = space.limits(before, _CAUTIOUS_FACTOR) if cautious else (space.lower, space.upper)
+            steps, claimed = descend(self.linearise, limits, before, space.scale(before), budget, noise)
+            vector, scale = steps[-1], space.scale(steps[-1])
+            if not self.linearise(vector).finite:
+                return ended(self.failure)
+            iterates += steps
+            accurate, at = self.review(vector), self.linearise(vector)
+            violation = max(0.0, -at.margins(scale).min())
+            feasible = violation <= noise * FEASIBLE
+            # A freshly scaled run that cannot move confirms an optimum at which all gradients vanish.
+            unmoved = np.abs((vector - before) / scale).max() <= noise * _UNMOVED
+            if accurate and feasible:
+                if is_stationary(at, space, vector, noise):
+                    return ended(Code.CONVERGED)
+                if unmoved and (onwards := escape(self.linearise, space, vector, max_iter, noise)):
+                    iterates, unmoved = iterates + onwards, False
+                if unmoved and (claimed or noise > 1):
+                    return ended(Code.CONVERGED)
+            if len(iterates) > max_iter:
+                return ended(Code.MAX_ITER)
+            idle = idle + 1 if unmoved else 0
+            if idle >= (1 if accurate else 3):
+                break
+        if not accurate and self.failure == Code.OSCILLATING and not idle:
+            return ended(Code.OSCILLATING)
+        return ended(Code.INFEASIBLE if not feasible else Code.OPTIMIZER_FAILED if accurate else self.failure)

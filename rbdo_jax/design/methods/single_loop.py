@@ -16,11 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from rbdo_jax.aliases import Real
-from rbdo_jax.design.constraints.active_branches import (
-    SHORTFALL,
-    critical_branches,
-    slots_per_mode,
-)
+from rbdo_jax.design.constraints.active_branches import SHORTFALL, critical_branches, slots_per_mode
 from rbdo_jax.design.constraints.first_order_check import BETA_TOLERANCE, DesignPoint, ModeCheck, check_modes
 from rbdo_jax.design.constraints.mptp_tracking import Track
 from rbdo_jax.design.constraints.pma_constraints import TrackedMptps, evaluate
@@ -86,9 +82,8 @@ def _with_new_points(mptps: TrackedMptps, multipliers: Array, found: Array, shor
     """A newly found MPTP takes whichever of its mode's two slots has the smaller multiplier."""
     count, each = len(short), len(multipliers) // len(short)
     multipliers = jnp.where(mptps.live, multipliers, -1.0).reshape(-1, count)
-    new = (jnp.arange(multipliers.size) // count == jnp.tile(multipliers.argmin(axis=0), each)) & jnp.tile(
-        short, each
-    )
+    weakest = jnp.arange(multipliers.size) // count == jnp.tile(multipliers.argmin(axis=0), each)
+    new = weakest & jnp.tile(short, each)
     tracks = jax.vmap(select)(new, jax.vmap(Track.towards)(jnp.tile(found, (each, 1))), mptps.tracks)
     return mptps._replace(tracks=tracks, live=mptps.live | new)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_jax.design.problem.variables import DesignSpace
+from rbdo_jax.design.problem.variables import DesignSpace, Limits
 
 # Constraints are scaled to a gradient norm of 1, so these two are relative changes of the design.
 FEASIBLE, _ACTIVE = 1e-7, 1e-6
@@ -40,21 +40,15 @@ Linearise = Callable[[np.ndarray], Linearisation]
 
 
 def descend(
-    linearise: Linearise,
-    space: DesignSpace,
-    start: np.ndarray,
-    scale: np.ndarray,
-    max_iter: int,
-    factor: float,
-    noise: float,
+    linearise: Linearise, limits: Limits, start: np.ndarray, scale: np.ndarray, max_iter: int, noise: float
 ) -> tuple[list[np.ndarray], bool]:
-    """One run of SLSQP: its iterates, and whether it claims success. ``factor`` limits its moves.
+    """One run of SLSQP within the ``limits``: its iterates, and whether it claims success.
 
     ``noise``, here and below, is the factor by which the tolerances are loosened for inexact functions.
     """
     from scipy.optimize import Bounds, minimize
 
-    lower, upper = space.limits(start, factor)
+    lower, upper = limits
     first = linearise(start)
     units = first.units(scale)
     offset = np.append(first.values[0], np.zeros(len(units) - 1))
@@ -99,7 +93,7 @@ def escape(
     if effect.min() > _WEAK:
         return []
     wider = np.maximum(scale, np.minimum(scale * _WEAK / effect, space.upper - space.lower))
-    iterates, _ = descend(linearise, space, vector, wider, max_iter, np.inf, noise)
+    iterates, _ = descend(linearise, (space.lower, space.upper), vector, wider, max_iter, noise)
     end = linearise(iterates[-1])
     gained = end.values[0] < at.values[0] - noise * _ACTIVE * units[0]
     return iterates if gained and end.margins(space.scale(iterates[-1])).min() >= -_BALANCED else []

@@ -56,11 +56,12 @@ def _values_at(traced: TracedProblem, vectors: Array, x: Inputs) -> Array:
     return jax.vmap(lambda vector, x: jnp.asarray(traced.at(vector).model.modes_of_inputs(x)))(vectors, x)
 
 
-class _Enrichment:
+class SurrogateLoop:
     def __init__(self, problem: DesignProblem, traced: TracedProblem, key: KeyWords, max_calls: int) -> None:
         self.problem, self.traced, self.space, self.most = problem, traced, traced.space, max_calls
         self.evaluator, self.random = Evaluator(traced), np.random.default_rng(np.asarray(key))
         self.learner = Learner(self._columns(), modes_of(traced.layout), np.nan)
+        self.iterates = [self.space.start]
         self.size = sum(int(np.prod(column.shape)) for column in self.learner.columns)
         if self.size > MOST_INPUTS:
             raise ModelError(
@@ -93,11 +94,6 @@ class _Enrichment:
         x, vectors = {name: column[rows] for name, column in x.items()}, vectors[rows]
         points = np.asarray(gathered(self.learner.columns, x, self.space.design(vectors)))
         self.learner.add(u[rows], points, np.asarray(_values_at(self.traced, vectors, x)), None)
-
-    def open(self) -> None:
-        count = max(10, min(2 * self.size + 2, self.size + 12))
-        vectors = np.vstack([self.space.start, self._anywhere(count - 1)])
-        self.run(vectors, initial_points(self.random, count, self.traced.layout.dimension))
 
     def _surveys(self, vector: np.ndarray) -> list[tuple[Survey, float]]:
         """The surrogate's uncertainty in Pf, and the target, of each event that may be near its target."""
@@ -132,50 +128,39 @@ class _Enrichment:
             return Code.NAN_LIMIT_STATE
         return Code.MAX_CALLS if len(self.learner) >= self.most else None
 
-
-def by_surrogate(
-    problem: DesignProblem,
-    traced: TracedProblem,
-    key: KeyWords,
-    max_calls: int,
-    roughly: Solve | None,
-    exactly: Solve,
-) -> OptimizeResult:
-    """Optimise by the first-order method ``roughly``, if there is one, and then ``exactly``."""
-    enrichment, space = _Enrichment(problem, traced, key, max_calls), traced.space
-    evaluator, learner, iterates = enrichment.evaluator, enrichment.learner, [space.start]
-    multistart.check_start(evaluator)
-    if not evaluator.deterministic(space.start)[0].model.valid:
-        return _unfinished(enrichment, Code.INVALID_MODEL, iterates)
-
-    def solved(solve: Solve) -> OptimizeResult:
-        progress.show("calls", len(learner), note=lambda: show(space.design(iterates[-1])))
-        result = solve(problem._replace(model=learner.stand_in(problem.model)), space.design(iterates[-1]))
-        iterates.append(space.flatten(result.design))
+    def _solved(self, solve: Solve) -> OptimizeResult:
+        start = self.space.design(self.iterates[-1])
+        progress.show("calls", len(self.learner), note=lambda: show(self.space.design(self.iterates[-1])))
+        result = solve(self.problem._replace(model=self.learner.stand_in(self.problem.model)), start)
+        self.iterates.append(self.space.flatten(result.design))
         return result
 
-    enrichment.open()
-    while roughly and not enrichment.obstacle:
-        solved(roughly)
-        if not enrichment.enrich(iterates[-1]):
-            break
-    has_scouted = False
-    while not enrichment.obstacle:
-        result, before = solved(exactly), len(learner)
-        while not enrichment.obstacle and enrichment.enrich(iterates[-1]):
-            pass
-        if not has_scouted and not enrichment.obstacle:
-            enrichment.scout(iterates[-1])
-            has_scouted = True
-        if len(learner) == before:
-            path = _unfinished(enrichment, Code.CONVERGED, iterates)
-            return result._replace(n_calls=path.n_calls, n_grads=path.n_grads, history=path.history)
-    return _unfinished(enrichment, enrichment.obstacle, iterates)
+    def _without_indices(self, code: Code) -> OptimizeResult:
+        self.evaluator.count(len(self.learner), 0)
+        unknown = np.full(len(self.traced.layout.modes) + 1, np.nan)
+        return multistart.checked(self.evaluator, Outcome(code, self.iterates, np.inf, []), unknown)
 
-
-def _unfinished(enrichment: _Enrichment, code: Code, iterates: list[np.ndarray]) -> OptimizeResult:
-    """The result with no indices."""
-    evaluator = enrichment.evaluator
-    evaluator.count(len(enrichment.learner), 0)
-    unknown = np.full(len(evaluator.layout.modes) + 1, np.nan)
-    return multistart.checked(evaluator, Outcome(code, iterates, np.inf, []), unknown)
+    def optimize(self, roughly: Solve | None, exactly: Solve) -> OptimizeResult:
+        """Optimise by the first-order method ``roughly``, if there is one, and then ``exactly``."""
+        multistart.check_start(self.evaluator)
+        if not self.evaluator.deterministic(self.space.start)[0].model.valid:
+            return self._without_indices(Code.INVALID_MODEL)
+        count = max(10, min(2 * self.size + 2, self.size + 12))
+        vectors = np.vstack([self.space.start, self._anywhere(count - 1)])
+        self.run(vectors, initial_points(self.random, count, self.traced.layout.dimension))
+        while roughly and not self.obstacle:
+            self._solved(roughly)
+            if not self.enrich(self.iterates[-1]):
+                break
+        has_scouted = False
+        while not self.obstacle:
+            result, before = self._solved(exactly), len(self.learner)
+            while not self.obstacle and self.enrich(self.iterates[-1]):
+                pass
+            if not has_scouted and not self.obstacle:
+                self.scout(self.iterates[-1])
+                has_scouted = True
+            if len(self.learner) == before:
+                path = self._without_indices(Code.CONVERGED)
+                return result._replace(n_calls=path.n_calls, n_grads=path.n_grads, history=path.history)
+        return self._without_indices(self.obstacle)

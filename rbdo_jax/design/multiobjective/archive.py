@@ -29,8 +29,6 @@ _HOLE = 0.05  # a lost design leaves a hole if it would gain this share of the f
 
 
 class Member(NamedTuple):
-    """A checked design."""
-
     number: int
     point: Candidate
     checked: DesignCheck
@@ -42,6 +40,12 @@ class Member(NamedTuple):
         holds = (modes.code == Code.CONVERGED) & ~(modes.margin < -_SHORTFALL) & valid
         holds &= ~(modes.point.beta < targets - BETA_TOLERANCE)
         return ~np.append(holds, constraints >= -_SLACK * gradient_norms)
+
+    @property
+    def is_mendable(self) -> bool:
+        modes = self.checked.modes
+        short = (modes.margin < -_SHORTFALL).any() or self.unmet[len(modes.code) :].any()
+        return bool(short and (modes.code == Code.CONVERGED).all())
 
 
 class Archive:
@@ -104,7 +108,7 @@ class Archive:
             self.nearest = min(known, key=lambda p: p.violation, default=None)
             tasks: list[Task] = []
             for failed in self._sift([p for p in defined if p.violation < _HOPELESS], apart):
-                if corrections < _CORRECTIONS and _is_mendable(failed):
+                if corrections < _CORRECTIONS and failed.is_mendable:
                     tasks += self._corrections(failed)
                 else:
                     self.rejected.append(failed)
@@ -148,9 +152,8 @@ class Archive:
         for mode in np.flatnonzero(member.unmet[:count]):
             own, found = np.array([mode, count + mode]), member.checked.modes.direction[mode]
             same = live[own] & (directions[own] @ found > _SAME_MPTP)
-            slot = own[
-                np.argmax(same) if same.any() else np.argmin(np.where(live, point.multipliers, -1)[own])
-            ]
+            weakest = np.argmin(np.where(live, point.multipliers, -1)[own])
+            slot = own[np.argmax(same) if same.any() else weakest]
             directions[slot], live[slot] = found, True
             misled |= not same.any()
         tasks = [Task(self.ray_past(point.objectives), point.vector, directions, live)]
@@ -158,21 +161,11 @@ class Archive:
             tasks.append(point.task._replace(directions=directions, live=live))
         return tasks
 
-    def has_holes(self) -> bool:
-        """Whether a design was given up that would have added much."""
-        return self.falls_short_of(member.point.objectives for member in self.rejected)
-
     def falls_short_of(self, promised: Iterable[np.ndarray]) -> bool:
         """Whether any of these objectives would add much to the front."""
         units = self.units
         known = self.objectives / units
         return any(not (known <= values / units + _HOLE).all(axis=1).any() for values in promised)
-
-
-def _is_mendable(member: Member) -> bool:
-    modes = member.checked.modes
-    short = (modes.margin < -_SHORTFALL).any() or member.unmet[len(modes.code) :].any()
-    return bool(short and (modes.code == Code.CONVERGED).all())
 
 
 def _merged(point: Candidate) -> Candidate:

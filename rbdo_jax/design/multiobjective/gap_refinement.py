@@ -30,7 +30,7 @@ class _Gap(NamedTuple):
     size: float
 
 
-class _Refinement:
+class Refinement:
     def __init__(self, archive: Archive, random: np.random.Generator) -> None:
         self.archive, self.random, self.space = archive, random, archive.space
         self.size = archive.space.start.size
@@ -161,6 +161,17 @@ class _Refinement:
             self.attempts.update(gap.name for gap in chosen)
             searches += len(chosen)
 
+    def run(self, starts: np.ndarray, objectives: np.ndarray, points: int) -> None:
+        """Fill the archive, from starts in the cube whose objectives are known."""
+        self.explore(starts, objectives)
+        if not self.archive.members:
+            return
+        for turn in range(_MOST_CHALLENGES):
+            self.fill(min(points, len(self.archive.members) + _COARSE_STEP))
+            if not self.challenge(len(starts)) and turn:
+                break
+        self.fill(points)
+
 
 def _separate(gaps: list[_Gap]) -> list[_Gap]:
     """The gaps that share at most one member with any larger one."""
@@ -183,22 +194,7 @@ def _blend(points: list[Candidate]) -> Candidate:
 
 def _best(ends: list[Candidate], ray: Ray) -> Candidate:
     def rank(point: Candidate) -> tuple[float, float]:
-        reached = ((point.objectives - ray.reference) / ray.units / ray.direction).max()
+        reached = ray.excess(point.objectives).max()
         return np.nan_to_num([max(point.violation, 1e-6), reached], nan=np.inf).tolist()
 
     return min(ends, key=rank)
-
-
-def refine(
-    archive: Archive, random: np.random.Generator, starts: np.ndarray, objectives: np.ndarray, points: int
-) -> None:
-    """Fill the archive, from starts in the cube whose objectives are known."""
-    search = _Refinement(archive, random)
-    search.explore(starts, objectives)
-    if not archive.members:
-        return
-    for turn in range(_MOST_CHALLENGES):
-        search.fill(min(points, len(archive.members) + _COARSE_STEP))
-        if not search.challenge(len(starts)) and turn:
-            break
-    search.fill(points)

@@ -9,7 +9,7 @@ from rbdo_jax.checks import ModelError, choose, count, require
 from rbdo_jax.design.constraints.pma_constraints import require_few_constraints
 from rbdo_jax.design.methods.result import requirement_names
 from rbdo_jax.design.multiobjective.archive import Archive, Member
-from rbdo_jax.design.multiobjective.gap_refinement import refine
+from rbdo_jax.design.multiobjective.gap_refinement import Refinement
 from rbdo_jax.design.multiobjective.mopso import fly
 from rbdo_jax.design.multiobjective.result import MOST_OBJECTIVES, ParetoResult
 from rbdo_jax.design.multiobjective.scalarisation import Candidate, objectives_of
@@ -85,7 +85,7 @@ def pareto(
         if misled:  # its crowded designs would take up all of the points
             archive.members, archive.rejected = [], []
         if method == "auto" or misled:
-            refine(archive, random, starts, objectives, points)
+            Refinement(archive, random).run(starts, objectives, points)
         result = _report(archive, points)
     return deliver(result, "pareto", throw, lambda: diagnose(problem.model, result.design(0)))
 
@@ -146,7 +146,8 @@ def _report(archive: Archive, points: int) -> ParetoResult:
         kept = least_crowded(objectives / archive.units, points, objectives.argmin(axis=0))
         kept = kept[np.lexsort(objectives[kept].T[::-1])]
         members, objectives, at_fault = [archive.members[i] for i in kept], objectives[kept], []
-        code = Code.INCOMPLETE_FRONT if archive.has_holes() else Code.CONVERGED
+        has_holes = archive.falls_short_of(member.point.objectives for member in archive.rejected)
+        code = Code.INCOMPLETE_FRONT if has_holes else Code.CONVERGED
     else:
         miss, code = _nearest_miss(archive)
         members, objectives = [miss], np.full((1, archive.objective_count), np.nan)

@@ -37,18 +37,18 @@ class Ray(NamedTuple):
     direction: np.ndarray
     units: np.ndarray
 
+    def excess(self, objectives: Array) -> Array:
+        return (objectives - self.reference) / self.units / self.direction
+
 
 class _Scalarised(TracedProblem):
     """The problem with ``t`` as its last variable."""
 
     ray: Ray
 
-    def excess(self, objectives: Array) -> Array:
-        return (objectives - self.ray.reference) / self.ray.units / self.ray.direction
-
     def at(self, vector: Array) -> AtDesign:
         at, t = TracedProblem.at(self, vector[:-1]), vector[-1]
-        room = jnp.where(jnp.isinf(self.ray.reference), 1.0, t - self.excess(at.objective))
+        room = jnp.where(jnp.isinf(self.ray.reference), 1.0, t - self.ray.excess(at.objective))
         return at._replace(
             objective=t + _AUGMENT * jnp.sum(at.objective / self.ray.units),
             constraints=jnp.append(room, at.constraints),
@@ -100,7 +100,7 @@ def reach(traced: TracedProblem, ray: Ray, start: Array, directions: Array, live
         inside = _INSIDE * norm(at.jacobian[-slots:] * box.scale(x))
         return at._replace(values=at.values.at[-slots:].add(-inside)), mptps, calls
 
-    first = jnp.append(start, scalarised.excess(traced.at(start).objective).max())
+    first = jnp.append(start, ray.excess(traced.at(start).objective).max())
     others = 1 + len(ray.reference)
     functions = others + traced.skeleton.constraints.size + slots
     run = sqp.begin(first, functions, tracked, 1, cost)
@@ -125,10 +125,8 @@ def reach(traced: TracedProblem, ray: Ray, start: Array, directions: Array, live
     multipliers, ends = run.multipliers[-slots:], run.memory.directions
     if is_branched:
         governing = multipliers.reshape(-1, count).argmax(axis=0) * count + jnp.arange(count)
-        multipliers, ends = (
-            jnp.append(multipliers[governing], jnp.zeros(count)),
-            directions.at[:count].set(ends[governing]),
-        )
+        multipliers = jnp.append(multipliers[governing], jnp.zeros(count))
+        ends = directions.at[:count].set(ends[governing])
     return Candidate(vector, traced.at(vector).objective, ends, live, multipliers, violation, run.cost)
 
 
@@ -144,8 +142,6 @@ def _least_scale(traced: TracedProblem) -> Array:
 
 
 class DesignCheck(NamedTuple):
-    """A design's full check."""
-
     modes: ModeCheck
     targets: Array
     constraints: Array

@@ -112,8 +112,6 @@ class _Names(Struct):
 
 
 class AtDesign(NamedTuple):
-    """A problem at one design."""
-
     model: StandardModel
     objective: Array
     constraints: Array
@@ -164,14 +162,11 @@ def trace_programs(problem: DesignProblem, design: NamedDesign) -> Programs:
 
 
 def at_design(problem: Programs, design: NamedDesign) -> AtDesign:
-    """Call all of the problem's functions."""
-    objective, constraints, (targets, system) = (
-        call_on_design(program, design, may_be_costly=program is not problem.targets)
-        for program in (problem.objective, problem.constraints, problem.targets)
-    )
-    return AtDesign(
-        standardize(problem.model, design), objective, constraints, targets, system, problem.names
-    )
+    objective = call_on_design(problem.objective, design, may_be_costly=True)
+    constraints = call_on_design(problem.constraints, design, may_be_costly=True)
+    targets, system = call_on_design(problem.targets, design, may_be_costly=False)
+    model = standardize(problem.model, design)
+    return AtDesign(model, objective, constraints, targets, system, problem.names)
 
 
 def _constraints(held: Callback | None, design: NamedDesign) -> Array:
@@ -183,7 +178,6 @@ def _constraints(held: Callback | None, design: NamedDesign) -> Array:
 
 
 def objective_count(problem: DesignProblem) -> int:
-    """How many values the objective returns."""
     design = {name: np.zeros(np.broadcast(*pair).shape) for name, pair in problem.bounds.items()}
     with explained("The objective", design):
         return jax.eval_shape(lambda d: _read_objective(problem.objective(d))[1], design).size
@@ -246,7 +240,6 @@ def _by_mode(targets: _Targets, modes: tuple[ModeName, ...]) -> Array:
             raise ModelError(f"beta has shape {targets.shape}, but the model has {len(modes)} failure modes.")
         return jnp.broadcast_to(targets, len(modes))
     by_index = {mode_index(name, modes): value for name, value in targets.items()}
-    missing = [name for index, name in enumerate(modes) if index not in by_index]
-    if missing:
+    if missing := [name for index, name in enumerate(modes) if index not in by_index]:
         raise ModelError(f"beta has no target for {', '.join(map(repr, missing))}. Give one for every mode.")
     return jnp.stack([by_index[index] for index in range(len(modes))])

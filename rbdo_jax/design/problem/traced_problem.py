@@ -49,12 +49,7 @@ class TracedProblem(Struct):
         return with_jacobian(lambda x: (pick(at := self.at(x)), at), vector)
 
     def on_sphere(
-        self,
-        vector: Array,
-        mode: Array,
-        alpha: Array,
-        branch: Array | None = None,
-        shift: Array | None = None,
+        self, vector: Array, mode: Array, alpha: Array, branch: Array | None, shift: Array | None = None
     ) -> Array:
         """g of one mode, or of one branch of it, at ``u = β α + shift``. With no target, β is 0."""
         at = self.at(vector)

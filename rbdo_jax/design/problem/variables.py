@@ -14,6 +14,7 @@ from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 # Bounds of one sign that span more than this factor are stretched by their logarithm.
 _WIDE = 100.0
 V = TypeVar("V", Array, np.ndarray)
+Limits = tuple[np.ndarray, np.ndarray]  # lower and upper
 
 
 class DesignSpace(Struct):
@@ -51,15 +52,12 @@ class DesignSpace(Struct):
         xp, width = namespace(self), self.upper - self.lower
         return xp.where(xp.isfinite(width), width, xp.maximum(abs(self.start), 1))
 
-    def limits(self, vector: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
+    def limits(self, vector: np.ndarray, factor: float) -> Limits:
         """The bounds, narrowed so that no variable of one sign changes by more than ``factor``."""
-        if np.isinf(factor):
-            return self.lower, self.upper
         by_ratio, (low, high) = self._by_ratio(vector), np.sort([vector / factor, vector * factor], axis=0)
-        return (
-            np.where(by_ratio, np.maximum(self.lower, low), self.lower),
-            np.where(by_ratio, np.minimum(self.upper, high), self.upper),
-        )
+        lower = np.where(by_ratio, np.maximum(self.lower, low), self.lower)
+        upper = np.where(by_ratio, np.minimum(self.upper, high), self.upper)
+        return lower, upper
 
     def _by_ratio(self, vector: V) -> V:
         """Bounds of one sign may span many decades, and then only ratios mean anything."""
@@ -91,9 +89,8 @@ def read_space(bounds: Mapping[str, tuple[Real, Real]], start: object) -> Design
         namespace(parts).concatenate([part.ravel() for part in parts])
         for parts in zip(*columns.values(), strict=True)
     )
-    return DesignSpace(
-        lower, upper, vector, tuple((name, column[0].shape) for name, column in columns.items())
-    )
+    shapes = tuple((name, column[0].shape) for name, column in columns.items())
+    return DesignSpace(lower, upper, vector, shapes)
 
 
 def _read_variable(name: str, lower: Real, upper: Real, given: object) -> tuple[Real, Real, Real]:

@@ -174,7 +174,6 @@ def _read_modes(modes: object) -> Modes:
 
 
 def read_timeout(timeout: object) -> float | None:
-    """The checked ``timeout`` option."""
     return None if timeout is None else float(positive(scalar(timeout, "timeout"), "timeout"))
 
 

@@ -88,11 +88,7 @@ class Differences:
     @property
     def _quadratics(self) -> list[_Quadratic]:
         """Those whose curvatures exceed the noise found since. Steps also move with the gradient."""
-        return [
-            quadratic
-            for quadratic in self.seams.quadratics
-            if self.steps.curvature < 3 * quadratic.steps.curvature
-        ]
+        return [own for own in self.seams.quadratics if self.steps.curvature < 3 * own.steps.curvature]
 
     def _values(self, points: np.ndarray) -> np.ndarray:
         return self._run(points)[0]
@@ -123,7 +119,7 @@ class Differences:
         ends = np.stack([centres[rows]] * 2)
         ends[:, np.arange(len(rows)), columns] += np.outer([1, -central], steps[rows, columns])
         before = self.session.runs
-        values = self._run(np.vstack([centres, *ends]))[0]
+        values = self._values(np.vstack([centres, *ends]))
         self.session.grads += min(self.session.runs - before, len(rows) * (1 + central))
         values, ahead, behind = np.split(values, [len(centres), len(centres) + len(rows)])
         gradients[rows, :, columns] = (ahead - behind) / (ends[0] - ends[1]).sum(axis=1, keepdims=True)
@@ -142,7 +138,7 @@ class Differences:
             inside = near & ((points == patch.centre) | patch.known).all(axis=1)
             centres[inside], scales[inside] = patch.centre, patch.scales
         moved = (centres != points).any(axis=1)
-        values = self._run(self._known(centres))[0]
+        values = self._values(self._known(centres))
         if moved.any():
             values[moved] = self._planes(points[moved], centres[moved], scales[moved], False)[0]
         return values + self._second_order_terms(points, centres)[0]

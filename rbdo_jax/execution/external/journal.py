@@ -95,7 +95,6 @@ class Journal:
             ]
 
     def write(self, run: Run) -> None:
-        """Keep a run."""
         blobs = [None if part is None else part.astype(_NUMBERS).tobytes() for part in run]
         with self._explained():
             self._file.execute("INSERT INTO runs VALUES (?, ?, ?)", blobs)

@@ -66,7 +66,6 @@ class Call(NamedTuple):
 
 
 def runners_in(program: Program) -> list[Runner]:
-    """The solvers that a program calls."""
     return [RUNNERS[own["call"].runner] for own in program.graph.parameters_of(solve)] if RUNNERS else []
 
 
