@@ -21,7 +21,7 @@ from rbdo_kernels.branches.cases import Cases, Value, chosen, fits
 from rbdo_kernels.tracing import equations
 from rbdo_kernels.tracing.equations import CUSTOM_CALLS, ECOSYSTEM, alone, loop_parts, origin_of, package_of
 from rbdo_kernels.tracing.traits import traits_of, traits_of_equation
-from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, constants_of, kind_of
+from rbdo_kernels.tracing.versions import Code, aval_of, bare, callee, constants_of, kind_of
 
 # JAX's other functions, such as hypot and logsumexp, make choices only to stay accurate.
 _KINKED = {
@@ -39,16 +39,11 @@ def may_branch(jaxpr: core.Jaxpr) -> bool:
 
 def read(jaxpr: core.Jaxpr, inputs: Sequence[Value], chooses: bool = True) -> list[Value]:
     """The outputs, for the constants and then the arguments. Unless it ``chooses``, no new cases open."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    return equations.walk(jaxpr, inputs, _literal, lambda eqn, operands: _step(jaxpr, eqn, operands, chooses))
 
-    def look_up(atom: Atom) -> Value:
-        if isinstance(atom, core.Literal):
-            return Value(jnp.asarray(atom.val, aval_of(atom).dtype))
-        return known[atom]
 
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _step(jaxpr, eqn, [*map(look_up, eqn.invars)], chooses), strict=True))
-    return [*map(look_up, jaxpr.outvars)]
+def _literal(atom: core.Literal) -> Value:
+    return Value(jnp.asarray(atom.val, aval_of(atom).dtype))
 
 
 def _called(inner: Code, operands: list[Value], chooses: bool) -> list[Value]:

@@ -3,6 +3,7 @@
 A step takes about a microsecond, where compiling it would take about a millisecond.
 """
 
+import itertools
 import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from jax.extend.core import JaxprEqn
 from rbdo_kernels.aliases import Shaped, Value
 from rbdo_kernels.interpreter.numpy_rules import RULES, same
 from rbdo_kernels.interpreter.rule import Rule, RuleMaker
-from rbdo_kernels.tracing.equations import alone, loop_parts
+from rbdo_kernels.tracing.equations import alone, loop_parts, walk
 from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, constants_of
 
 # Larger constants are worked out at each run, and not kept.
@@ -46,34 +47,24 @@ class _Flattened:
     def __init__(self, first_free: int) -> None:
         self.steps: list[_Step] = []
         self.constants: dict[int, Value] = {}
-        self.count = first_free
+        self._numbers = itertools.count(first_free)
 
-    def _new(self) -> int:
-        self.count += 1
-        return self.count - 1
-
-    def _constant(self, value: Value, form: Shaped) -> int:
-        self.constants[number := self._new()] = on_host(value, form)
+    def _constant(self, value: Value, atom: Atom) -> int:
+        self.constants[number := next(self._numbers)] = on_host(value, aval_of(atom))
         return number
 
     def add(self, closed: Code, inputs: Sequence[int]) -> list[int]:
         jaxpr = bare(closed)
-        constants = zip(jaxpr.constvars, constants_of(closed), strict=True)
-        numbers = {variable: self._constant(value, aval_of(variable)) for variable, value in constants}
-        numbers.update(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(atom: Atom) -> int:
-            return numbers[atom] if isinstance(atom, core.Var) else self._constant(atom.val, aval_of(atom))
-
-        for eqn in jaxpr.eqns:
-            operands = [*map(read, eqn.invars)]
+        def step(eqn: JaxprEqn, operands: list[int]) -> list[int]:
             if body := _body(eqn, operands):
-                results = self.add(*body)
-            else:
-                results = [self._new() for _ in eqn.outvars]
-                self.steps.append(_Step(jaxpr, eqn, operands, results))
-            numbers.update(zip(eqn.outvars, results, strict=True))
-        return [*map(read, jaxpr.outvars)]
+                return self.add(*body)
+            results = [next(self._numbers) for _ in eqn.outvars]
+            self.steps.append(_Step(jaxpr, eqn, operands, results))
+            return results
+
+        constants = map(self._constant, constants_of(closed), jaxpr.constvars)
+        return walk(jaxpr, [*constants, *inputs], lambda atom: self._constant(atom.val, atom), step)
 
 
 def _body(eqn: JaxprEqn, operands: list[int]) -> tuple[Code, list[int]] | None:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.extend import core
 
-from rbdo_kernels.tracing.equations import OWN_PACKAGES, loop_parts, origin_of
-from rbdo_kernels.tracing.versions import Atom, bare
+from rbdo_kernels.tracing.equations import OWN_PACKAGES, loop_parts, origin_of, walk
+from rbdo_kernels.tracing.versions import bare
 
 _CHOICES = "select_n", "cond"
 
@@ -33,23 +33,17 @@ def _joined(parts: Iterable[_Sources]) -> _Sources:
 
 
 def _followed(jaxpr: core.Jaxpr, inputs: Sequence[_Sources]) -> list[_Sources]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    return walk(jaxpr, [*[_Sources()] * len(jaxpr.constvars), *inputs], lambda _: _Sources(), _step)
 
-    def read(atoms: Sequence[Atom]) -> list[_Sources]:
-        return [known.get(atom, _Sources()) if isinstance(atom, core.Var) else _Sources() for atom in atoms]
 
-    for eqn in jaxpr.eqns:
-        operands, name = read(eqn.invars), eqn.primitive.name
-        if name == "jit":
-            known.update(zip(eqn.outvars, _followed(bare(eqn.params["jaxpr"]), operands), strict=True))
-            continue
-        whole = _joined(operands)
-        if name in _CHOICES and sum(bool(case.smoothly) for case in operands[1:]) > 1:
-            whole = whole._replace(deciding=whole.deciding | operands[0].at_all)
-        for output in eqn.outvars:
-            is_smooth = _is_real(output) and name != "sign"
-            known[output] = whole if is_smooth else whole._replace(smoothly=frozenset())
-    return read(jaxpr.outvars)
+def _step(eqn: core.JaxprEqn, operands: list[_Sources]) -> list[_Sources]:
+    name, whole = eqn.primitive.name, _joined(operands)
+    if name == "jit":
+        return _followed(bare(eqn.params["jaxpr"]), operands)
+    if name in _CHOICES and sum(bool(case.smoothly) for case in operands[1:]) > 1:
+        whole = whole._replace(deciding=whole.deciding | operands[0].at_all)
+    stepwise = whole._replace(smoothly=frozenset())
+    return [whole if _is_real(output) and name != "sign" else stepwise for output in eqn.outvars]
 
 
 def narrows_bracket(eqn: core.JaxprEqn) -> bool:

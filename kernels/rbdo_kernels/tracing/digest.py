@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from rbdo_kernels.tracing.equations import walk
 from rbdo_kernels.tracing.program import Program
-from rbdo_kernels.tracing.versions import Atom, bare, constants_of, expansion, is_abbreviation, is_code
+from rbdo_kernels.tracing.versions import bare, constants_of, expansion, is_abbreviation, is_code
 
 
 def _joined(*parts: object) -> str:
@@ -37,19 +38,15 @@ def _of_parameter(value: object) -> object:
 
 def _of_code(jaxpr: core.Jaxpr, constants: Sequence[object]) -> str:
     """Each value's digest comes from those of its operands, so the order of the equations does not matter."""
-    variables = [*jaxpr.constvars, *jaxpr.invars]
-    known: dict[core.Var, object] = dict(zip(variables, map(of_array, constants), strict=False))
-    known |= {variable: place for place, variable in enumerate(variables[len(constants) :])}
+    places = range(len(jaxpr.constvars) + len(jaxpr.invars) - len(constants))
+    inputs: list[object] = [*map(of_array, constants), *places]
+    return _joined(*walk(jaxpr, inputs, lambda atom: of_array(atom.val), _of_results))
 
-    def read(atom: Atom) -> object:
-        return of_array(atom.val) if isinstance(atom, core.Literal) else known[atom]
 
-    for eqn in jaxpr.eqns:
-        own = {"jaxpr": expansion(eqn)} if is_abbreviation(eqn) else eqn.params
-        parameters = {name: _of_parameter(own[name]) for name in sorted(own)}
-        step = _joined(eqn.primitive.name, parameters, *map(read, eqn.invars))
-        known |= {variable: (step, place) for place, variable in enumerate(eqn.outvars)}
-    return _joined(*map(read, jaxpr.outvars))
+def _of_results(eqn: core.JaxprEqn, operands: list[object]) -> list[object]:
+    own = {"jaxpr": expansion(eqn)} if is_abbreviation(eqn) else eqn.params
+    step = _joined(eqn.primitive.name, {name: _of_parameter(own[name]) for name in sorted(own)}, *operands)
+    return [(step, place) for place in range(len(eqn.outvars))]
 
 
 def of_program(program: Program[object]) -> str:

@@ -11,6 +11,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
+from rbdo_kernels.aliases import T
 from rbdo_kernels.tracing.versions import Atom, aval_of, bare, evaluate, ruled_function
 
 CUSTOM_CALLS = "custom_jvp_call", "custom_vjp_call"
@@ -29,6 +30,23 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     yield from jaxpr.eqns
     for inner in core.subjaxprs(jaxpr):
         yield from equations(inner)
+
+
+def walk(
+    jaxpr: core.Jaxpr,
+    inputs: Sequence[T],
+    of_literal: Callable[[core.Literal], T],
+    step: Callable[[core.JaxprEqn, list[T]], Sequence[T]],
+) -> list[T]:
+    """The outputs for the constants and then the arguments, where ``step`` gives each equation's results."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Atom) -> T:
+        return of_literal(atom) if isinstance(atom, core.Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, step(eqn, [*map(read, eqn.invars)]), strict=True))
+    return [*map(read, jaxpr.outvars)]
 
 
 def alone(jaxpr: core.Jaxpr, eqn: core.JaxprEqn) -> Callable[..., list[Array]]:

@@ -1,5 +1,6 @@
 """A float64 function, evaluated in float32."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -9,8 +10,8 @@ from jax.extend import core
 from jax.typing import DTypeLike
 
 from rbdo_kernels.aliases import R, T, Value
-from rbdo_kernels.tracing.equations import alone
-from rbdo_kernels.tracing.versions import Atom, Code, aval_of, bare, callee, constants_of, is_abbreviation
+from rbdo_kernels.tracing.equations import alone, walk
+from rbdo_kernels.tracing.versions import Code, aval_of, bare, callee, constants_of, is_abbreviation
 
 _STAND_INS = {"quick_exp": jnp.exp}
 _DTYPE_PARAMETERS = "new_dtype", "dtype", "preferred_element_type"
@@ -21,6 +22,10 @@ _EXACT = {"bitcast_convert_type", "pure_callback", "io_callback", "ffi_call"}
 
 def _cast(value: Value, dtype: DTypeLike) -> Value:
     return jnp.asarray(value, dtype) if jnp.issubdtype(jnp.result_type(value), jnp.floating) else value
+
+
+def _single(values: Sequence[Value]) -> list[Value]:
+    return [_cast(value, jnp.float32) for value in values]
 
 
 def _reads_bits(jaxpr: core.Jaxpr) -> bool:
@@ -36,7 +41,7 @@ def _stays_exact(eqn: core.JaxprEqn) -> bool:
 
 
 def _apply(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, values: list[Value]) -> Sequence[Value]:
-    name, parameters = eqn.primitive.name, dict(eqn.params)
+    name, parameters, values = eqn.primitive.name, dict(eqn.params), _single(values)
     if name == "jit" and parameters["name"] in _STAND_INS:
         return [_STAND_INS[parameters["name"]](*values)]
     if (called := callee(eqn)) is not None and not _reads_bits(bare(called)):
@@ -53,15 +58,8 @@ def _apply(jaxpr: core.Jaxpr, eqn: core.JaxprEqn, values: list[Value]) -> Sequen
 
 
 def _run(closed: Code, arguments: list[Value]) -> list[Value]:
-    jaxpr = bare(closed)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants_of(closed), *arguments], strict=True))
-
-    def read(atom: Atom) -> Value:
-        return _cast(atom.val if isinstance(atom, core.Literal) else known[atom], jnp.float32)
-
-    for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _apply(jaxpr, eqn, [*map(read, eqn.invars)]), strict=True))
-    return [*map(read, jaxpr.outvars)]
+    jaxpr, inputs = bare(closed), [*constants_of(closed), *arguments]
+    return _single(walk(jaxpr, inputs, lambda atom: atom.val, functools.partial(_apply, jaxpr)))
 
 
 def in_float32(function: Callable[[T], R], argument: T) -> R:
