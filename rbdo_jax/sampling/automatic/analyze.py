@@ -22,7 +22,7 @@ from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_jax.sampling.automatic.cross_check import CRUDE, METHODS, SUBSET, Verdict, cross_check
 from rbdo_jax.sampling.engine.loop import Sampler
 from rbdo_jax.sampling.engine.pf_derivatives import LogGradient, log_pf_gradient
-from rbdo_jax.sampling.engine.request import Request, begin, out_of_sight, read_request
+from rbdo_jax.sampling.engine.request import Request, begin, read_request
 from rbdo_jax.sampling.engine.result import SamplingResult, conclude, differentiable
 from rbdo_jax.sampling.engine.running_sums import Estimate, first_verdict
 from rbdo_jax.sampling.importance.mixture_adaptation import Effort
@@ -147,7 +147,7 @@ def analyze(
     return deliver(result, "analyze", throw, lambda: diagnose(model, design))
 
 
-@out_of_sight
+@control_flow.out_of_sight
 def _analyze(request: Request, levels: Levels, effort: Effort) -> tuple[AnalyzeResult, list[Sampler], Margin]:
     xp = control_flow.arrays()
     margin, plan, obstacle = begin(request, ranked=True)

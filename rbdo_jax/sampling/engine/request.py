@@ -3,11 +3,10 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, ParamSpec, TypedDict, TypeVar, TypeVarTuple
+from typing import NamedTuple, ParamSpec, TypedDict, TypeVarTuple
 
 import jax
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from rbdo_jax.aliases import Design, KeyLike, KeyWords, NanOption, Real
@@ -20,6 +19,7 @@ from rbdo_jax.evaluation.system_margin import Margin, open_margin, read_nan_rule
 from rbdo_jax.execution.checkpoint_option import bind_once, resumable
 from rbdo_jax.model.model import Model
 from rbdo_jax.results.errors import deliver
+from rbdo_jax.results.result import R
 from rbdo_jax.results.status import Code
 from rbdo_jax.runtime.atomic_write import Path
 from rbdo_jax.runtime.entry_point import entry_point
@@ -29,12 +29,8 @@ from rbdo_jax.sampling.engine.result import SamplingResult, conclude, differenti
 from rbdo_jax.sampling.engine.running_sums import Estimate
 from rbdo_kernels.backend import control_flow
 from rbdo_kernels.backend.dispatch import latency_jit
-from rbdo_kernels.backend.host import runs_at_once
-from rbdo_kernels.tracing.context import is_eager_code
-from rbdo_kernels.tracing.pytree import is_traced
 
 P = ParamSpec("P")
-T = TypeVar("T")
 Own = TypeVarTuple("Own")
 # An estimate, and the sampler that can draw its samples again for a derivative.
 Outcome = tuple[Estimate, Sampler]
@@ -80,7 +76,7 @@ def read_request(
     return Request(bound, key, plan._replace(max_calls=most), nan_rule, machine)
 
 
-def sampling_method(function: Callable[P, SamplingResult]) -> Callable[P, SamplingResult]:
+def sampling_method(function: Callable[P, R]) -> Callable[P, R]:
     """Make an entry point of ``function(model, design, *, ..., **options: Unpack[SamplingOptions])``.
 
     It gains progress, provenance, checkpoints and ``throw``, and its signature lists every option.
@@ -91,15 +87,17 @@ def sampling_method(function: Callable[P, SamplingResult]) -> Callable[P, Sampli
         inspect.Parameter(option, rest.KEYWORD_ONLY, default=_DEFAULTS[option], annotation=kind)
         for option, kind in SamplingOptions.__annotations__.items()
     ]
-    # The method's own options follow those that say how much to sample, as in ``monte_carlo``.
+    # The method's own options follow those that say how much to sample.
     signature = signature.replace(parameters=[*own[:2], *shared[:4], *own[2:], *shared[4:]])
 
     @functools.wraps(function)
-    def method(*args: P.args, **options: P.kwargs) -> SamplingResult:
+    def method(*args: P.args, **options: P.kwargs) -> R:
         for option in options.keys() - signature.parameters.keys():
             raise TypeError(f"{name}() got an unexpected keyword argument {option!r}")
         given = signature.bind(*args, **options).arguments
-        result, throw = function(*args, **options)._replace(_analysis=name), given.get("throw", True)
+        result, throw = function(*args, **options), given.get("throw", True)
+        if isinstance(result, SamplingResult):
+            result = result._replace(_analysis=name)
         return deliver(result, name, throw, lambda: diagnose(given["model"], given.get("design")))
 
     vars(method)["__signature__"] = signature
@@ -121,23 +119,7 @@ def _resolves(margin: Margin) -> Array:
     return agree(margin.in_float64(), margin, margin.dimension)
 
 
-def out_of_sight(function: Callable[P, T], static: tuple[str, ...] = ()) -> Callable[P, T]:
-    """A function written with ``rbdo_kernels.backend.control_flow``, traced once and hidden from autodiff."""
-    traced = jax.jit(function, static_argnames=static)
-
-    @functools.wraps(function)
-    def hidden(*args: P.args, **choices: P.kwargs) -> T:
-        if not is_eager_code():
-            args = lax.stop_gradient(args)
-            if is_traced(args) or not runs_at_once(args):
-                return traced(*args, **choices)
-        # Under a plain `grad` the numbers are known. Both sides of a `where` are computed.
-        with jax.core.eval_context(), np.errstate(all="ignore"):
-            return function(*args, **choices)
-
-    return hidden
-
-
+@functools.partial(control_flow.out_of_sight, static=("method", "ranked"))
 def _sample(
     request: Request, own: tuple[object, ...], *, method: Callable[..., Outcome], ranked: bool
 ) -> tuple[SamplingResult, Sampler, Margin]:
@@ -147,12 +129,9 @@ def _sample(
     return conclude(estimate, obstacle), sampler, margin
 
 
-_hidden_sample = out_of_sight(_sample, static=("method", "ranked"))
-
-
 def sample(method: Method[*Own], request: Request, *own: *Own, ranked: bool = True) -> SamplingResult:
     """Run ``method(margin, key, plan, *own)``. Unless it is ``ranked``, it uses only the margin's sign."""
-    result, sampler, margin = _hidden_sample(request, own, method=method, ranked=ranked)
+    result, sampler, margin = _sample(request, own, method=method, ranked=ranked)
     return differentiable(result, request.bound, log_pf_gradient, sampler, margin, result.n_samples)
 
 

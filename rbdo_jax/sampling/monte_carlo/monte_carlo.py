@@ -4,26 +4,19 @@ The interval for random points is that of Clopper and Pearson (1934).
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, Unpack
 
-import jax
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
-from rbdo_jax.aliases import Design, KeyLike, NanOption, Numeric, Real
+from rbdo_jax.aliases import Design, Numeric, Real
 from rbdo_jax.checks import ModelError, choose, count, require
-from rbdo_jax.evaluation.standard_space import diagnose
 from rbdo_jax.evaluation.system_margin import Margin
-from rbdo_jax.execution.checkpoint_option import resumable
 from rbdo_jax.model.model import Model
-from rbdo_jax.results.errors import deliver
 from rbdo_jax.results.status import Code
-from rbdo_jax.runtime.atomic_write import Path
-from rbdo_jax.runtime.entry_point import entry_point
 from rbdo_jax.sampling.engine.loop import Sampler, gather
 from rbdo_jax.sampling.engine.pf_derivatives import log_pf_gradient
-from rbdo_jax.sampling.engine.request import Request, begin, out_of_sight, read_request
+from rbdo_jax.sampling.engine.request import Request, SamplingOptions, begin, read_request, sampling_method
 from rbdo_jax.sampling.engine.result import differentiable
 from rbdo_jax.sampling.monte_carlo.failure_count import Crude, FailureCount, most_samples
 from rbdo_jax.sampling.monte_carlo.randomised_qmc import count_in_replicates
@@ -45,24 +38,15 @@ _DEFAULT_REPLICATES = 16  # more give a surer error, but smaller and so less eve
 _Counted = tuple[MonteCarloResult, Sampler, Margin, Numeric]
 
 
-@entry_point
-@resumable
+@sampling_method
 def monte_carlo(
     model: Model,
     design: Design = None,
     *,
-    key: KeyLike = 0,
-    n: ArrayLike | None = None,
-    target_cov: ArrayLike | None = None,
-    max_calls: ArrayLike | None = None,
     scheme: Scheme = "random",
     repeats: ArrayLike | None = None,
     chunk_size: int | None = None,
-    nan: NanOption = None,
-    devices: Sequence[jax.Device] | None = None,
-    dtype: DTypeLike = "float64",
-    checkpoint: Path | None = None,
-    throw: bool = True,
+    **options: Unpack[SamplingOptions],
 ) -> MonteCarloResult:
     """The failure probability of any system, as the share of random samples that fail.
 
@@ -101,25 +85,22 @@ def monte_carlo(
         >>> bool(low < 0.8 < high)
         True
     """
-    options = {"key": key, "n": n, "target_cov": target_cov, "max_calls": max_calls, "nan": nan}
-    machine = {"devices": devices, "dtype": dtype}
-    request = read_request(model, design, options | machine, _DEFAULT_MAX_CALLS, least=1)
+    request = read_request(model, design, options, _DEFAULT_MAX_CALLS, least=1)
     plan, limit = request.plan, most_samples(request.bound.skeleton)
-    name, size = ("max_calls", plan.max_calls) if n is None else ("n", plan.n)
+    name, size = ("max_calls", plan.max_calls) if options.get("n") is None else ("n", plan.n)
     size = require(size, size <= limit, f"{name} must be at most {limit:.3g} for this model")
     point_set = choose("scheme", scheme, _SCHEMES)
     if point_set is None:
         if repeats is not None:
             raise ModelError('repeats is for the schemes "sobol", "latin_hypercube" and "stratified".')
-        request = request._replace(plan=plan._replace(max_calls=size) if n is None else plan._replace(n=size))
+        request = request._replace(plan=plan._replace(**{name: size}))
         result, sampler, margin, end = _independent(request, chunk=_read_chunk(chunk_size))
     else:
         if chunk_size is not None:
             raise ModelError('chunk_size is for scheme="random".')
         least = _read_replicates(repeats, size, scheme, request.bound.layout.dimension)
         result, sampler, margin, end = _replicated(request, least, point_set=point_set)
-    result = differentiable(result, request.bound, log_pf_gradient, sampler, margin, end)
-    return deliver(result, "monte_carlo", throw, lambda: diagnose(model, design))
+    return differentiable(result, request.bound, log_pf_gradient, sampler, margin, end)
 
 
 def _read_chunk(chunk_size: object) -> int | None:
@@ -138,7 +119,7 @@ def _read_replicates(given: object, size: Numeric, scheme: Scheme, dimension: in
     return require(repeats, holds, "repeats must be from 4 to the number of samples")
 
 
-@functools.partial(out_of_sight, static=("chunk",))
+@functools.partial(control_flow.out_of_sight, static=("chunk",))
 def _independent(request: Request, *, chunk: int | None) -> _Counted:
     margin, plan, obstacle = begin(request, ranked=False)
     tally, _ = gather(FailureCount(request.key, request.bound, chunk), margin, plan)
@@ -147,7 +128,7 @@ def _independent(request: Request, *, chunk: int | None) -> _Counted:
     return result, Crude(request.key), margin, control_flow.arrays().asarray(tally.n).astype(np.int64)
 
 
-@functools.partial(out_of_sight, static=("point_set",))
+@functools.partial(control_flow.out_of_sight, static=("point_set",))
 def _replicated(request: Request, least: Real, *, point_set: point_sets.PointSet) -> _Counted:
     margin, plan, obstacle = begin(request, ranked=False)
     obstacle = control_flow.arrays().where(least == least, obstacle, int(Code.INVALID_MODEL))
