@@ -18,6 +18,7 @@ from .approximation.sensitivities import (
 )
 from .approximation.sorm import SormResult as SormResult, sorm as sorm
 from .approximation.system_form import SystemFormResult as SystemFormResult, system_form as system_form
+from .checks import ModelError as ModelError
 from .design.loss import DesignLoss as DesignLoss, design_loss as design_loss
 from .design.maximize import MaximizeResult as MaximizeResult, maximize_reliability as maximize_reliability
 from .design.methods.result import OptimizeResult as OptimizeResult
@@ -49,11 +50,7 @@ from .probability.marginals.gamma_beta import Beta as Beta, Gamma as Gamma
 from .probability.marginals.scipy_adapter import from_scipy as from_scipy
 from .probability.marginals.truncated import Truncated as Truncated
 from .report.save_load import load as load, save as save
-from .results.errors import (
-    ConvergenceError as ConvergenceError,
-    ModelError as ModelError,
-    SolverError as SolverError,
-)
+from .results.errors import ConvergenceError as ConvergenceError, SolverError as SolverError
 from .results.status import Status as Status
 from .sampling.automatic.analyze import AnalyzeResult as AnalyzeResult, analyze as analyze
 from .sampling.engine.result import SamplingResult as SamplingResult

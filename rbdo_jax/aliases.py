@@ -27,7 +27,7 @@ class DataFrameLike(Protocol):
 
 # What a user may give for a number or an array of them.
 Numbers: TypeAlias = "ArrayLike | Sequence[Numbers]"
-# What code holds that runs in NumPy in ordinary code, and in JAX under a transformation.
+# What code holds that runs in NumPy in eager code, and in JAX under a transformation.
 Numeric: TypeAlias = Array | np.ndarray | np.floating | np.integer | float
 # An array with axes, and a condition, in such code.
 NdArray: TypeAlias = Array | np.ndarray
@@ -46,7 +46,6 @@ KeyLike: TypeAlias = int | np.integer | NdArray
 KeyWords: TypeAlias = NdArray
 Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"
 
-Dtype: TypeAlias = Literal["float64", "float32"]
 NanOption: TypeAlias = Literal["fail", "safe"] | None
 # What picks entries of a batch.
 Index: TypeAlias = "ArrayLike | slice | EllipsisType | Sequence[int] | tuple[Index, ...] | None"

@@ -21,9 +21,8 @@ def first_order_pf(model: StandardModel, max_calls: Array) -> tuple[Array, Array
     """Pf, the calls, and the gradients among them. Pf is NaN except for a smooth series system."""
     layout, count = model.layout, len(model.layout.modes)
     nothing = jnp.array(jnp.nan), jnp.zeros((), int), jnp.zeros((), int)
-    if (layout.system != "series" and count > 1) or count > _MOST_MODES or layout.discrete:
-        return nothing
-    if not model.has_gradient:
+    is_series = layout.system == "series" or count == 1
+    if not is_series or count > _MOST_MODES or layout.discrete or not model.has_gradient:
         return nothing
     steps = jnp.floor(max_calls / count) - _CHECKS
     # The dtypes are those that form uses, so that both share one trace.

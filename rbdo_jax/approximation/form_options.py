@@ -50,11 +50,6 @@ def _run(g: Mode, search: Search) -> Found:
 def read_search(
     layout: Layout, solver: str, search: str, u0: object, tol: object, max_iter: object
 ) -> Search:
-    """Checked options."""
-    return Search(
-        read_start(u0, layout),
-        read_limits(tol, max_iter),
-        solver_named(solver),
-        look_around=u0 is None,
-        tunneling=choose("search", search, {"local": False, "tunneling": True}),
-    )
+    start, limits, method = read_start(u0, layout), read_limits(tol, max_iter), solver_named(solver)
+    tunneling = choose("search", search, {"local": False, "tunneling": True})
+    return Search(start, limits, method, look_around=u0 is None, tunneling=tunneling)

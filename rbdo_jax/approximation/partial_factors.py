@@ -105,9 +105,8 @@ def partial_factors(
 
 def _checked(bound: Bound, point: object) -> _Point:
     wrong = ModelError("point must be the result of form or inverse_form for this model and design.")
-    if not isinstance(point, _Point) or point.u.shape != (bound.layout.dimension,):
-        raise wrong
-    if set(point.x) != set(bound.layout.inputs):
+    shape, names = (bound.layout.dimension,), set(bound.layout.inputs)
+    if not isinstance(point, _Point) or point.u.shape != shape or set(point.x) != names:
         raise wrong
     foreign = _is_foreign(bound, point)
     if not is_traced(foreign) and foreign:

@@ -114,14 +114,10 @@ def _with_branches(cut: CutSet, capacity: int, max_calls: Array) -> tuple[Array,
     u, normals, radii, overflow, calls, grads = _search_cut(cut, _BESIDE_BRANCHES, max_calls - own.n_calls)
     known = counts & jnp.any((norm(u[:, None] - own.u) < _APART / 2) & jnp.isfinite(own.radii), axis=1)
     own_overflow = jnp.where(counts | (own.overflow == -jnp.inf), own.overflow, jnp.inf)
-    return (
-        jnp.concatenate([u, own.u]),
-        jnp.concatenate([normals, -own.u]),
-        jnp.concatenate([jnp.where(known, jnp.inf, radii), jnp.where(counts, own.radii, jnp.inf)]),
-        jnp.minimum(jnp.where(known[-1], jnp.inf, overflow), own_overflow),
-        calls + own.n_calls,
-        grads + own.n_grads,
-    )
+    overflow = jnp.minimum(jnp.where(known[-1], jnp.inf, overflow), own_overflow)
+    u, normals = jnp.concatenate([u, own.u]), jnp.concatenate([normals, -own.u])
+    radii = jnp.concatenate([jnp.where(known, jnp.inf, radii), jnp.where(counts, own.radii, jnp.inf)])
+    return u, normals, radii, overflow, calls + own.n_calls, grads + own.n_grads
 
 
 @interpreted

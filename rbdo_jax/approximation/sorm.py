@@ -84,16 +84,12 @@ def _factor(multiple: Array, curvature: Array) -> Array:
     return jnp.exp(-0.5 * jnp.linalg.slogdet(jnp.eye(len(curvature)) + multiple * curvature)[1])
 
 
-def _hazard(beta: Array) -> Array:
-    return jnp.exp(normal.log_density(beta) - normal.log_ndtr(-beta))
-
-
 def _breitung(beta: Array, curvature: Array) -> tuple[Array, Array]:
     return _factor(beta, curvature), beta
 
 
 def _hohenbichler(beta: Array, curvature: Array) -> tuple[Array, Array]:
-    return _factor(_hazard(beta), curvature), _hazard(beta)
+    return _factor(normal.hazard(beta), curvature), normal.hazard(beta)
 
 
 def _tvedt(beta: Array, curvature: Array) -> tuple[Array, Array]:
@@ -104,7 +100,7 @@ def _tvedt(beta: Array, curvature: Array) -> tuple[Array, Array]:
     turned = jnp.exp(-0.5 * log_size) * jnp.cos(0.5 * (branch + jnp.angle(phase * jnp.exp(-1j * branch))))
     plain = _factor(beta, curvature)
     terms = plain - _factor(beta + 1, curvature) + (beta + 1) * (plain - turned)
-    return plain + (beta - _hazard(beta)) * terms, beta + 1
+    return plain + (beta - normal.hazard(beta)) * terms, beta + 1
 
 
 FORMULAS: dict[str, Formula] = {"breitung": _breitung, "hohenbichler": _hohenbichler, "tvedt": _tvedt}

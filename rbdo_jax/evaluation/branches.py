@@ -44,12 +44,10 @@ def _table(graph: Graph, moving: tuple[bool, ...]) -> Table | None:
     if graph.traits.needs_compiling or not may_branch(graph.jaxpr):
         return None
     outputs: list[Value] = []
-    forms = [*map(aval_of, graph.jaxpr.invars)]
+    forms = map(aval_of, graph.jaxpr.invars)
+    shapes = [jax.ShapeDtypeStruct(form.shape, form.dtype, weak_type=form.weak_type) for form in forms]
     with jax.core.eval_context(), tracing_for(host=False):
-        jax.eval_shape(
-            lambda operands: outputs.extend(_read(graph, moving, operands)),
-            [jax.ShapeDtypeStruct(form.shape, form.dtype, weak_type=form.weak_type) for form in forms],
-        )
+        jax.eval_shape(lambda operands: outputs.extend(_read(graph, moving, operands)), shapes)
     if not any(own.cases for own in outputs):
         return None
     each = [own.cases for own in outputs for _ in range(jnp.size(own.value))]
@@ -162,7 +160,6 @@ class Held(Mode):
 
 
 def held(g: Mode, branch: Array | None) -> Mode:
-    """``Held``, unless the branch is ``None``."""
     return g if branch is None else Held(g.model, g.index, branch)
 
 

@@ -33,7 +33,6 @@ DEFAULT_MACHINE = Machine()
 
 
 def read_devices(devices: object, external: bool) -> Devices | None:
-    """The checked ``devices`` option."""
     if devices is None:
         return None
     listed = tuple(np.ravel(np.array(devices, object)))
@@ -52,7 +51,6 @@ def read_devices(devices: object, external: bool) -> Devices | None:
 
 
 def read_machine(devices: object, dtype: Any, external: bool) -> Machine:
-    """The checked ``devices`` and ``dtype`` options."""
     try:
         name = np.dtype(dtype).name
     except TypeError:

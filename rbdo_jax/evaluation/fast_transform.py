@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +9,7 @@ from rbdo_jax.aliases import Design, Inputs
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel
 from rbdo_jax.probability.marginals.distribution import Quick
 from rbdo_kernels.arrays.flat_vector import split
-from rbdo_kernels.tracing.program import Program, trace
+from rbdo_kernels.tracing.program import Program
 from rbdo_kernels.tracing.pytree import Struct, is_traced
 
 # Up to here each input has its own generator, which fuses with the limit state. Beyond, compiling
@@ -40,10 +39,7 @@ def fuses(shapes: Collection[tuple[int, ...]]) -> bool:
 def fast_inputs(model: TracedModel, design: Design) -> FastInputs:
     """The transform, for ``Bound.with_transform``."""
     joint, _ = model.at(design)
-    shapes = joint.shapes.values()
-    maps = joint.maps(by_family=not fuses(shapes), quick=True)
+    maps = joint.maps(by_family=not fuses(joint.shapes.values()), quick=True)
     checks = [own.series.accurate for _, own in maps if isinstance(own, Quick) and own.series is not None]
     fitted = [*filter(is_traced, checks)]
-    forms = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes]
-    physical = trace(lambda blocks: joint.to_physical(maps, blocks), forms)
-    return FastInputs(physical, jnp.stack(fitted).all() if fitted else None)
+    return FastInputs(joint.traced(maps), jnp.stack(fitted).all() if fitted else None)

@@ -19,7 +19,7 @@ from rbdo_jax.probability.marginals.basic import Normal
 from rbdo_jax.probability.marginals.discrete import Discrete
 from rbdo_jax.probability.marginals.distribution import Quantiles
 from rbdo_jax.probability.quadrature_rules import Nodes
-from rbdo_kernels.tracing.program import Program, trace
+from rbdo_kernels.tracing.program import Program
 from rbdo_kernels.tracing.pytree import Struct, is_traced, static
 
 # For each rule: how to place nodes, the most on one axis, and the most that the default takes.
@@ -42,13 +42,10 @@ class GridModel(Struct):
 
     def margin(self, point: list[Array]) -> Array:
         """The system's margin at one value from each axis."""
-        values = iter(point)
-        blocks = [
-            jnp.stack([next(values) for _ in range(math.prod(shape))]).reshape(shape)
-            if shape
-            else next(values)
-            for shape in self.layout.shapes
-        ]
+        values, blocks = iter(point), []
+        for shape in self.layout.shapes:
+            own = [next(values) for _ in range(math.prod(shape))]
+            blocks.append(jnp.stack(own).reshape(shape) if shape else own[0])
         return system_margin(self.layout.system, self.model.modes_of_inputs(self.physical(blocks)))
 
 
@@ -127,6 +124,4 @@ def _gridded(model: TracedModel, design: Design, options: _Options) -> GridModel
         for rule, nodes in (axes, placed), (finer, fine):
             rule += [Nodes(*(leaf[:, *at] for leaf in nodes)) for at in np.ndindex(shape)]
     maps = [(names, _AsGiven() if names[0] in alone else own) for names, own in joint.maps(by_family=False)]
-    forms = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in joint.shapes.values()]
-    physical = trace(lambda blocks: joint.to_physical(maps, blocks), forms)
-    return GridModel(standardize(model, design), physical, axes, finer)
+    return GridModel(standardize(model, design), joint.traced(maps), axes, finer)

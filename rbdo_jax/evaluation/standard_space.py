@@ -1,7 +1,6 @@
 """A model and a design as the methods see them: functions of a point in standard normal space."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from rbdo_jax.evaluation import compiled
 from rbdo_jax.evaluation.traced_model import Layout, TracedModel, trace_model
 from rbdo_jax.model.failure_modes import ModeValues
 from rbdo_jax.model.model import Model
+from rbdo_kernels.aliases import T
 from rbdo_kernels.arrays.flat_vector import split
 from rbdo_kernels.autodiff.derivatives import gradient
 from rbdo_kernels.autodiff.sealed_derivatives import pick
@@ -21,7 +21,6 @@ from rbdo_kernels.backend.dispatch import interpreted
 from rbdo_kernels.tracing.program import Program, trace, trace_once
 from rbdo_kernels.tracing.pytree import Struct, static
 
-T = TypeVar("T")
 # An external solver gets the second-order check only up to this dimension, since it costs many runs.
 _MOST_CHECKED = 12
 
@@ -36,7 +35,6 @@ class StandardModel(Struct):
     _importance: Program
 
     def physical(self, u: Array) -> Inputs:
-        """The inputs' values at ``u``."""
         return self._by_name(self._physical(u))
 
     def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
@@ -50,7 +48,6 @@ class StandardModel(Struct):
         return self._limit_state(x)
 
     def modes(self, u: Array) -> ModeValues:
-        """The modes' values at ``u``."""
         if self.is_sealed:
             return compiled.modes_at_point(self._physical, self._limit_state, u)
         return self._limit_state(self._physical(u))
@@ -66,7 +63,6 @@ class StandardModel(Struct):
 
     @property
     def has_gradient(self) -> bool:
-        """Whether the limit state can be differentiated at all."""
         point = jax.ShapeDtypeStruct((self.layout.dimension,), np.float64)
         programs = self._physical, self._limit_state
         return not self.is_sealed or compiled.modes_at_point.has_gradient(*programs, point)
@@ -93,7 +89,6 @@ class StandardModel(Struct):
         return max(self.layout.dimension, self._physical.largest_array(), self._limit_state.largest_array())
 
     def limit_state_is_scalar(self) -> bool:
-        """Whether the limit state computes no arrays."""
         return self._limit_state.largest_array() == 1
 
     def _by_name(self, values: dict[str, T]) -> dict[str, T]:
@@ -216,7 +211,8 @@ def diagnose(model: Model, design: Design) -> None:
     try:
         model._joint(design)
     except ModelError as error:
-        raise ModelError(f"{error} The design is {jax.tree.map(_plain, design)}.") from None
+        shown = jax.tree.map(lambda value: value.item() if isinstance(value, np.generic) else value, design)
+        raise ModelError(f"{error} The design is {shown}.") from None
 
 
 def bind_one_mode(model: Model, design: Design, analysis: str) -> Bound:
@@ -230,10 +226,6 @@ def bind_one_mode(model: Model, design: Design, analysis: str) -> Bound:
             "monte_carlo."
         )
     return bound
-
-
-def _plain(value: object) -> object:
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def standardize(model: TracedModel, design: Design, correlated: bool = True) -> StandardModel:

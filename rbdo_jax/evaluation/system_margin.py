@@ -117,7 +117,6 @@ def block_size(width: int, most: int, devices: Devices | None, cache: int = 2**1
 
 
 def read_nan_rule(nan: object) -> np.float64:
-    """The ``nan`` option of the samplers."""
     return np.float64(np.nan if nan is None else choose("nan", nan, {"fail": -np.inf, "safe": np.inf}))
 
 

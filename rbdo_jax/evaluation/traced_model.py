@@ -22,7 +22,7 @@ from rbdo_jax.model.user_function import Callback, takes_design
 from rbdo_jax.probability.dependence.joint import Joint
 from rbdo_jax.probability.marginals.discrete import Discrete
 from rbdo_jax.probability.marginals.distribution import Distribution
-from rbdo_jax.runtime.external_scope import Tracing, at_design, tracing
+from rbdo_jax.runtime.external_scope import SessionNeeded, Tracing, tracing
 from rbdo_kernels.arrays.flat_vector import join
 from rbdo_kernels.tracing.program import Program, shapes_of, trace
 from rbdo_kernels.tracing.pytree import Struct, static
@@ -148,18 +148,15 @@ def trace_model(model: Model, design: Design) -> TracedModel:
         return jax.tree.map(lambda value: value * jnp.where(defined, 1.0, jnp.nan), values)
 
     own, has_ticket = (model._limit_state, model._ticket), model._ticket is not None
-    with at_design(design):
+    try:
         modes = trace(limit_state, *shapes_of((*own, design, inputs if has_ticket else None)), forms)
+    except SessionNeeded as needed:
+        needed.design = design  # for whoever opens the session
+        raise
     shapes = tuple(forms[name].shape for name in random)
     widest = max(sum(map(math.prod, shapes)), modes.largest_array())
-    layout = Layout(
-        tuple(forms),
-        random,
-        shapes,
-        tuple(names),
-        index_system(model.system, names),
-        tuple(name for name in random if isinstance(resolved[name], Discrete)),
-        bool(solvers),
-        widest <= SMALL_ARRAY and not modes.graph.traits.loops,
-    )
+    small = widest <= SMALL_ARRAY and not modes.graph.traits.loops
+    system = index_system(model.system, names)
+    discrete = tuple(name for name in random if isinstance(resolved[name], Discrete))
+    layout = Layout(tuple(forms), random, shapes, tuple(names), system, discrete, bool(solvers), small)
     return TracedModel(layout, has_ticket, held, modes.given(*own))

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from rbdo_jax.model.model import Model
-from rbdo_jax.runtime.external_scope import Tracing, tracing
 
 
 class Reads(NamedTuple):
@@ -61,8 +60,7 @@ def names_read(model: Model, present: Collection[object]) -> Reads:
 
     def run(value: Array) -> None:
         spy.value = value
-        with tracing(Tracing(None, lambda _: None, [])):  # with no ticket, an external solver is not run
-            model._at_medians(spy)
+        model._at_medians(spy)  # with no ticket, an external solver is not run
 
     try:
         jax.eval_shape(run, np.float64(1))

@@ -46,7 +46,6 @@ def _is_collection(value: object) -> bool:
 
 
 def read_system(system: SystemSpec) -> NamedSystem:
-    """A checked ``system`` argument."""
     if isinstance(system, str):
         if system in ("series", "parallel"):
             return system
@@ -139,10 +138,8 @@ def system_margin(system: System, values: ModeValues) -> Array:
 
     if len(values) == 1:
         return values[0]
-    low, high = (
-        combined(system, jax.tree.map(lambda g, end=end: jnp.where(jnp.isnan(g), end, g), values))
-        for end in (-jnp.inf, jnp.inf)
-    )
+    low = combined(system, jax.tree.map(lambda g: jnp.where(jnp.isnan(g), -jnp.inf, g), values))
+    high = combined(system, jax.tree.map(lambda g: jnp.where(jnp.isnan(g), jnp.inf, g), values))
     return jnp.where(high <= 0, high, jnp.where(low > 0, low, jnp.nan))
 
 

@@ -13,6 +13,7 @@ from rbdo_jax.model import failure_modes
 from rbdo_jax.model.failure_modes import ModeName, NamedSystem, SystemSpec, read_modes, read_system
 from rbdo_jax.model.user_function import Callback, as_given, explained, positional_parameters, takes_design
 from rbdo_jax.probability.dependence.joint import Conditional, Joint, read_inputs
+from rbdo_jax.runtime.external_scope import Tracing, tracing
 from rbdo_kernels.autodiff.sealed_derivatives import pick
 from rbdo_kernels.tracing.context import is_eager_code
 from rbdo_kernels.tracing.pytree import Struct, static
@@ -138,12 +139,13 @@ class Model(Struct):
     def _joint(self, design: Design) -> Joint:
         return Joint(self._inputs_at(design), self._correlation_at(design))
 
-    def _at_medians(self, design: Design) -> object:
-        """What the limit state returns at the origin of standard normal space."""
-        joint = self._joint(design)
-        origin: list[Any] = [np.zeros(shape) for shape in joint.shapes.values()]
-        x = joint.to_physical(joint.maps(by_family=False), origin)
-        return evaluate(self.limit_state, {name: x[name] for name in joint.inputs}, design)
+    def _at_medians(self, design: Design, ticket: np.integer | None = None) -> None:
+        """Call the limit state at the origin of standard normal space. An external solver needs a ticket."""
+        with tracing(Tracing(ticket, lambda _: None, [])):
+            joint = self._joint(design)
+            origin: list[Any] = [np.zeros(shape) for shape in joint.shapes.values()]
+            x = joint.to_physical(joint.maps(by_family=False), origin)
+            evaluate(self.limit_state, {name: x[name] for name in joint.inputs}, design)
 
 
 def evaluate(function: Callable[..., T], x: Inputs, design: Design, role: str = "The limit state") -> T:

@@ -38,5 +38,4 @@ class _NudgedInputs(Struct):
 
 
 def perturbed(model: Model, nudges: dict[str, Nudge]) -> Model:
-    """The model with a nudge for each input."""
     return model._replace(_inputs=Callback(_NudgedInputs(model, nudges)))

@@ -50,7 +50,6 @@ class Callback(Struct):
 
     @property
     def function(self) -> Callable[..., Any]:
-        """The function as it was given."""
         arrays = iter(self.arrays)
         return self.structure.unflatten([other.value if other else next(arrays) for other in self.others])
 

@@ -52,6 +52,5 @@ def gauss(distribution: Distribution, points: int, span: Real) -> Nodes:
 
 
 def own_values(distribution: Discrete) -> Nodes:
-    """The values and probabilities of a discrete input."""
     count = len(distribution.values)
     return Nodes(distribution.values, distribution.probabilities, jnp.arange(count), jnp.zeros(count + 1))

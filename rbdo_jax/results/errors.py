@@ -10,8 +10,6 @@ from rbdo_jax.results.result import R
 from rbdo_jax.results.status import Code
 from rbdo_kernels.tracing.pytree import is_traced
 
-__all__ = ["ConvergenceError", "ModelError", "SolverError", "SolverFailure", "deliver"]
-
 WHEN_THROWN = (
     "If a solution exists there, allow the solver more steps. Otherwise pass it throw=False and return NaN "
     "where it fails."

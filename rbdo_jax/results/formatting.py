@@ -2,11 +2,10 @@
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
 
 import numpy as np
 
-Key = TypeVar("Key")
+from rbdo_kernels.aliases import T
 
 # The most entries of a dict and rows of a table that are printed, so that a result fits on a screen.
 _SHOWN, _ROWS = 8, 30
@@ -44,7 +43,7 @@ def show(value: object, batch: bool = False) -> str:
     return _number(value)
 
 
-def by_name(fields: Mapping[str, Mapping[Key, object]], batch: bool) -> list[list[str]]:
+def by_name(fields: Mapping[str, Mapping[T, object]], batch: bool) -> list[list[str]]:
     """A table with a column for each field, and a row for each of the keys that the fields share."""
     names = [*next(iter(fields.values()))]
     rows = [[str(name), *(show(field[name], batch) for field in fields.values())] for name in names[:_ROWS]]

@@ -53,7 +53,6 @@ class HasOrigin:
 @functools.cache
 def installed_versions() -> dict[str, str]:
     """The versions of the packages on which results depend."""
-
     versions = {"python": platform.python_version()} | dict.fromkeys(_PACKAGES, "unknown")
     for package in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):

@@ -25,7 +25,7 @@ from rbdo_jax.results.errors import ConvergenceError, SolverError, deliver
 from rbdo_jax.results.result import R, Result, nan_unless
 from rbdo_jax.results.status import Code, Status
 from rbdo_jax.runtime import interrupts, progress
-from rbdo_jax.runtime.external_scope import Session, SessionNeeded, Tracing, session_of, tracing
+from rbdo_jax.runtime.external_scope import Session, SessionNeeded, session_of
 from rbdo_kernels.autodiff.derivatives import push_forward
 from rbdo_kernels.interpreter.plan import STAGED_RULES, plan_of
 from rbdo_kernels.tracing.context import is_eager_code
@@ -60,13 +60,9 @@ def in_session(
         return _one_by_one((program, jnp.array([budget, nan_is_safe], np.float64)))
     session = Session(budget, nan_is_safe=nan_is_safe, bar=progress.current_bar())
     session.show_runs()
-
-    def run_at_medians() -> None:
-        with tracing(Tracing(session.ticket, lambda _: None, [])):
-            model._at_medians(needed.design)
-
+    probe = None if needed.knows_modes else lambda: model._at_medians(needed.design, session.ticket)
     with interrupts.watching():
-        outcome = _on_host(with_ticket, session, None if needed.knows_modes else run_at_medians)
+        outcome = _on_host(with_ticket, session, probe)
     return _account(outcome, session, analysis.__name__, options.get("throw", True))
 
 

@@ -104,13 +104,3 @@ def tracing(context: Tracing) -> Iterator[None]:
         yield
     finally:
         _tracing.reset(token)
-
-
-@contextlib.contextmanager
-def at_design(design: Design) -> Iterator[None]:
-    """Tell whoever opens the session which design was being traced."""
-    try:
-        yield
-    except SessionNeeded as needed:
-        needed.design = design
-        raise

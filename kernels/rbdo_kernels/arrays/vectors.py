@@ -13,7 +13,6 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def norm(a: Array) -> Array:
-    """The Euclidean length."""
     return jnp.sqrt(dot(a, a))
 
 

@@ -60,7 +60,6 @@ def push_forward(function: Callable[[T], R], tree: T, tangents: object) -> tuple
 
 
 def tangent_of(function: Callable[[T], R], tree: T, tangents: object) -> R:
-    """The tangent of ``push_forward``."""
     return push_forward(function, tree, tangents)[1]
 
 

@@ -68,12 +68,11 @@ class Sealed:
         self._function, self._structure, self.has_point, self.advice = function, structure, has_point, advice
         self.forms = [jax.ShapeDtypeStruct(*form) for form in forms]
         with jax.core.eval_context(), tracing_for(host=False):
-            closed, shapes = jax.make_jaxpr(self._tree, return_shape=True)(*self.forms)
+            self.closed, shapes = jax.make_jaxpr(self._tree, return_shape=True)(*self.forms)
         self.outputs: list[ShapeDtypeStruct] = jax.tree.leaves(shapes)
         self.out_tree: PyTreeDef = jax.tree.structure(shapes)
-        self.effects, self.traits = closed.effects, traits_of(bare(closed))
+        self.effects, self.traits = self.closed.effects, traits_of(bare(self.closed))
         self.size = sum(form.size for form in self.outputs if is_real(form))
-        self.closed = closed
         self.is_small = max(self.sizes([True] * len(forms))) <= _SMALL_ARRAY and not self.traits.loops
         self._gradients: dict[Places, Flat | Exception] = {}
 

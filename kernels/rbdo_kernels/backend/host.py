@@ -130,10 +130,6 @@ def _to_host(value: Value) -> Value:
     return np.asarray(value)[()]
 
 
-def _on_device(*operands: Array, function: HostFunction) -> list[Array]:
-    return jax.device_put(function.run(*operands))
-
-
 def _jvp(operands: Arrays, tangents: Tangents, *, function: HostFunction) -> tuple[Arrays, Tangents]:
     moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)
     results, linear = _host_call.bind(*operands, function=function), function.tangent(moving)
@@ -160,7 +156,7 @@ def _batched(operands: Arrays, axes: Axes, *, function: HostFunction) -> tuple[A
 
 _host_call = core.Primitive("host_call")
 _host_call.multiple_results = True
-_host_call.def_impl(_on_device)
+_host_call.def_impl(lambda *operands, function: jax.device_put(function.run(*operands)))
 _host_call.def_abstract_eval(lambda *_, function: [ShapedArray(f.shape, f.dtype) for f in function.outputs])
 mlir.register_lowering(_host_call, mlir.lower_fun(lambda *operands, function: function.staged(*operands)))
 ad.primitive_jvps[_host_call], ad.primitive_transposes[_host_call] = _jvp, _transposed

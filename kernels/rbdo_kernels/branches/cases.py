@@ -180,13 +180,7 @@ def mapped(run: Flat, operands: Sequence[Value], lined_up: Sequence[Cases | None
 def following(values: Array, lined_up: Sequence[Cases | None], kind: int, guards: Sequence[Array]) -> Cases:
     """The cases of a result, from the ``mapped`` values and the guards of its operands in its own shape."""
     parts = [*filter(None, lined_up)]
-    alike = all(part.source is parts[0].source for part in parts)
-    return Cases(
-        values,
-        functools.reduce(jnp.maximum, guards) if guards else None,
-        np.all([part.smooth for part in parts], axis=0),
-        kind,
-        all(part.shared for part in parts),
-        parts[0].source if alike else object(),
-        np.full(len(values), -1),
-    )
+    source = parts[0].source if all(part.source is parts[0].source for part in parts) else object()
+    guard = functools.reduce(jnp.maximum, guards) if guards else None
+    smooth, shared = np.all([part.smooth for part in parts], axis=0), all(part.shared for part in parts)
+    return Cases(values, guard, smooth, kind, shared, source, np.full(len(values), -1))

@@ -61,15 +61,13 @@ def is_harmless(traits: Traits) -> bool:
 def choice(eqn: core.JaxprEqn, operands: list[Value], result: Array) -> Value | None:
     """The first output of one of ``CHOICES``, or ``None`` if it decides nothing that can be read."""
     name, first = eqn.primitive.name, operands[0]
-    kind = LEAST if name.endswith("min") else GREATEST
-    if name in ("min", "max"):
+    kind = MIXED if name == "clamp" else LEAST if name.endswith("min") else GREATEST
+    if name in ("min", "max", "clamp"):
         return chosen(result, [own.cases_for(kind) for own in operands], kind, operands)
     if name == "abs":
         own = first.cases or first.own_cases()
         negated = own._replace(values=-own.values, copies=np.full(own.size, -1))
         return chosen(result, [own, negated], MIXED if first.cases else GREATEST, operands)
-    if name == "clamp":
-        return chosen(result, [own.cases_for(MIXED) for own in operands], MIXED, operands)
     if name == "select_n":
         return selection(result, first, operands[1:])
     if name in ("reduce_min", "reduce_max"):
@@ -165,9 +163,8 @@ def _kind(operands: list[Value], falling: int | None = None) -> int:
 
 
 def _elementwise(eqn: core.JaxprEqn, run: Flat, operands: list[Value], result: Array) -> Cases:
-    name, lined_up = eqn.primitive.name, combinations(operands)
-    lined_up = [cases and cases.spread(result.shape) for cases in lined_up]
-
+    name = eqn.primitive.name
+    lined_up = [cases and cases.spread(result.shape) for cases in combinations(operands)]
     (values,) = mapped(run, operands, lined_up)
     if name in _PARTIAL:  # the operand stands in before the step, or a NaN would reach every gradient
         defined = jnp.isfinite(values)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from rbdo_kernels.special.normal import log_density, log_ndtr, ndtr
+from rbdo_kernels.special.normal import hazard, ndtr
 
 _DEPENDENT = 1e-7  # a row with less than this outside the span of earlier ones depends on them
 _TILT_STEPS = 40  # Newton steps; too few would cost only precision
@@ -26,10 +26,6 @@ class Plan(NamedTuple):
     bounded: Array
     tilt: Array
     possible: Array
-
-
-def _hazard(t: Array) -> Array:
-    return jnp.exp(log_density(t) - log_ndtr(-t))
 
 
 def plan(rows: Array, levels: Array) -> Plan:
@@ -47,7 +43,7 @@ def plan(rows: Array, levels: Array) -> Plan:
         column = jnp.where(done, 0.0, residual @ axis)
         residual -= column[:, None] * axis
         ends_here = ~done & (jnp.linalg.norm(residual, axis=1) <= _DEPENDENT)
-        remaining -= column * _hazard(jnp.clip(tightness[row], -30, 1e3))
+        remaining -= column * hazard(jnp.clip(tightness[row], -30, 1e3))
         state = residual, remaining, done | ends_here, jnp.where(ends_here, variable, bounded)
         return state, (axis, column)
 
@@ -65,15 +61,15 @@ def _tilt(coefficients: Array, levels: Array, bounded: Array) -> Array:
     gram, levels = coefficients @ coefficients.T, jnp.where(counts, levels, 0.0)
 
     def newton(t: Array, _: None) -> tuple[Array, Array]:
-        hazard = _hazard(t)
-        derivative = jnp.clip(hazard * (hazard - t), 0.0, 1 - 1e-9)
-        residual = jnp.where(counts, gram @ (hazard / spread) - levels - spread * (hazard - t), 0.0)
+        rate = hazard(t)
+        derivative = jnp.clip(rate * (rate - t), 0.0, 1 - 1e-9)
+        residual = jnp.where(counts, gram @ (rate / spread) - levels - spread * (rate - t), 0.0)
         move = jnp.linalg.solve(gram * (derivative / spread) + jnp.diag(spread * (1 - derivative)), residual)
         limit = 2 + jnp.abs(t)
         return t - jnp.clip(move, -limit, limit), jnp.abs(residual).max()
 
     t, residuals = lax.scan(newton, jnp.zeros(len(levels)), length=_TILT_STEPS)
-    tilt = (coefficients - own).T @ (_hazard(t) / spread)
+    tilt = (coefficients - own).T @ (hazard(t) / spread)
     # Every tilt leaves the estimate unbiased, so a failure here costs only precision.
     return jnp.where(residuals[-1] < 1e-3, tilt, 0.0)
 

@@ -78,8 +78,8 @@ def union_of_half_spaces(
     lower, upper = lax.stop_gradient(bounds)
     gap = (upper - lower) / upper
 
-    def error_of(mean: Sequence[Array], error: Sequence[Array]) -> Array:
-        return jnp.minimum(_volume_error(mean, error), gap / 4)
+    def error_of(mean: Array, error: Array) -> Array:
+        return jnp.minimum(_volume_error([mean], [error]), gap / 4)
 
     def faces(normals: Array, levels: Array) -> tuple[Array, Array]:
         def relative(mean: Sequence[Array], error: Sequence[Array]) -> Array:
@@ -88,11 +88,8 @@ def union_of_half_spaces(
         block = functools.partial(half_spaces.faces, normals, levels)
         return lattice.integrate(block, normals.shape[1], relative, looser * _FACE_GOAL, _MOST_FOR_FACES)[0]
 
-    def volume(points: Array) -> tuple[Array]:
-        return (half_spaces.volume(reduced, untied, points),)
-
-    goal = looser * _VOLUME_GOAL
-    (mean,), error = lattice.integrate(volume, reduced.shape[1], error_of, goal, _MOST_FOR_VOLUME)
+    volume, goal = functools.partial(half_spaces.volume, reduced, untied), looser * _VOLUME_GOAL
+    mean, error = lattice.integrate(volume, reduced.shape[1], error_of, goal, _MOST_FOR_VOLUME)
     return _attach(jnp.clip(mean, lower, upper), faces, normals, levels), error
 
 

@@ -49,6 +49,11 @@ def log_ndtr(u: Array) -> Array:
     return _log_ndtr(u)
 
 
+def hazard(u: Array) -> Array:
+    """``φ(u) / Φ(-u)``."""
+    return jnp.exp(log_density(u) - log_ndtr(-u))
+
+
 @jax.custom_jvp
 def _log_minus_log_ndtr(u: Array) -> Array:
     far = u > _FAR  # there -log Φ(u) = Φ(-u), which underflows

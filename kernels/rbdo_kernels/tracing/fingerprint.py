@@ -198,7 +198,8 @@ class _Tokens:
         if is_code(value):
             return form_of(bare(value), self.with_rules), *map(self.of, constants_of(value))
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return value.dtype, self.of(np.asarray(_key_words(value)))
+            with jax.ensure_compile_time_eval():
+                return value.dtype, self.of(np.asarray(jax.random.key_data(value)))
         if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):
             array = np.asarray(value)
             return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
@@ -222,8 +223,3 @@ class _Tokens:
             return (hash(value), value) if trusted else Identical(value)
         except TypeError:
             return Identical(value)
-
-
-def _key_words(key: jax.Array) -> jax.Array:
-    with jax.ensure_compile_time_eval():
-        return jax.random.key_data(key)

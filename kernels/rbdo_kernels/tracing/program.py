@@ -53,8 +53,7 @@ class Graph:
 
     @functools.cached_property
     def output_shapes(self) -> list[jax.ShapeDtypeStruct]:
-        forms = map(aval_of, self.jaxpr.outvars)
-        return [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms]
+        return [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in map(aval_of, self.jaxpr.outvars)]
 
     def parameters_of(self, primitive: core.Primitive) -> list[dict[str, Any]]:
         """The parameters of each use of a primitive, at any depth."""

@@ -62,7 +62,6 @@ _ONE = Traits(1)
 
 
 def traits_of(jaxpr: core.Jaxpr) -> Traits:
-    """The traits of all its equations together."""
     if jaxpr not in _known:
         _known[jaxpr] = functools.reduce(Traits.plus, map(traits_of_equation, jaxpr.eqns), Traits())
     return _known[jaxpr]

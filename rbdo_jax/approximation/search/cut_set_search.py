@@ -54,7 +54,6 @@ class CutSet(Struct):
 
     def linearise(self, u: Array) -> Point:
         """The modes at ``u``, as a stack of points."""
-
         jacobian, values = derivatives.with_jacobian(lambda at: (self.smooth_values(at),) * 2, u)
         return jax.vmap(Point.at, in_axes=(None, 0, 0))(u, values, jacobian)
 

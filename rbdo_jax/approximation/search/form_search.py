@@ -107,11 +107,9 @@ class _Surface(NamedTuple):
     def verdict(self, point: Point, saddle: Array, beyond: Array, witness: _Witness) -> Array:
         """Whether a stationary point is a design point."""
         beaten = is_nearer(witness.radius, jnp.abs(point.beta)) | (self.side * point.beta < -1e-6)
-        return first_match(
-            [jnp.isnan(self.origin), saddle | beaten, is_across(self.origin, beyond), jnp.isnan(beyond)],
-            [Code.NAN_LIMIT_STATE, Code.NOT_A_MINIMUM, Code.CONVERGED, Code.NAN_LIMIT_STATE],
-            Code.NO_DESIGN_POINT,
-        )
+        cases = [jnp.isnan(self.origin), saddle | beaten, is_across(self.origin, beyond), jnp.isnan(beyond)]
+        codes = [Code.NAN_LIMIT_STATE, Code.NOT_A_MINIMUM, Code.CONVERGED, Code.NAN_LIMIT_STATE]
+        return first_match(cases, codes, Code.NO_DESIGN_POINT)
 
 
 def _main_cause(so_far: Array, code: Array, point: Point) -> Array:

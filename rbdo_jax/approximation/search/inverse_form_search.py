@@ -33,8 +33,7 @@ class _Sphere(NamedTuple):
         return jnp.sign(self.beta) * self.g(self.beta * a)
 
     def evaluate(self, a: Array) -> Point:
-        a = a / norm(a)
-        return Point.of(self.value, a)
+        return Point.of(self.value, a / norm(a))
 
     def unit(self, point: Point) -> Array:
         """The gradient norm that counts as 1. The floor is for a trough of g that meets the sphere."""
@@ -101,9 +100,8 @@ def find_mptp(
         run, lowest_seen = iterate(sphere, solver, first, tol, left, observe, search.lowest_seen)
         point, stationary, unit = run.point, run.code == Code.CONVERGED, sphere.unit(run.point)
         pull = -dot(point.normal, point.u) * point.gradient_norm / unit
-        curvature = second_order_check(
-            sphere.value, point.u, along_axis(point.u), pull, 1 / unit, stationary, g
-        )
+        along = along_axis(point.u)
+        curvature = second_order_check(sphere.value, point.u, along, pull, 1 / unit, stationary, g)
         saddle = stationary & ~curvature.is_minimum
         so_far = search.found.point
         best = select(curvature.is_minimum & ~(so_far.usable & (so_far.value <= point.value)), point, so_far)

@@ -27,7 +27,6 @@ class Limits(NamedTuple):
 
 
 def read_limits(tol: object, max_iter: object) -> Limits:
-    """Checked limits."""
     value = scalar(tol, "tol")
     checked = require(value, (value > 0) & (value < 1), "tol must lie between 0 and 1")
     return Limits(checked, count(max_iter, "max_iter"))

@@ -126,11 +126,8 @@ def tunnel_through(
         entry = jnp.where(across, radii[:, None], jnp.inf).min(axis=0)
         # A probe beyond the surface is itself the start: nearer in, another branch of g may rule.
         reach = jnp.minimum(entry, jnp.clip(estimates.min(axis=0), radii[-1], 3 * radii[-1]))
-        return tunnel._replace(
-            reach=reach,
-            nearest_across=jnp.minimum(tunnel.nearest_across, entry.min()),
-            n_calls=tunnel.n_calls + estimates.size,
-        )
+        nearest = jnp.minimum(tunnel.nearest_across, entry.min())
+        return tunnel._replace(reach=reach, nearest_across=nearest, n_calls=tunnel.n_calls + estimates.size)
 
     def minimise(tunnel: _Tunnel) -> _Tunnel:
         first = tunnel.starts == 0

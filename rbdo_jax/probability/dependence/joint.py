@@ -7,7 +7,6 @@ that is a function of earlier ones gives its conditional distribution (Rosenblat
 import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +19,13 @@ from rbdo_jax.probability.dependence.correlation import element_labels, read_cor
 from rbdo_jax.probability.dependence.nataf import nataf_factor
 from rbdo_jax.probability.marginals.discrete import Discrete
 from rbdo_jax.probability.marginals.distribution import Distribution, Quantiles
+from rbdo_kernels.aliases import T
 from rbdo_kernels.arrays.flat_vector import join, split
+from rbdo_kernels.tracing.program import Program, trace
 
 # Up to this size a product with the factor is written out, so that it fuses with the sampler.
 _MAX_UNROLLED = 12
 
-T = TypeVar("T")
 Maps = list[tuple[list[str], Quantiles]]
 Conditional = Callable[[dict[str, Real]], object]
 
@@ -128,6 +128,11 @@ class Joint:
             given = self._given_earlier(name, x)
             x[name] = given.from_normal(z[name]) if isinstance(given, Distribution) else jnp.asarray(given)
         return x
+
+    def traced(self, maps: Maps) -> Program[Inputs]:
+        """``to_physical`` as a program of the blocks."""
+        forms = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in self.shapes.values()]
+        return trace(lambda blocks: self.to_physical(maps, blocks), forms)
 
     def importance(self, u: Array, alpha: Array) -> dict[str, Array]:
         """Importance factors that sum to 1, whatever the order of the inputs (Der Kiureghian, 2005).

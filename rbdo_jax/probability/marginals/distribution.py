@@ -181,10 +181,8 @@ def log_tails(distribution: Distribution, x: Array) -> tuple[Array, Array]:
     lower, upper = distribution.support
     below, above = x < lower if distribution._has_atoms else x <= lower, x >= upper
     log_cdf, log_sf = distribution._log_tails(jnp.where(below | above, distribution._typical(), x))
-    return (
-        jnp.where(below, -jnp.inf, jnp.where(above, 0.0, log_cdf)),
-        jnp.where(below, 0.0, jnp.where(above, -jnp.inf, log_sf)),
-    )
+    log_cdf = jnp.where(below, -jnp.inf, jnp.where(above, 0.0, log_cdf))
+    return log_cdf, jnp.where(below, 0.0, jnp.where(above, -jnp.inf, log_sf))
 
 
 @jax.jit

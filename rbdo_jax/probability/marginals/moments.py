@@ -26,12 +26,10 @@ class _StretchedQuantiles(Quantiles):
         return self.base.from_normal(u) * self.factor + self.offset
 
 
-class _Stretched(Distribution):
+class _Stretched(_StretchedQuantiles, Distribution):
     """``offset + factor * base``. It never reaches users, so it has only what a model asks of an input."""
 
     base: Distribution
-    offset: Numeric
-    factor: Numeric
 
     @property
     def std(self) -> Array:
@@ -39,9 +37,6 @@ class _Stretched(Distribution):
 
     def _quantiles(self) -> Quantiles:
         return _StretchedQuantiles(self.base._quantiles(), self.offset, self.factor)
-
-    def _from_normal(self, u: Array) -> Array:
-        return self._quantiles()._from_normal(u)
 
     def _is_valid(self) -> Array:
         return self.base._is_valid() & all_valid(real=(self.offset,), above_zero=(self.factor,))

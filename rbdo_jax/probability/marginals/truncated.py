@@ -109,10 +109,8 @@ class Truncated(Distribution):
 
 
 def _read_ends(lower: Given, upper: Given) -> tuple[Real, Real]:
-    return (
-        as_real(-np.inf if lower is None else lower, "Truncated: lower"),
-        as_real(np.inf if upper is None else upper, "Truncated: upper"),
-    )
+    low = as_real(-np.inf if lower is None else lower, "Truncated: lower")
+    return low, as_real(np.inf if upper is None else upper, "Truncated: upper")
 
 
 def _log_mean_density(base: Distribution, start: Array, length: Array) -> Array:
@@ -202,9 +200,6 @@ def _moments(distribution: Truncated) -> tuple[Array, Array]:
 
     mean, std = unless_cut_short(mean, weights * abs(x - mean)), unless_cut_short(std, squares)
     # A heavy tail that was not cut keeps its infinite moments.
-    open_ended = jnp.isinf(jnp.subtract(*distribution.support))
-    base = distribution.base
-    return (
-        jnp.where(open_ended & ~jnp.isfinite(base.mean), base.mean, mean),
-        jnp.where(open_ended & ~jnp.isfinite(base.std), base.std, std),
-    )
+    open_ended, base = jnp.isinf(jnp.subtract(*distribution.support)), distribution.base
+    mean = jnp.where(open_ended & ~jnp.isfinite(base.mean), base.mean, mean)
+    return mean, jnp.where(open_ended & ~jnp.isfinite(base.std), base.std, std)

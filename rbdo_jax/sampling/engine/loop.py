@@ -171,7 +171,6 @@ def _hidden_share(margin: Margin, tally: Tally) -> Numeric:
 
 
 def estimate_of(sampler: Sampler, margin: Margin, tally: Tally, plan: Plan) -> Estimate:
-    """The estimate that a tally supports."""
     xp = control_flow.arrays()
     n = xp.maximum(tally.n, 1)
     cov = tally.cov(sampler.least_cov(n))
@@ -204,7 +203,6 @@ class Sums(NamedTuple):
 
 
 def no_sums(sampler: Sampler, margin: Margin) -> Sums:
-    """The sums before the first sample."""
     return Sums(Tally.empty(), sampler.no_other_sums(margin))
 
 

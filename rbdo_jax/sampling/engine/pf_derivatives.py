@@ -93,9 +93,8 @@ def surface_flux(margin: Margin, points: Array, weights: Array, along: Array | N
 
     def weighted(moved: list[Array]) -> Array:
         new = iter(moved)
-        model = jax.tree.unflatten(
-            structure, [next(new) if moves and _is_real(old) else old for old, moves in marked]
-        )
+        leaves = [next(new) if moves and _is_real(old) else old for old, moves in marked]
+        model = jax.tree.unflatten(structure, leaves)
         return jnp.sum(factors * jax.vmap(margin._replace(model=model).at, in_axes=-1)(points))
 
     gradients = gradient(weighted, moving_leaves(margin.model, margin.moving))

@@ -206,33 +206,20 @@ def _summarise(
     wide = (upper > _WIDEST_BRACKET * pf) | (1 - lower > _WIDEST_BRACKET * (1 - pf) + 1e-12)
     wide |= (_WIDEST_BRACKET * lower < pf) | (_WIDEST_BRACKET * (1 - upper) < 1 - pf - 1e-12)
     valid = grid.model.valid & jnp.isfinite(pf) & ~jnp.isnan(levels).any()
-    code = first_match(
-        [~valid, hidden > _HARMLESS_NAN * pf, wide],
-        [Code.INVALID_MODEL, Code.NAN_SAMPLES, Code.GRID_TOO_COARSE],
-        Code.CONVERGED,
-    ).astype(int)
+    codes = [Code.INVALID_MODEL, Code.NAN_SAMPLES, Code.GRID_TOO_COARSE]
+    code = first_match([~valid, hidden > _HARMLESS_NAN * pf, wide], codes, Code.CONVERGED).astype(int)
 
     first, second = sums.moments
     mean, std = centre + first, jnp.sqrt(jnp.maximum(second - first**2, 0.0))
-    mean, std = (
-        nan_unless(valid & (nan <= 1e-8) & holds, moment)
-        for moment, holds in zip((mean, std), resolved_moments(grid, std), strict=True)
-    )
+    mean_holds, std_holds = resolved_moments(grid, std)
+    defined = valid & (nan <= 1e-8)
+    mean, std = nan_unless(defined & mean_holds, mean), nan_unless(defined & std_holds, std)
     lower, upper = nan_unless(valid, (lower, upper))
     calls = jnp.stack([jnp.sum(axis.weights > 0) for axis in axes]).prod()
-    return DiscretizeResult(
-        Status(code),
-        calls,
-        jnp.zeros_like(calls),
-        pf=nan_unless(code == Code.CONVERGED, pf),
-        beta=nan_unless(code == Code.CONVERGED, -ndtri(pf)),
-        pf_lower=lower,
-        pf_upper=upper,
-        mean=mean,
-        std=std,
-        cornell_beta=mean / std,
-        exceedance=nan_unless(valid & (code != Code.NAN_SAMPLES), sums.exceeding.reshape(levels.shape)),
-    )
+    header = Status(code), calls, jnp.zeros_like(calls)
+    pf, beta = nan_unless(code == Code.CONVERGED, (pf, -ndtri(pf)))
+    exceedance = nan_unless(valid & (code != Code.NAN_SAMPLES), sums.exceeding.reshape(levels.shape))
+    return DiscretizeResult(*header, pf, beta, lower, upper, mean, std, mean / std, exceedance)
 
 
 @jax.jit

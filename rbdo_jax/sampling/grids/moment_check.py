@@ -37,11 +37,8 @@ def resolved_moments(grid: GridModel, std: Array) -> tuple[Array, Array]:
     places = jnp.concatenate([axis.values[own] for axis, own in zip(rules, kept, strict=True)])
     sizes = [*map(len, weights)]
     moved = np.repeat(np.arange(len(rules)) // 2, sizes)[:, None] == np.arange(len(middle))
-    values = lax.map(
-        lambda point: grid.margin(list(point)),
-        jnp.where(moved, places[:, None], middle),
-        batch_size=max(_MOST_NUMBERS // grid.model.largest_array(), 1),
-    )
+    points, batch = jnp.where(moved, places[:, None], middle), _MOST_NUMBERS // grid.model.largest_array()
+    values = lax.map(lambda point: grid.margin(list(point)), points, batch_size=max(batch, 1))
     lines = jnp.split(values, np.cumsum(sizes)[:-1])
     changes = [
         _moments(fine, _without_a_pole(fine, finer)) - _moments(coarse, own)

@@ -125,7 +125,6 @@ class Mixture(PointSampler):
         return arrays().exp(arrays().clip(logs + self.reference, -_LARGEST_LOG, _LARGEST_LOG))
 
     def weights(self, u: Array) -> Array:
-        """The weight of each point, in units."""
         if self.learns:
             return 1 / column_sums(self._parts(u))
         # Most places for design points are empty, so only the filled ones are visited, a few at a time.
