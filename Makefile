@@ -28,7 +28,7 @@ test-newest:
 
 # What leans most on NumPy, SciPy and the optional packages, on the lowest versions that we declare.
 OLDEST_TESTS := tests/cli tests/report/test_save_load.py tests/report/test_plots.py tests/results/test_tables.py \
-	tests/execution/test_checkpoint.py tests/execution/external/test_journal.py tests/kernels/backend/test_interpreter.py \
+	tests/execution/test_checkpoint.py tests/execution/external/test_journal.py tests/kernels/interpreter/test_interpreter.py \
 	tests/probability/marginals/test_distributions.py tests/surrogates/test_gaussian_process.py \
 	tests/design/test_optimize.py
 # The oldest Matplotlib calls pyparsing by names that it has since deprecated.

@@ -44,6 +44,12 @@ class VerifyResult(Result):
     meets_target: dict[ModeName, bool]
     analyses: dict[ModeName, AnalyzeResult]
 
+    def _table(self) -> list[str]:
+        missed = [repr(name) for name, meets in self.meets_target.items() if not np.all(meets)]
+        return [f'  The target is missed by {", ".join(missed)}. Try optimize(method="sampling").'] * bool(
+            missed
+        )
+
 
 @entry_point
 def verify(

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from rbdo_jax.evaluation.compiled import ADVICE
 from rbdo_jax.evaluation.standard_space import Mode, StandardModel
+from rbdo_kernels.arrays.sample_blocks import computed_once
 from rbdo_kernels.autodiff.sealed import SealedFunction
 from rbdo_kernels.branches.cases import ALWAYS, LEAST, Cases, Value
 from rbdo_kernels.branches.reading import may_branch, read
@@ -70,6 +71,12 @@ def _moving_outputs(graph: Graph, fixed: int) -> tuple[bool, ...]:
     return tuple(Program(graph, np.zeros(fixed), []).moves([True]))
 
 
+def _raised(branches: Array, mode: Array) -> Array:
+    # If they differ only by rounding and XLA compared them twice, the gradient could be 0 or double.
+    excess = computed_once(lax.stop_gradient(branches - mode))
+    return jnp.where(excess >= 0, branches, mode)
+
+
 def _all_parts(physical: Program, limit_state: Program, u: Array) -> Array:
     scalars = (limit_state.scalars[i] for i in range(len(limit_state.scalars)))
     operands = [*scalars, *limit_state.arrays, *jax.tree.leaves(physical(u))]
@@ -78,7 +85,7 @@ def _all_parts(physical: Program, limit_state: Program, u: Array) -> Array:
     parts = [
         *(own.value for own in outputs),
         *(cases.values.T for _, cases in branched),
-        *(jnp.where(cases.values >= value, cases.values, value).T for value, cases in branched),
+        *(_raised(cases.values, value).T for value, cases in branched),
     ]
     if any(cases.guards is not None for _, cases in branched):
         parts += [cases.all_guards.T for _, cases in branched]

@@ -108,8 +108,7 @@ class Code(enum.IntEnum):
         "reliability check, as happens with a kinked failure mode or many failure regions. Return the "
         "branches of a min as separate failure modes"
     )
-    SOLVER_FAILED = 23, (
-    )
+    SOLVER_FAILED = 23, "the external solver raised an error or timed out. Its `failures` lists the points"
     FLOAT32_TOO_COARSE = 24, (
         "float32 misplaces this model's failure surface, because of cancellation, overflow or an input close "
         "to its bound. Leave dtype at float64"

@@ -79,3 +79,23 @@ def test_pareto():
     )
     exact = np.array([least_areas(6, target) for target in front.designs["target"]])
     assert front.designs["area"] == approx(exact, rel=1e-4) and np.ptp(front.designs["target"]) > 1.9
+
+
+def test_a_held_branch_has_its_gradient_where_it_equals_the_mode_but_for_rounding():
+    def margins(x, d):
+        depth = x["rate"] * 40**0.6
+        return 2 * x["fy"] * (d["t"] - depth) / 600 * (1 - 0.1 * jnp.tanh(depth))
+
+    inputs = {
+        "rate": rb.LogNormal(mean=np.array([0.2, 0.22, 0.18]), cov=0.3),
+        "fy": rb.LogNormal(mean=400, cov=0.06),
+        "p": rb.Gumbel(mean=6, cov=0.1),
+    }
+
+    def optimum(g):
+        problem = rb.DesignProblem(rb.Model(inputs, g), lambda d: d["t"], {"t": (5, 20)}, beta=3.5)
+        return rb.optimize(problem)
+
+    worst = optimum(lambda x, d: jnp.min(margins(x, d)) - x["p"])
+    assert worst.objective == approx(optimum(lambda x, d: margins(x, d) - x["p"]).objective)
+    assert worst.n_calls < 1000

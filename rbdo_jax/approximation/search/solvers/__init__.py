@@ -1,6 +1,6 @@
 """The solvers. Each is a module with ``start`` and ``step``, as in ``loop.Solver``; ``loop.iterate`` runs it.
 
-To add one for FORM, copy ``hlrf.py`` (or ``smhlrf.py``, which has a state) and list it in ``SolverName``.
+To add one for FORM, copy ``tests/extending/new_solver.py`` here, and list its name in ``SolverName``.
 """
 
 import importlib
