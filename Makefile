@@ -21,10 +21,13 @@ test-slow: $(VENV)/.installed-test
 
 test-all: test test-slow
 
+# These compile many models but test no compiled code, and would take CI past an hour.
+NEWEST_SKIPS := --ignore=tests/cli --ignore=tests/report/test_plots.py --ignore=tests/execution/programs
+
 # The newest JAX needs a newer Python than the oldest that the package supports.
 test-newest:
 	bash .ci/make-newest-venv $(NEWEST_VENV)
-	$(MAKE) test VENV=$(NEWEST_VENV) TEST_OPTIONS=--xla-defaults
+	$(MAKE) test VENV=$(NEWEST_VENV) TEST_OPTIONS="--xla-defaults $(NEWEST_SKIPS)"
 
 # What leans most on NumPy, SciPy and the optional packages, on the lowest versions that we declare.
 OLDEST_TESTS := tests/cli tests/report/test_save_load.py tests/report/test_plots.py tests/results/test_tables.py \
