@@ -1,5 +1,6 @@
 """What all the rare-event samplers promise."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -104,9 +105,12 @@ def test_cross_entropy_needs_no_help_from_the_gradient(case):
 
 @pytest.mark.slow
 def test_too_few_components_are_reported():
-    model = rb.Model({"u": rb.Normal(mean=np.zeros(40), std=1)}, lambda x: 5 - x["u"].max())
-    for sampler in (rb.cross_entropy, rb.importance_sampling):
-        assert sampler(model, n=2000, throw=False).status == "too_many_points"
+    inputs = {"u": rb.Normal(mean=np.zeros(40), std=1)}
+    model = rb.Model(inputs, lambda x: 5 - x["u"].max())
+    assert rb.cross_entropy(model, n=2000, throw=False).status == "too_many_points"
+    assert_right(rb.importance_sampling(model, n=2000), 40 * tail(5))
+    hidden = rb.Model(inputs, lambda x: 5 - jax.nn.logsumexp(1000 * x["u"]) / 1000)
+    assert rb.importance_sampling(hidden, n=2000, throw=False).status == "too_many_points"
 
 
 def test_weights_and_effective_size_on_a_far_plane():
