@@ -57,10 +57,6 @@ def monte_carlo(
     Args:
         model: The model.
         design: The values that the model's functions receive.
-        key: An int or a JAX key.
-        n: A fixed number of samples.
-        target_cov: Instead, sample until the coefficient of variation is at most this; 0.05 by default.
-        max_calls: The most samples to spend on ``target_cov``; 1e9 by default.
         scheme: ``"random"``, or quasi-Monte Carlo and stratified points: scrambled ``"sobol"``,
             ``"latin_hypercube"`` or ``"stratified"``. These gain most with few inputs and a Pf that is not
             small. Their ``cov`` and ``ci`` come from the scatter of independent replicates.
@@ -68,6 +64,12 @@ def monte_carlo(
             if one would exceed 2**20 points. Sobol' sets are best at a power of 2.
         chunk_size: For random points, the samples that a core or device takes at a time. It never changes
             the result.
+
+    Keyword Args:
+        key: An int or a JAX key.
+        n: A fixed number of samples.
+        target_cov: Instead, sample until the coefficient of variation is at most this; 0.05 by default.
+        max_calls: The most samples to spend on ``target_cov``; 1e9 by default.
         nan: Count samples that give NaN as ``"fail"`` or ``"safe"``. By default they count as failures,
             widen ``ci`` both ways, and make the run unconverged if they move ``pf`` by over a tenth of
             its standard error.
