@@ -13,7 +13,8 @@ def test_bounded_members_on_which_full_steps_zigzag(seed):
     assert rb.form(problem.model, {"size": problem.size}).beta == approx(problem.beta, abs=1e-4)
 
 
-@pytest.mark.parametrize("form", slow_except([0, 1, 2], 0))
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [0, 1, 2])
 def test_form_optimize_and_analyze_are_right(form):
     for seed in range(form * PER_FORM, form * PER_FORM + 2):
         assert set(outcomes(draw(seed)).values()) == {"right"}

@@ -46,6 +46,7 @@ SHAPES = [
 ]
 
 
+@pytest.mark.slow
 def test_the_global_least_on_random_circles():
     parameters = np.random.default_rng(0).normal(size=(100, 5))
     model = rb.Model(

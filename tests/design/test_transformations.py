@@ -37,6 +37,7 @@ def _answers(parameters):
     return answers, (answers, result.status)
 
 
+@pytest.mark.slow
 def test_a_curve_of_optima_and_its_derivatives_in_one_call():
     cases = np.array([[3, 4, 9], [1.5, 6, 9], [3, 4, 2], [-1, 6, 9], [12, 4, 2], [3, 4, 0.0]])
     jacobians, (answers, status) = quick_jit(jax.vmap(jax.jacrev(_answers, has_aux=True)))(cases)

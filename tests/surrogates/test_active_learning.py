@@ -11,6 +11,7 @@ from problems import COSTLY, OPTIMA, lognormal, normal, standard
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(COSTLY, "oscillator"))
 def test_few_calls_give_pf_and_nothing_compiles_again(name):
     model, pf, most = COSTLY[name]

@@ -38,6 +38,7 @@ def expected_failures(n):
     return rb.monte_carlo(rb.Model(INPUTS, lambda x: x["R"] - x["S"]), n=n).n_failures
 
 
+@pytest.mark.slow
 def test_a_study_that_is_killed_resumes_without_repeating_a_run(tmp_path):
     start = partial(
         subprocess.Popen, [sys.executable, "-c", STUDY, str(tmp_path)], cwd=HERE, stdout=subprocess.PIPE
